@@ -1,0 +1,5 @@
+//! The `jlogsql` command.
+
+fn main() -> std::process::ExitCode {
+    rollforward::cli::main::<rollforward::cli::jlogsql::Arguments>()
+}

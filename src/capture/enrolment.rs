@@ -1,0 +1,85 @@
+//! Which databases are captured.
+
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Result, fail};
+use crate::journal::Journal;
+use crate::os::file::NamedFile;
+use crate::os::lock::Mode;
+use crate::stored::{Document, StoredPath, checksum};
+
+const FILE: &str = "enrolments";
+const LOCK_FILE: &str = "enrolments.lock";
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Enrolment {
+    /// Absolute, with no symbolic links.
+    pub(crate) path: StoredPath,
+    /// Empty if none was given.
+    pub(crate) id: String,
+    /// 0 if none was given.
+    pub(crate) partition: u32,
+}
+
+impl Enrolment {
+    pub(super) fn mirror_folder(&self, journal: &Journal) -> PathBuf {
+        journal.folder().join("mirrors").join(format!("{:016x}", checksum(self.path.as_os_str().as_encoded_bytes())))
+    }
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Enrolments {
+    pub(crate) databases: Vec<Enrolment>,
+}
+
+impl Document for Enrolments {
+    const KIND: &str = "enrolments";
+}
+
+impl Enrolments {
+    pub(crate) fn of(journal: &Journal) -> Result<Self> {
+        Self::load(&journal.config_path(FILE)).map(Option::unwrap_or_default)
+    }
+
+    /// Keeps other changes away until the file is dropped.
+    pub(super) fn lock(journal: &Journal) -> Result<NamedFile> {
+        let file = NamedFile::open_or_create(&journal.config_path(LOCK_FILE))?;
+        file.lock(0, Mode::Exclusive).map(|()| file)
+    }
+
+    pub(super) fn store(&self, journal: &Journal) -> Result<()> {
+        self.save(&journal.config_path(FILE))
+    }
+
+    pub(crate) fn find(&self, path: &Path) -> Option<&Enrolment> {
+        self.databases.iter().find(|enrolment| *enrolment.path == *path)
+    }
+
+    /// False if the database is already enrolled in just this way.
+    pub(super) fn add(&mut self, new: &Enrolment) -> Result<bool> {
+        match self.find(&new.path) {
+            Some(old) if old == new => return Ok(false),
+            Some(_) => fail!(
+                Usage,
+                "{} is enrolled with another partition or id; 'jlogsql remove' it first",
+                new.path.display()
+            ),
+            None => {}
+        }
+        if let Some(old) = self.databases.iter().find(|old| !new.id.is_empty() && old.id.eq_ignore_ascii_case(&new.id))
+        {
+            fail!(Usage, "{} already has the id {}; choose another", old.path.display(), old.id);
+        }
+        if let Some(old) = self.databases.iter().find(|old| new.partition != 0 && old.partition == new.partition) {
+            fail!(Usage, "{} already has partition {}; choose another", old.path.display(), old.partition);
+        }
+        self.databases.push(new.clone());
+        Ok(true)
+    }
+
+    pub(super) fn remove(&mut self, path: &Path) -> Option<Enrolment> {
+        self.databases.extract_if(.., |enrolment| *enrolment.path == *path).next()
+    }
+}

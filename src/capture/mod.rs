@@ -1,0 +1,69 @@
+//! Capture: journaling the commits of enrolled SQLite databases.
+//!
+//! One process at a time captures for a site, with a thread for each database. It is the daemon, or else a
+//! command that found no daemon and does the work once.
+
+mod attach;
+pub(crate) mod enrolment;
+mod follow;
+mod mirror;
+pub(crate) mod service;
+mod worker;
+
+use std::path::Path;
+
+use enrolment::{Enrolment, Enrolments};
+use follow::Follower;
+pub(crate) use worker::Report;
+
+use crate::error::{Result, fail};
+use crate::journal::Journal;
+use crate::os::{Stop, file};
+use crate::sqlite::live::Live;
+use crate::sqlite::pages::Header;
+use crate::sqlite::schema;
+
+/// Enrols a database and journals its base, unless that is declined. Says whether it was not yet enrolled.
+pub(crate) fn add(journal: &Journal, enrolment: &Enrolment, with_base: bool, stop: &Stop) -> Result<bool> {
+    let _changing = Enrolments::lock(journal)?;
+    let mut enrolments = Enrolments::of(journal)?;
+    if !enrolments.add(enrolment)? {
+        return Ok(false);
+    }
+    journal.check_active()?;
+    let path = &*enrolment.path;
+    Header::of_file(path)?;
+    let follow = || {
+        schema::check_supported(&crate::sqlite::open(path)?)?;
+        mirror::remove(&enrolment.mirror_folder(journal))?;
+        Follower::attach(journal, enrolment, Live::open(path)?, with_base, stop)?.close()
+    };
+    // The pin is kept until a daemon has its own, so that no commit slips between the two.
+    let _pinned = follow().map_err(|error| error.within(path.display()))?;
+    enrolments.store(journal)?;
+    service::ask_daemon(journal, service::Request::Sync).map(|_| true)
+}
+
+/// Journals a database's last commits, and stops capturing it. What the journal holds of it stays.
+pub(crate) fn remove(journal: &Journal, path: &Path, stop: &Stop) -> Result<()> {
+    let _changing = Enrolments::lock(journal)?;
+    let (mut enrolments, path) = (Enrolments::of(journal)?, file::resolve(path)?);
+    let Some(enrolment) = enrolments.remove(&path) else {
+        fail!(Usage, "{} is not enrolled; 'jlogsql show' lists what is", path.display());
+    };
+    let reports = service::sync(journal, stop)?;
+    if let Some(error) = reports.iter().find(|report| *report.path == *path).and_then(|report| report.error.as_ref()) {
+        log::warn!("its last commits may not be in the journal: {error}");
+    }
+    enrolments.store(journal)?;
+    service::ask_daemon(journal, service::Request::Sync)?;
+    mirror::remove(&enrolment.mirror_folder(journal))
+}
+
+/// The first error among the reports, after the others have been logged.
+pub(crate) fn first_error(reports: Vec<Report>) -> Result<()> {
+    let mut errors = reports.into_iter().filter_map(|report| report.error);
+    let Some(first) = errors.next() else { return Ok(()) };
+    errors.for_each(|error| log::error!("{error}"));
+    Err(first)
+}

@@ -1,0 +1,199 @@
+//! The capture daemon, and how other commands reach it: one JSON line each way on a Unix socket.
+
+use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::PathBuf;
+use std::sync::{Mutex, PoisonError};
+use std::thread;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::Report;
+use super::enrolment::Enrolments;
+use super::worker::Worker;
+use crate::error::{IoContext, Result, fail};
+use crate::journal::Journal;
+use crate::os::file::{self, NamedFile};
+use crate::os::lock::Mode;
+use crate::os::{self, Stop};
+
+const SOCKET_FILE: &str = "capture.sock";
+/// Held by the process that captures.
+const LOCK_FILE: &str = "capture.lock";
+const REQUEST_MAX_BYTES: u64 = 1024;
+const REPLY_MAX_BYTES: u64 = 64 << 20;
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
+const RETRY: Duration = Duration::from_millis(10);
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Request {
+    /// Take up changes of the enrolments, journal every commit so far, and sync.
+    Sync,
+    /// Sync, and then end.
+    Stop,
+    Show,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Reply {
+    pub(crate) process: u32,
+    pub(crate) reports: Vec<Report>,
+}
+
+/// The workers of the one process that holds the capture lock.
+struct Crew {
+    journal: Journal,
+    stop: Stop,
+    workers: Mutex<Vec<Worker>>,
+    /// Released after the workers have ended.
+    _lock: NamedFile,
+}
+
+impl Crew {
+    fn muster(journal: &Journal, stop: &Stop) -> Result<Option<Self>> {
+        let lock = NamedFile::open_or_create(&journal.config_path(LOCK_FILE))?;
+        os::allow_many_files();
+        let is_free = lock.try_lock(0, Mode::Exclusive)?;
+        Ok(is_free.then(|| Self {
+            journal: journal.clone(),
+            stop: stop.clone(),
+            workers: Mutex::default(),
+            _lock: lock,
+        }))
+    }
+
+    fn sync(&self) -> Result<Vec<Report>> {
+        let mut workers = self.workers.lock().unwrap_or_else(PoisonError::into_inner);
+        let enrolments = Enrolments::of(&self.journal)?.databases;
+        workers.retain(|worker| enrolments.contains(&worker.enrolment));
+        for enrolment in &enrolments {
+            if !workers.iter().any(|worker| worker.enrolment == *enrolment) {
+                workers.push(Worker::start(&self.journal, enrolment, &self.stop)?);
+            }
+        }
+        let answers: Vec<_> = workers.iter().map(Worker::drain).collect();
+        drop(workers);
+        let reports = answers.into_iter().map(|answer| answer()).collect();
+        self.journal.sync().map(|()| reports)
+    }
+
+    fn answer(&self, client: &UnixStream) -> std::io::Result<()> {
+        let mut line = String::new();
+        client.set_read_timeout(Some(REQUEST_TIMEOUT))?;
+        BufReader::new(client.take(REQUEST_MAX_BYTES)).read_line(&mut line)?;
+        let request = serde_json::from_str(&line)?;
+        if request == Request::Stop {
+            self.stop.request();
+        }
+        let reports = match request {
+            Request::Sync | Request::Stop => self.sync(),
+            Request::Show => {
+                Ok(self.workers.lock().unwrap_or_else(PoisonError::into_inner).iter().map(Worker::report).collect())
+            }
+        };
+        let reply = reports.map(|reports| Reply { process: std::process::id(), reports });
+        (&mut &*client).write_all(&serde_json::to_vec(&reply)?)
+    }
+}
+
+/// A short name for the socket, however long the home's path is, and the open folder that makes it work.
+fn socket_address(journal: &Journal) -> Result<(PathBuf, NamedFile)> {
+    let folder = NamedFile::read_only(&journal.config_path(""))?;
+    Ok((format!("/proc/self/fd/{}/{SOCKET_FILE}", folder.file.as_raw_fd()).into(), folder))
+}
+
+/// The daemon's reply, or `None` if there is no daemon or it ended without one.
+pub(crate) fn ask_daemon(journal: &Journal, request: Request) -> Result<Option<Reply>> {
+    let (address, _folder) = socket_address(journal)?;
+    let exchange = || {
+        let (mut daemon, mut reply) = (UnixStream::connect(&address)?, Vec::new());
+        daemon.write_all((serde_json::to_string(&request)? + "\n").as_bytes())?;
+        daemon.take(REPLY_MAX_BYTES).read_to_end(&mut reply)?;
+        Ok::<_, std::io::Error>(serde_json::from_slice::<Result<Reply>>(&reply)?)
+    };
+    use ErrorKind::{BrokenPipe, ConnectionRefused, ConnectionReset, NotFound, UnexpectedEof};
+    match exchange() {
+        Err(cause)
+            if matches!(cause.kind(), NotFound | ConnectionRefused | ConnectionReset | BrokenPipe | UnexpectedEof) =>
+        {
+            Ok(None)
+        }
+        outcome => outcome.cannot("reach capture through", &journal.config_path(SOCKET_FILE))?.map(Some),
+    }
+}
+
+enum Reached {
+    Daemon(Reply),
+    Nobody(Crew),
+}
+
+/// Asks the daemon, or takes its place. A command that is capturing once is waited for.
+fn reach(journal: &Journal, request: Request, stop: &Stop) -> Result<Reached> {
+    loop {
+        if let Some(reply) = ask_daemon(journal, request)? {
+            return Ok(Reached::Daemon(reply));
+        }
+        if let Some(crew) = Crew::muster(journal, stop)? {
+            return Ok(Reached::Nobody(crew));
+        }
+        if stop.requested() {
+            fail!(Interrupted, "stopped while waiting for another capture to end");
+        }
+        thread::sleep(RETRY);
+    }
+}
+
+/// Returns when every earlier commit is journaled and on disk, but for the databases whose report has an error.
+pub(crate) fn sync(journal: &Journal, stop: &Stop) -> Result<Vec<Report>> {
+    match reach(journal, Request::Sync, stop)? {
+        Reached::Daemon(reply) => Ok(reply.reports),
+        Reached::Nobody(crew) => crew.sync(),
+    }
+}
+
+/// Stops the daemon and waits for it to end. `None` if there was none.
+pub(crate) fn stop(journal: &Journal) -> Result<Option<Reply>> {
+    let reply = ask_daemon(journal, Request::Stop)?;
+    let lock = NamedFile::open_or_create(&journal.config_path(LOCK_FILE))?;
+    while reply.is_some()
+        && lock.is_locked(0)?
+        && ask_daemon(journal, Request::Show)?
+            .is_none_or(|other| Some(other.process) == reply.as_ref().map(|reply| reply.process))
+    {
+        thread::sleep(RETRY);
+    }
+    Ok(reply)
+}
+
+/// Captures until `stop` is requested or a client asks for it.
+pub(crate) fn run(journal: &Journal, stop: &Stop) -> Result<()> {
+    let crew = match reach(journal, Request::Show, stop)? {
+        Reached::Daemon(reply) => fail!(Failed, "capture is already running, as process {}", reply.process),
+        Reached::Nobody(crew) => crew,
+    };
+    let (path, (address, _folder)) = (journal.config_path(SOCKET_FILE), socket_address(journal)?);
+    file::remove_if_present(&path)?;
+    let listener = UnixListener::bind(address).cannot("listen on", &path)?;
+    log::info!("capture is running, as process {}", std::process::id());
+    thread::scope(|scope| {
+        scope.spawn(|| crew.sync().map_err(|error| log::error!("{error}")));
+        while !stop.requested() {
+            if os::is_readable(&listener, os::STOP_CHECK)
+                && let Ok((client, _)) = listener.accept()
+            {
+                let crew = &crew;
+                scope.spawn(move || {
+                    crew.answer(&client).unwrap_or_else(|cause| log::warn!("a request failed: {cause}"))
+                });
+            }
+        }
+        file::remove_if_present(&path).unwrap_or_else(|error| log::warn!("{error}"));
+        drop(listener);
+    });
+    let outcome = crew.sync().and_then(super::first_error);
+    drop(crew);
+    log::info!("capture has stopped");
+    outcome
+}

@@ -1,0 +1,159 @@
+//! Reading a transaction's body. Fields beyond those known at the end of an entry are passed over.
+
+use super::codec::{COLUMNS_MAX, Fields, entry, malformed, value};
+use super::{
+    Base, Change, Column, Database, Encoding, HistoryId, Identity, Link, Object, ObjectKind, Origin, Position, Pragma,
+    Row, Seq, Table, Value, WalMark,
+};
+use crate::error::{Result, fail};
+
+pub(super) fn origin(body: &[u8]) -> Result<Origin<'_>> {
+    let mut body = Fields(body);
+    if body.byte()? != entry::ORIGIN {
+        return Err(malformed());
+    }
+    let mut fields = Fields(body.bytes()?);
+    let (partition, user, process) = (fields.small()?, fields.small()?, fields.small()?);
+    let program = fields.bytes()?.into();
+    let position = match fields.choice(&[false, true])? {
+        false => None,
+        true => Some(Position {
+            history: HistoryId(fields.fixed()?),
+            seq: Seq(fields.number()?),
+            checksum: u64::from_le_bytes(fields.fixed()?),
+        }),
+    };
+    Ok(Origin { partition, position, user, process, program })
+}
+
+/// The changes of a transaction. It ends after the first error.
+#[derive(Clone, Debug)]
+pub struct Changes<'a> {
+    rest: Fields<'a>,
+    /// The width of the rows that may come next.
+    columns: Option<usize>,
+}
+
+impl<'a> Changes<'a> {
+    /// The changes in a body that a [`super::Builder`] made.
+    pub fn new(body: &'a [u8]) -> Self {
+        Self { rest: Fields(body), columns: None }
+    }
+
+    /// The base that these changes start with, if they do.
+    pub(crate) fn base(&self) -> Option<Base<'a>> {
+        if self.rest.0.first() != Some(&entry::BASE) {
+            return None;
+        }
+        if let Some(Ok(Change::Base(base))) = self.clone().next() { Some(base) } else { None }
+    }
+
+    fn entry(&mut self) -> Result<Option<Change<'a>>> {
+        let tag = self.rest.byte()?;
+        let fields = &mut Fields(self.rest.bytes()?);
+        let change = match tag {
+            entry::INSERT | entry::UPDATE | entry::DELETE => {
+                return row(fields, tag, self.columns.ok_or_else(malformed)?).map(|row| Some(Change::Row(row)));
+            }
+            entry::ORIGIN | entry::FIRST_ADVISORY.. => return Ok(None),
+            entry::DATABASE => Change::Database(database(fields)?),
+            entry::BASE => Change::Base(base(fields)?),
+            entry::TABLE => Change::Table(table(fields)?),
+            entry::CREATE => Change::Create(object(fields)?),
+            entry::DROP => Change::Drop(object(fields)?),
+            entry::ALTER => Change::Alter { before: object(fields)?, after: object(fields)? },
+            entry::PRAGMA => Change::Pragma {
+                name: fields.choice(&[Pragma::UserVersion, Pragma::ApplicationId])?,
+                before: fields.signed()? as i32,
+                after: fields.signed()? as i32,
+            },
+            _ => fail!(Unsupported, "a change of kind {tag} is unknown to this release; upgrade rollforward"),
+        };
+        self.columns = if let Change::Table(table) = &change { Some(table.columns.len()) } else { None };
+        Ok(Some(change))
+    }
+}
+
+impl<'a> Iterator for Changes<'a> {
+    type Item = Result<Change<'a>>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        while !self.rest.0.is_empty() {
+            if let Some(outcome) = self.entry().transpose() {
+                if outcome.is_err() {
+                    self.rest.0 = &[];
+                }
+                return Some(outcome);
+            }
+        }
+        None
+    }
+}
+
+fn database<'a>(fields: &mut Fields<'a>) -> Result<Database<'a>> {
+    let path = fields.path()?;
+    let previous = match fields.number()? {
+        0 => None,
+        seq => Some(Link { seq: Seq(seq), checksum: u64::from_le_bytes(fields.fixed()?) }),
+    };
+    let catch_up = fields.choice(&[false, true])?;
+    let frame = fields.small()?;
+    let checksum = [fields.fixed()?, fields.fixed()?].map(u32::from_le_bytes);
+    Ok(Database { path, previous, catch_up, wal: WalMark { frame, checksum } })
+}
+
+fn base<'a>(fields: &mut Fields<'a>) -> Result<Base<'a>> {
+    Ok(Base {
+        source: fields.path()?,
+        id: fields.text()?,
+        page_size: fields.small()?,
+        encoding: fields.choice(&[Encoding::Utf8, Encoding::Utf16Le, Encoding::Utf16Be])?,
+        auto_vacuum: fields.choice(&[0, 1, 2])?,
+        mode: fields.small()?,
+    })
+}
+
+fn table<'a>(fields: &mut Fields<'a>) -> Result<Table<'a>> {
+    let name = fields.text()?.into();
+    let identity = fields.choice(&[Identity::Rowid, Identity::RowidColumn, Identity::PrimaryKey])?;
+    let count = fields.number()?;
+    if count == 0 || count > COLUMNS_MAX {
+        return Err(malformed());
+    }
+    let mut columns = Vec::with_capacity(count as usize);
+    for _ in 0..count {
+        columns.push(Column { name: fields.text()?.into(), key: fields.small()? });
+    }
+    Ok(Table { name, identity, columns })
+}
+
+fn object<'a>(fields: &mut Fields<'a>) -> Result<Object<'a>> {
+    use ObjectKind::{Index, Table, Trigger, View, VirtualTable};
+    let kind = fields.choice(&[Table, VirtualTable, Index, View, Trigger])?;
+    Ok(Object { kind, name: fields.text()?, table: fields.text()?, sql: fields.text()? })
+}
+
+fn row<'a>(fields: &mut Fields<'a>, tag: u8, columns: usize) -> Result<Row<'a>> {
+    let rowid = fields.signed()?;
+    let before = if tag == entry::INSERT { None } else { Some(image(fields, columns, &[])?) };
+    let earlier = before.as_deref().unwrap_or_default();
+    let after = if tag == entry::DELETE { None } else { Some(image(fields, columns, earlier)?) };
+    Ok(Row { rowid, before, after })
+}
+
+fn image<'a>(fields: &mut Fields<'a>, columns: usize, before: &[Value<'a>]) -> Result<Vec<Value<'a>>> {
+    let mut values = Vec::with_capacity(columns);
+    for index in 0..columns {
+        values.push(match fields.byte()? {
+            value::NULL => Value::Null,
+            value::INTEGER => Value::Integer(fields.signed()?),
+            value::REAL => Value::Real(f64::from_le_bytes(fields.fixed()?)),
+            value::TEXT => Value::Text(fields.bytes()?.into()),
+            value::UTF16 => Value::Utf16(fields.bytes()?.into()),
+            value::BLOB => Value::Blob(fields.bytes()?.into()),
+            value::SAME => before.get(index).ok_or_else(malformed)?.clone(),
+            _ => return Err(malformed()),
+        });
+    }
+    Ok(values)
+}

@@ -1,0 +1,155 @@
+//! Writing a transaction's body.
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use super::codec::{Put, entry, value};
+use super::spool::Spool;
+use super::{Change, Object, Origin, Row, Table, Value};
+use crate::error::Result;
+
+/// Collects the changes of one transaction, on disk once they outgrow memory. It can be used again and again.
+pub struct Builder {
+    spool: Spool,
+    entry: Vec<u8>,
+}
+
+impl Builder {
+    /// A builder that spools large transactions in `folder`.
+    pub fn new(folder: &Path) -> Self {
+        Self { spool: Spool::new(folder), entry: Vec::new() }
+    }
+
+    /// Drops what was collected and starts a transaction.
+    pub fn begin(&mut self, origin: &Origin<'_>) -> Result<()> {
+        self.spool.clear();
+        self.add(entry::ORIGIN, |out| {
+            out.number(origin.partition.into());
+            out.number(origin.user.into());
+            out.number(origin.process.into());
+            out.bytes(&origin.program);
+            out.push(origin.position.is_some().into());
+            if let Some(position) = origin.position {
+                out.extend(position.history.0);
+                out.number(position.seq.0);
+                out.extend(position.checksum.to_le_bytes());
+            }
+        })
+    }
+
+    /// Adds a change.
+    pub fn push(&mut self, change: &Change<'_>) -> Result<()> {
+        match change {
+            Change::Database(database) => self.add(entry::DATABASE, |out| {
+                out.bytes(database.path.as_os_str().as_bytes());
+                out.number(database.previous.map_or(0, |link| link.seq.0));
+                if let Some(link) = database.previous {
+                    out.extend(link.checksum.to_le_bytes());
+                }
+                out.push(database.catch_up.into());
+                out.number(database.wal.frame.into());
+                database.wal.checksum.iter().for_each(|half| out.extend(half.to_le_bytes()));
+            }),
+            Change::Base(base) => self.add(entry::BASE, |out| {
+                out.bytes(base.source.as_os_str().as_bytes());
+                out.bytes(base.id.as_bytes());
+                out.number(base.page_size.into());
+                out.extend([base.encoding as u8 - 1, base.auto_vacuum]);
+                out.number(base.mode.into());
+            }),
+            Change::Table(table) => self.push_table(table),
+            Change::Row(row) => self.push_row(row),
+            Change::Create(object) => self.add(entry::CREATE, |out| put_object(out, object)),
+            Change::Drop(object) => self.add(entry::DROP, |out| put_object(out, object)),
+            Change::Alter { before, after } => self.add(entry::ALTER, |out| {
+                put_object(out, before);
+                put_object(out, after);
+            }),
+            Change::Pragma { name, before, after } => self.add(entry::PRAGMA, |out| {
+                out.push(*name as u8);
+                out.signed((*before).into());
+                out.signed((*after).into());
+            }),
+        }
+    }
+
+    pub(crate) fn push_table(&mut self, table: &Table<'_>) -> Result<()> {
+        self.add(entry::TABLE, |out| {
+            out.bytes(table.name.as_bytes());
+            out.push(table.identity as u8);
+            out.number(table.columns.len() as u64);
+            for column in &table.columns {
+                out.bytes(column.name.as_bytes());
+                out.number(column.key.into());
+            }
+        })
+    }
+
+    fn push_row(&mut self, row: &Row<'_>) -> Result<()> {
+        let tag = match (&row.before, &row.after) {
+            (None, None) => return Ok(()),
+            (None, Some(_)) => entry::INSERT,
+            (Some(_), Some(_)) => entry::UPDATE,
+            (Some(_), None) => entry::DELETE,
+        };
+        let before = row.before.as_deref().unwrap_or_default();
+        self.add(tag, |out| {
+            out.signed(row.rowid);
+            before.iter().for_each(|value| put_value(out, value));
+            for (index, value) in row.after.iter().flatten().enumerate() {
+                if before.get(index) == Some(value) { out.push(value::SAME) } else { put_value(out, value) }
+            }
+        })
+    }
+
+    /// How many bytes have been collected.
+    pub(crate) fn size_bytes(&self) -> u64 {
+        self.spool.size_bytes()
+    }
+
+    /// The finished body. Nothing more can be added until the next [`Builder::begin`].
+    pub fn finish(&mut self) -> Result<&[u8]> {
+        self.spool.finish()?;
+        Ok(self.spool.bytes())
+    }
+
+    fn add(&mut self, tag: u8, fields: impl FnOnce(&mut Vec<u8>)) -> Result<()> {
+        self.entry.clear();
+        fields(&mut self.entry);
+        // The tag and length come first in the body, but are known last.
+        let length = self.entry.len();
+        self.entry.push(tag);
+        self.entry.number(length as u64);
+        let (fields, prefix) = self.entry.split_at(length);
+        self.spool.write(prefix)?;
+        self.spool.write(fields)?;
+        if length > super::spool::MEMORY_MAX_BYTES {
+            self.entry = Vec::new();
+        }
+        Ok(())
+    }
+}
+
+fn put_object(out: &mut Vec<u8>, object: &Object<'_>) {
+    out.push(object.kind as u8);
+    [object.name, object.table, object.sql].iter().for_each(|text| out.bytes(text.as_bytes()));
+}
+
+fn put_value(out: &mut Vec<u8>, value: &Value<'_>) {
+    let (tag, bytes) = match value {
+        Value::Null => return out.push(value::NULL),
+        Value::Integer(number) => {
+            out.push(value::INTEGER);
+            return out.signed(*number);
+        }
+        Value::Real(number) => {
+            out.push(value::REAL);
+            return out.extend(number.to_le_bytes());
+        }
+        Value::Text(bytes) => (value::TEXT, bytes),
+        Value::Utf16(bytes) => (value::UTF16, bytes),
+        Value::Blob(bytes) => (value::BLOB, bytes),
+    };
+    out.push(tag);
+    out.bytes(bytes);
+}

@@ -1,0 +1,74 @@
+//! A byte buffer that moves to an unnamed file when it grows large, and is read back as one slice.
+
+use std::fs::File;
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use memmap2::Mmap;
+
+use crate::error::{IoContext, Result};
+use crate::os::map::map_unnamed;
+
+/// The most that a spool keeps on the heap.
+pub(crate) const MEMORY_MAX_BYTES: usize = 4 << 20;
+
+pub(crate) struct Spool {
+    folder: PathBuf,
+    /// The bytes that are not in the file.
+    memory: Vec<u8>,
+    file: Option<File>,
+    finished: Option<Mmap>,
+    size_bytes: u64,
+}
+
+impl Spool {
+    /// Spools in `folder`, or in the system's temporary folder if no file can be made there.
+    pub(crate) fn new(folder: &Path) -> Self {
+        Self { folder: folder.to_owned(), memory: Vec::new(), file: None, finished: None, size_bytes: 0 }
+    }
+
+    pub(crate) fn clear(&mut self) {
+        self.memory.clear();
+        (self.file, self.finished, self.size_bytes) = (None, None, 0);
+    }
+
+    pub(crate) fn size_bytes(&self) -> u64 {
+        self.size_bytes
+    }
+
+    pub(crate) fn write(&mut self, bytes: &[u8]) -> Result<()> {
+        self.size_bytes += bytes.len() as u64;
+        if self.memory.len() + bytes.len() > MEMORY_MAX_BYTES {
+            return self.spill(bytes);
+        }
+        self.memory.extend_from_slice(bytes);
+        Ok(())
+    }
+
+    #[cold]
+    fn spill(&mut self, bytes: &[u8]) -> Result<()> {
+        let mut write = || {
+            let file = match &mut self.file {
+                Some(file) => file,
+                none => none.insert(tempfile::tempfile_in(&self.folder).or_else(|_| tempfile::tempfile())?),
+            };
+            file.write_all(&self.memory)?;
+            self.memory.clear();
+            file.write_all(bytes)
+        };
+        write().cannot("spool a large transaction in", &self.folder)
+    }
+
+    /// Ends the writing, so that [`Spool::bytes`] is everything written.
+    pub(crate) fn finish(&mut self) -> Result<()> {
+        if self.file.is_some() {
+            self.spill(&[])?;
+            self.finished = self.file.take().map(map_unnamed).transpose().cannot("map a spool in", &self.folder)?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn bytes(&self) -> &[u8] {
+        self.finished.as_deref().unwrap_or(&self.memory)
+    }
+}

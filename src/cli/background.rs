@@ -1,0 +1,47 @@
+//! Starting a daemon: a command in a session of its own, with its messages in a log file.
+
+use std::ffi::OsStr;
+use std::fs::OpenOptions;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use crate::error::{IoContext, Result, fail};
+use crate::site::Site;
+
+const DETACHED: &str = "ROLLFORWARD_DETACHED";
+const READY_CHECK: Duration = Duration::from_millis(5);
+
+pub(super) fn leave_terminal_if_detached() {
+    if std::env::var_os(DETACHED).is_some() {
+        // It fails only for a process that leads its own group, which is then apart already.
+        let _ = rustix::process::setsid();
+    }
+}
+
+/// Starts one of the commands that lie beside this one, and returns what `ready` gives once it gives something.
+pub(super) fn start<T>(
+    site: &Site,
+    name: &str,
+    arguments: &[impl AsRef<OsStr>],
+    log: &Path,
+    mut ready: impl FnMut() -> Result<Option<T>>,
+) -> Result<T> {
+    let program = std::env::current_exe().cannot("find", Path::new("this program"))?.with_file_name(name);
+    let messages = OpenOptions::new().create(true).append(true).mode(0o600).open(log).cannot("open", log)?;
+    let mut command = Command::new(&program);
+    command.args(arguments).envs(site.environment()).env(DETACHED, "1").current_dir("/");
+    let mut daemon =
+        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(messages).spawn().cannot("start", &program)?;
+    loop {
+        let ended = daemon.try_wait().cannot("wait for", &program)?;
+        match (ready()?, ended) {
+            (Some(answer), _) => return Ok(answer),
+            (None, Some(status)) => {
+                fail!(Failed, "the daemon ended at once, with {status}; {} says why", log.display())
+            }
+            (None, None) => std::thread::sleep(READY_CHECK),
+        }
+    }
+}

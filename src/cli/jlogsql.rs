@@ -1,0 +1,154 @@
+//! `jlogsql`.
+
+use std::path::PathBuf;
+
+use serde_json::json;
+
+use super::print::{self, Out};
+use super::{background, stop_on_signals};
+use crate::capture::enrolment::{Enrolment, Enrolments};
+use crate::capture::service::{self, Request};
+use crate::capture::{self, Report, first_error};
+use crate::error::Result;
+use crate::journal::Journal;
+use crate::os::file;
+use crate::site::Site;
+use crate::stored::StoredPath;
+
+/// Journal the commits of SQLite databases, with no change to their applications
+#[derive(clap::Parser)]
+#[command(name = "jlogsql")]
+pub struct Arguments {
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// Enrol a database: put it in WAL mode, and journal its schema and rows as a base
+    Add {
+        /// The database file
+        db: PathBuf,
+        /// The home partition of its changes, for shadowing
+        #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+        partition: Option<u32>,
+        /// A name for it, for shadowing
+        #[arg(long, value_name = "NAME", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+        id: Option<String>,
+        /// Journal only later commits. A copy must then come from a backup
+        #[arg(long)]
+        no_base: bool,
+    },
+    /// Journal a database's last commits, stop capturing it and delete its mirror
+    Remove {
+        /// The database file
+        db: PathBuf,
+    },
+    /// Capture every enrolled database until stopped
+    Run {
+        /// Run in the background, and return once capture is ready. Safe to repeat
+        #[arg(short, long)]
+        background: bool,
+    },
+    /// Journal the last commits and end the running capture
+    Stop,
+    /// Return when every earlier commit is journaled and on disk. It captures by itself if nothing runs
+    Sync,
+    /// List the enrolled databases and how their capture is doing
+    Show {
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+impl super::Command for Arguments {
+    const HELP: &str = include_str!("help/jlogsql.txt");
+
+    fn run(self, site: &Site) -> anyhow::Result<()> {
+        let journal = &site.journal()?;
+        match self.action {
+            Action::Add { db, partition, id, no_base } => {
+                let path = StoredPath(file::resolve(&db)?);
+                let enrolment = Enrolment { path, id: id.unwrap_or_default(), partition: partition.unwrap_or(0) };
+                let is_new = capture::add(journal, &enrolment, !no_base, &stop_on_signals()?)?;
+                log::info!("{} is {}", enrolment.path.display(), if is_new { "enrolled" } else { "already enrolled" });
+            }
+            Action::Remove { db } => capture::remove(journal, &db, &stop_on_signals()?)?,
+            Action::Run { background: true } => start_capture(site, journal)?,
+            Action::Run { background: false } => {
+                print::log_as_daemon();
+                service::run(journal, &stop_on_signals()?)?;
+            }
+            Action::Stop => match service::stop(journal)? {
+                Some(reply) => first_error(reply.reports)?,
+                None => log::info!("capture was not running"),
+            },
+            Action::Sync => first_error(service::sync(journal, &stop_on_signals()?)?)?,
+            Action::Show { json } => show(journal, json)?,
+        }
+        Ok(())
+    }
+}
+
+/// Starts the daemon unless it is running, and waits until it has caught up.
+pub(super) fn start_capture(site: &Site, journal: &Journal) -> Result<()> {
+    let ready = || service::ask_daemon(journal, Request::Sync);
+    let reply = match ready()? {
+        Some(reply) => reply,
+        None => background::start(site, "jlogsql", &["run"], &journal.config_path("capture.log"), ready)?,
+    };
+    log::info!("capture is running, as process {}", reply.process);
+    first_error(reply.reports)
+}
+
+fn show(journal: &Journal, as_json: bool) -> Result<()> {
+    let reply = service::ask_daemon(journal, Request::Show)?;
+    let databases = Enrolments::of(journal)?.databases.into_iter().map(|enrolment| {
+        let live = reply.iter().flat_map(|reply| &reply.reports).find(|report| report.path == enrolment.path);
+        let state = match live {
+            None => "stopped",
+            Some(Report { error: Some(_), .. }) => "failing",
+            Some(Report { current_at: None, .. }) => "starting",
+            Some(_) => "capturing",
+        };
+        (live.cloned().unwrap_or_else(|| Report::at_rest(journal, &enrolment)), enrolment, state)
+    });
+    let (databases, mut out): (Vec<_>, _) = (databases.collect(), Out::new());
+    if as_json {
+        let describe = |(report, enrolment, state): &(Report, Enrolment, &str)| {
+            json!({
+                "path": enrolment.path.to_string_lossy(),
+                "id": enrolment.id,
+                "partition": enrolment.partition,
+                "state": state,
+                "last_seq": report.last_seq,
+                "wal_bytes": report.wal_bytes,
+                "error": report.error.as_ref().map(ToString::to_string),
+            })
+        };
+        let process = reply.as_ref().map(|reply| reply.process);
+        out.json(&json!({ "running": reply.is_some(), "pid": process, "databases": databases.iter().map(describe).collect::<Vec<_>>() }))?;
+        return out.flush();
+    }
+    out.field(
+        "Capture",
+        reply.as_ref().map_or("not running".into(), |reply| format!("running, as process {}", reply.process)),
+    )?;
+    let row = |(report, enrolment, state): &(Report, Enrolment, &str)| {
+        let last = report.last_seq.map_or("-".into(), |seq| seq.to_string());
+        [
+            enrolment.path.display().to_string(),
+            (*state).into(),
+            last,
+            enrolment.partition.to_string(),
+            enrolment.id.clone(),
+        ]
+    };
+    out.table(["DATABASE", "STATE", "LAST SEQ", "PARTITION", "ID"], databases.iter().map(row))?;
+    databases
+        .iter()
+        .filter_map(|(report, ..)| report.error.as_ref())
+        .try_for_each(|error| out.field("Error", error))?;
+    out.flush()
+}

@@ -1,0 +1,148 @@
+//! Man pages and shell completions, made from the definitions of the arguments.
+//!
+//! A command's help text is paragraphs under lines that end in a colon, which become sections. Indented lines are
+//! shown as they are.
+
+use std::path::PathBuf;
+
+use clap_complete::Shell;
+use clap_mangen::Man;
+
+use crate::error::EXIT_CODES;
+
+/// The day on which the manual last changed in substance.
+const DATE: &str = "2026-12-17";
+
+const ENVIRONMENT: &str = "\
+Environment:
+  JBCRELEASEDIR  The site's home. Default: rollforward under
+                 $XDG_STATE_HOME, or under ~/.local/state.
+  JBCLOGCONFDIR  Another folder to hold config/, and with it the default
+                 logsets, archive and mirrors.
+";
+
+/// Each generated file, with its path within `man/`.
+pub fn files() -> Vec<(PathBuf, String)> {
+    let mut files = Vec::new();
+    for mut command in super::definitions() {
+        let name = command.get_name().to_owned();
+        files.push((format!("man1/{name}.1").into(), command_page(command.clone())));
+        for (shell, file) in [
+            (Shell::Bash, format!("bash/{name}")),
+            (Shell::Zsh, format!("zsh/_{name}")),
+            (Shell::Fish, format!("fish/{name}.fish")),
+        ] {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut command, &name, &mut script);
+            files.push((format!("completions/{file}").into(), String::from_utf8_lossy(&script).into_owned()));
+        }
+    }
+    files
+}
+
+fn heading(name: &str, section: u8, about: &str) -> String {
+    let (title, version) = (name.to_uppercase(), env!("CARGO_PKG_VERSION"));
+    format!(
+        ".TH {title} {section} {DATE} \"rollforward {version}\" \"rollforward manual\"\n.SH NAME\n{name} \\- {}\n",
+        escape(about)
+    )
+}
+
+fn command_page(command: clap::Command) -> String {
+    let mut command = command.disable_help_subcommand(true);
+    command.build();
+    let about = command.get_about().map(ToString::to_string).unwrap_or_default();
+    let text = command.get_after_long_help().map(ToString::to_string).unwrap_or_default();
+    let (description, rest) = text.split_at(text.find("\nExamples:\n").unwrap_or(text.len()));
+    let usage = |command: &clap::Command| {
+        command.clone().render_usage().to_string().replace("Usage: ", "       ").replace("       ", "  ")
+    };
+    let forms: Vec<_> =
+        if command.has_subcommands() { command.get_subcommands().map(usage).collect() } else { vec![usage(&command)] };
+    let mut page = heading(command.get_name(), 1, &about);
+    page += &roff(&format!("Synopsis:\n{}\n\nDescription:\n{description}", forms.join("\n")));
+    page += &format!(".SH OPTIONS\n{}", options(&command));
+    for part in command.get_subcommands() {
+        page += &format!(
+            ".SS {}\n{}.\n{}",
+            part.get_name(),
+            escape(&part.get_about().map(ToString::to_string).unwrap_or_default()),
+            options(&part.clone().mut_arg("help", |help| help.hide(true)))
+        );
+    }
+    let codes: String = EXIT_CODES.iter().map(|(_, code, meaning)| format!("  {code:<3} {meaning}\n")).collect();
+    let (rest, see_also) = rest.split_at(rest.find("\nSee also:\n").unwrap_or(rest.len()));
+    page + &roff(&format!("{rest}\n\n{ENVIRONMENT}\nExit status:\n  0   All of the job was done.\n{codes}{see_also}"))
+}
+
+fn options(command: &clap::Command) -> String {
+    let mut section = Vec::new();
+    if Man::new(command.clone()).render_options_section(&mut section).is_err() {
+        return String::new();
+    }
+    let is_kept =
+        |line: &&str| !line.is_empty() && ![".ie", ".el", ".SH", ".br"].iter().any(|request| line.starts_with(request));
+    let lines = String::from_utf8_lossy(&section).replace("\\*(Aq", "\\(aq");
+    lines
+        .lines()
+        .filter(is_kept)
+        .map(|line| if line.starts_with('.') { format!("{line}\n") } else { wrap(line) })
+        .collect()
+}
+
+/// Breaks a line of roff text between words.
+fn wrap(line: &str) -> String {
+    let mut lines = vec![String::new()];
+    for word in line.split_whitespace() {
+        match lines.last_mut() {
+            Some(last) if last.is_empty() => *last += word,
+            Some(last)
+                if last.len() + word.len() < 78
+                    || word.starts_with(['.', '\''])
+                    || line.starts_with(['\\', '[', '<']) =>
+            {
+                *last += &format!(" {word}")
+            }
+            _ => lines.push(word.to_owned()),
+        }
+    }
+    lines.join("\n") + "\n"
+}
+
+fn escape(text: &str) -> String {
+    let text = text
+        .replace('\\', "\\e")
+        .replace('-', "\\-")
+        .replace('\'', "\\(aq")
+        .replace('`', "\\(ga")
+        .replace('~', "\\(ti")
+        .replace('^', "\\(ha");
+    if text.starts_with('.') { format!("\\&{text}") } else { text }
+}
+
+fn roff(text: &str) -> String {
+    let (mut page, mut is_under_heading) = (String::new(), false);
+    for block in text.split("\n\n").map(|block| block.trim_matches('\n')).filter(|block| !block.is_empty()) {
+        let mut lines: Vec<_> = block.lines().collect();
+        if let Some(title) =
+            lines[0].strip_suffix(':').filter(|title| !title.starts_with(' ') && title.split(' ').count() <= 3)
+        {
+            page += &format!(".SH {}\n", title.to_uppercase());
+            is_under_heading = true;
+            lines.remove(0);
+        }
+        for run in lines.chunk_by(|above, below| above.starts_with(' ') == below.starts_with(' ')) {
+            if !std::mem::take(&mut is_under_heading) {
+                page += ".PP\n";
+            }
+            page += &match run[0].starts_with(' ') {
+                true => format!(
+                    ".nf\n{}.fi\n",
+                    run.iter().map(|line| escape(line.strip_prefix("  ").unwrap_or(line)) + "\n").collect::<String>()
+                ),
+                false => wrap(&format!("{} ", escape(&run.join(" ")))),
+            };
+        }
+    }
+    page
+}

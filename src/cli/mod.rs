@@ -1,0 +1,93 @@
+//! The commands: their arguments, and what they print. Data goes to standard output, all else to standard error.
+
+mod background;
+pub mod jlogadmin;
+pub mod jlogdup;
+pub mod jloglist;
+pub mod jlogsql;
+pub mod jlogstatus;
+pub mod manual;
+mod print;
+
+use std::process::ExitCode;
+
+use anyhow::Context;
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+
+use crate::error::Error;
+use crate::os::Stop;
+use crate::site::Site;
+
+/// A command's arguments, and what it does with them.
+pub trait Command: clap::Parser {
+    /// The text that follows the options in `--help`, from which the man page is made too.
+    const HELP: &str;
+
+    /// Does the work.
+    fn run(self, site: &Site) -> anyhow::Result<()>;
+
+    /// The arguments, with their help.
+    fn definition() -> clap::Command {
+        // `--version` has no short form, because the manuals give `-V` other meanings.
+        let version =
+            clap::Arg::new("version").long("version").action(clap::ArgAction::Version).help("Print the version");
+        let command = Self::command().version(env!("CARGO_PKG_VERSION")).disable_version_flag(true).arg(version);
+        command.after_long_help(Self::HELP.trim_end()).max_term_width(100)
+    }
+}
+
+/// Every command.
+pub fn definitions() -> Vec<clap::Command> {
+    vec![
+        jlogadmin::Arguments::definition(),
+        jlogdup::Arguments::definition(),
+        jloglist::Arguments::definition(),
+        jlogsql::Arguments::definition(),
+        jlogstatus::Arguments::definition(),
+    ]
+}
+
+/// A command's `main`.
+pub fn main<C: Command>() -> ExitCode {
+    let definition = C::definition();
+    print::start_log(definition.get_name());
+    let arguments = C::from_arg_matches(&definition.get_matches()).unwrap_or_else(|error| error.exit());
+    background::leave_terminal_if_detached();
+    let outcome = Site::from_environment().map_err(anyhow::Error::from).and_then(|site| arguments.run(&site));
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    if let Some(Reported(code)) = error.downcast_ref() {
+        return ExitCode::from(*code);
+    }
+    if !print::is_stdout_closed() {
+        log::error!("{error:#}");
+    }
+    ExitCode::from(error.downcast_ref::<Error>().map_or(1, |error| error.kind().exit_code()))
+}
+
+/// A failure that has been explained already, with its exit code.
+#[derive(Debug)]
+struct Reported(u8);
+
+impl std::fmt::Display for Reported {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(formatter, "exit code {}", self.0)
+    }
+}
+
+impl std::error::Error for Reported {}
+
+/// Makes the first signal a request to stop at a transaction boundary. A second one ends the process at once.
+fn stop_on_signals() -> anyhow::Result<Stop> {
+    let stop = Stop::default();
+    let signalled = Stop::default();
+    // A command that was started under nohup keeps ignoring the hang-up.
+    for signal in
+        [SIGINT, SIGTERM, SIGHUP].into_iter().filter(|&signal| signal != SIGHUP || !crate::os::is_ignored(signal))
+    {
+        signal_hook::flag::register_conditional_default(signal, signalled.0.clone())
+            .and_then(|_| signal_hook::flag::register(signal, signalled.0.clone()))
+            .and_then(|_| signal_hook::flag::register(signal, stop.0.clone()))
+            .context("cannot handle signals")?;
+    }
+    Ok(stop)
+}

@@ -1,0 +1,127 @@
+//! Printing. Nothing reaches a terminal with its control characters, and a closed pipe is no panic.
+
+use std::fmt::Display;
+use std::io::{self, BufWriter, IsTerminal, Stdout, Write};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use indicatif::{ProgressBar, ProgressStyle};
+
+use crate::change::Time;
+use crate::error::{Error, Result, error};
+use crate::text::printable;
+
+static IS_STDOUT_CLOSED: AtomicBool = AtomicBool::new(false);
+static IS_DAEMON: AtomicBool = AtomicBool::new(false);
+
+/// Whether the reader of standard output went away, which needs no message.
+pub(super) fn is_stdout_closed() -> bool {
+    IS_STDOUT_CLOSED.load(Relaxed)
+}
+
+/// Buffered standard output.
+pub(super) struct Out(BufWriter<Stdout>);
+
+fn cannot_print(cause: io::Error) -> Error {
+    IS_STDOUT_CLOSED.store(cause.kind() == io::ErrorKind::BrokenPipe, Relaxed);
+    error!(Output, "cannot write to standard output: {cause}")
+}
+
+impl Out {
+    pub(super) fn new() -> Self {
+        Self(BufWriter::with_capacity(64 << 10, io::stdout()))
+    }
+
+    pub(super) fn line(&mut self, text: impl Display) -> Result<()> {
+        writeln!(self.0, "{}", printable(text.to_string().trim_end())).map_err(cannot_print)
+    }
+
+    /// A line of a status display: a label, and its value in a column.
+    pub(super) fn field(&mut self, label: &str, value: impl Display) -> Result<()> {
+        self.line(format_args!("{:<28}{value}", format!("{label}:")))
+    }
+
+    /// Lines with their columns aligned.
+    pub(super) fn table<const N: usize>(
+        &mut self,
+        heading: [&str; N],
+        rows: impl IntoIterator<Item = [String; N]>,
+    ) -> Result<()> {
+        let rows: Vec<_> = std::iter::once(heading.map(str::to_owned)).chain(rows).collect();
+        let widths: [usize; N] =
+            std::array::from_fn(|index| rows.iter().map(|row| row[index].chars().count()).max().unwrap_or(0));
+        rows.iter().try_for_each(|row| {
+            self.line(row.iter().zip(widths).map(|(cell, width)| format!("{cell:<width$}  ")).collect::<String>())
+        })
+    }
+
+    pub(super) fn json(&mut self, value: &impl serde::Serialize) -> Result<()> {
+        serde_json::to_writer(&mut self.0, value)
+            .map_err(io::Error::from)
+            .and_then(|()| self.0.write_all(b"\n"))
+            .map_err(cannot_print)
+    }
+
+    pub(super) fn flush(&mut self) -> Result<()> {
+        self.0.flush().map_err(cannot_print)
+    }
+}
+
+/// A line on standard error, in one write.
+pub(super) fn notice(text: impl Display) {
+    // There is nowhere left to report that standard error has gone.
+    let _ = io::stderr().write_all(format!("{}\n", printable(text.to_string().trim_end())).as_bytes());
+}
+
+/// A time in the local zone, as the manuals print it.
+pub(super) fn local(time: Time) -> String {
+    let zoned =
+        jiff::Timestamp::from_microsecond(time.0).map(|moment| moment.to_zoned_datetime(jiff::tz::TimeZone::system()));
+    zoned.map_or_else(|_| time.to_string(), |zoned| zoned.strftime("%H:%M:%S %d %^b %Y").to_string())
+}
+
+/// A count that runs on a terminal once the work has taken a moment, and shows nothing elsewhere.
+pub(super) fn progress(length: Option<u64>, unit: &str) -> ProgressBar {
+    if !io::stderr().is_terminal() {
+        return ProgressBar::hidden();
+    }
+    let template = match length {
+        Some(_) => format!("{{wide_bar}} {{human_pos}}/{{human_len}} {unit}, {{eta}} left"),
+        None => format!("{{spinner}} {{human_pos}} {unit}"),
+    };
+    let bar =
+        length.map_or_else(ProgressBar::no_length, ProgressBar::new).with_finish(indicatif::ProgressFinish::AndClear);
+    bar.set_style(ProgressStyle::with_template(&template).unwrap_or_else(|_| ProgressStyle::default_bar()));
+    bar.enable_steady_tick(Duration::from_millis(250));
+    bar
+}
+
+struct Log(String);
+
+impl log::Log for Log {
+    fn enabled(&self, metadata: &log::Metadata<'_>) -> bool {
+        metadata.target().starts_with("rollforward")
+    }
+
+    fn log(&self, record: &log::Record<'_>) {
+        match () {
+            () if !self.enabled(record.metadata()) => {}
+            () if IS_DAEMON.load(Relaxed) => notice(format_args!("{} {}: {}", Time::now(), self.0, record.args())),
+            () => notice(format_args!("{}: {}", self.0, record.args())),
+        }
+    }
+
+    fn flush(&self) {}
+}
+
+pub(super) fn start_log(program: &str) {
+    if log::set_boxed_logger(Box::new(Log(program.to_owned()))).is_ok() {
+        log::set_max_level(log::LevelFilter::Info);
+    }
+}
+
+/// Stamps each message with the time, and adds those that a command would return as its error.
+pub(super) fn log_as_daemon() {
+    IS_DAEMON.store(true, Relaxed);
+    log::set_max_level(log::LevelFilter::Debug);
+}

@@ -1,0 +1,128 @@
+//! The library's error type, and the one table of exit codes.
+
+use std::fmt::{self, Display};
+use std::io;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+/// The result of a library call.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What kind of thing went wrong. Each kind has a fixed exit code.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The system or SQLite refused an operation.
+    Failed,
+    /// The request itself is wrong.
+    Usage,
+    /// The journal is not set up, or is not active.
+    NotReady,
+    /// Transactions that are needed are missing.
+    Gap,
+    /// Stored or received bytes fail their checks, or end too soon.
+    Damage,
+    /// The output could not be written.
+    Output,
+    /// Two sides that share a past have gone different ways.
+    Fork,
+    /// A file or stream belongs to another journal, or to none.
+    Foreign,
+    /// The input is sound, but this release cannot handle it.
+    Unsupported,
+    /// A signal stopped the work before it was complete.
+    Interrupted,
+}
+
+/// Each kind with its exit code and its line in the manual. Codes 4 and 10 are reserved.
+pub(crate) const EXIT_CODES: &[(ErrorKind, u8, &str)] = &[
+    (ErrorKind::Failed, 1, "The system or SQLite refused an operation."),
+    (ErrorKind::Usage, 2, "The command line is wrong."),
+    (ErrorKind::NotReady, 3, "The journal is not set up, or is not active."),
+    (ErrorKind::Gap, 5, "Gap: transactions that are needed are missing."),
+    (ErrorKind::Damage, 6, "Damage: a file or stream fails its checks, or is cut short."),
+    (ErrorKind::Output, 7, "The output could not be written."),
+    (ErrorKind::Fork, 8, "Fork: the target and the journal have gone different ways."),
+    (ErrorKind::Foreign, 9, "Foreign: a file or stream belongs to another journal, or to none."),
+    (ErrorKind::Unsupported, 11, "Unsupported: a newer format, or a database that cannot be copied."),
+    (ErrorKind::Interrupted, 12, "A signal stopped the work before it was complete."),
+];
+
+impl ErrorKind {
+    /// The exit code of a command that ends with this kind of error.
+    pub fn exit_code(self) -> u8 {
+        EXIT_CODES.iter().find(|(kind, ..)| *kind == self).map_or(1, |&(_, code, _)| code)
+    }
+}
+
+/// An error whose message names the thing, the cause and, where there is one, the next step.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Error {
+    kind: ErrorKind,
+    message: String,
+}
+
+impl Error {
+    pub(crate) fn new(kind: ErrorKind, message: String) -> Self {
+        Self { kind, message }
+    }
+
+    /// What kind of thing went wrong.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    /// Says where the error happened.
+    pub(crate) fn within(self, place: impl Display) -> Self {
+        Self::new(self.kind, format!("{place}: {}", self.message))
+    }
+
+    /// Adds the next step.
+    pub(crate) fn hint(self, step: impl Display) -> Self {
+        Self::new(self.kind, format!("{}; {step}", self.message))
+    }
+}
+
+impl Display for Error {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let label = match self.kind {
+            ErrorKind::Gap => "gap: ",
+            ErrorKind::Damage => "damage: ",
+            ErrorKind::Fork => "fork: ",
+            ErrorKind::Foreign => "foreign: ",
+            _ => "",
+        };
+        write!(formatter, "{label}{}", self.message)
+    }
+}
+
+impl std::error::Error for Error {}
+
+/// Makes an [`Error`] from a kind and a format string.
+macro_rules! error {
+    ($kind:ident, $($message:tt)+) => {
+        $crate::error::Error::new($crate::error::ErrorKind::$kind, format!($($message)+))
+    };
+}
+
+/// Returns early with an [`Error`].
+macro_rules! fail {
+    ($($arguments:tt)+) => {
+        return Err($crate::error::error!($($arguments)+))
+    };
+}
+
+pub(crate) use {error, fail};
+
+/// Names the file that a system call failed on.
+pub(crate) trait IoContext<T> {
+    /// Gives "cannot ACTION PATH: cause".
+    fn cannot(self, action: &str, path: &Path) -> Result<T>;
+}
+
+impl<T, E: Into<io::Error>> IoContext<T> for Result<T, E> {
+    fn cannot(self, action: &str, path: &Path) -> Result<T> {
+        self.map_err(|cause| error!(Failed, "cannot {action} {}: {}", path.display(), cause.into()))
+    }
+}

@@ -1,0 +1,325 @@
+//! Reading the journal in order, across switches, and from the archive where the logsets have moved on.
+//!
+//! Only what is on disk is handed out: a reader that reaches unsynced records syncs them first.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use super::Journal;
+use super::archive::{Archive, ArchiveFile};
+use super::control::Cursor;
+use super::logset::{StripeReader, Stripes};
+use super::record::{Decoder, Found};
+use super::seek::Bound;
+use super::stream::{Event, StreamReader};
+use crate::change::{Position, Seq, Transaction};
+use crate::error::{Result, fail};
+
+/// A segment that is being read.
+pub(super) struct LivePart {
+    decoder: Decoder<StripeReader>,
+    is_sealed: bool,
+    /// The epoch at which the segment was last seen open.
+    epoch: Option<u64>,
+}
+
+impl LivePart {
+    /// Reads from `start` to the end of a sealed segment. An open segment's limit is moved on by the reader.
+    pub(super) fn new(stripes: Arc<Stripes>, start: Cursor, spool_folder: &Path) -> Self {
+        let (end, salt) = (stripes.segment.end, stripes.segment.salt);
+        let input = StripeReader { stripes, range: start.offset..end.unwrap_or(start).offset };
+        Self { decoder: Decoder::new(input, salt, spool_folder), is_sealed: end.is_some(), epoch: None }
+    }
+
+    fn stripes(&self) -> &Stripes {
+        &self.decoder.input.stripes
+    }
+
+    /// Moves to the next transaction below the limit, if there is one.
+    pub(super) fn next(&mut self, position: &mut Position) -> Result<bool> {
+        let found = self.decoder.next().and_then(|found| match found {
+            Found::Record => self.decoder.header.advance(position).map(|()| true),
+            Found::Nothing | Found::Stalled => Ok(false),
+        });
+        found.map_err(|error| {
+            error.within(format_args!("logset {}, after transaction {}", self.stripes().number, position.seq))
+        })
+    }
+
+    pub(super) fn transaction(&self) -> Transaction<'_> {
+        self.decoder.transaction(self.stripes().segment.history)
+    }
+}
+
+enum Part {
+    Live(LivePart),
+    /// An archive file, and the last transaction that its name promises.
+    Archived(StreamReader, Seq),
+}
+
+/// What a reader came to next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Step {
+    Transaction,
+    /// The end of a sealed segment or of an archive file.
+    LogsetEnd,
+    /// The end of the journal, for now.
+    Tail,
+}
+
+/// Reads transactions in order. Each is checked, and a gap or damage is an error.
+pub struct Reader {
+    /// `None` for an archive whose journal is not here.
+    journal: Option<Journal>,
+    archive: Archive,
+    /// The archive's files when it was last listed.
+    files: Vec<ArchiveFile>,
+    /// Read a transaction from the archive even if a logset still has it.
+    prefers_archive: bool,
+    spool_folder: PathBuf,
+    position: Position,
+    part: Option<Part>,
+    /// The part's current transaction has been found, but not handed out.
+    is_peeked: bool,
+}
+
+impl Reader {
+    /// A reader at `position`, which must be the start of a segment or of an archive file.
+    pub(super) fn at(journal: Option<Journal>, archive: Archive, files: Vec<ArchiveFile>, position: Position) -> Self {
+        let spool_folder = journal.as_ref().map_or_else(std::env::temp_dir, |journal| journal.folder().to_owned());
+        let prefers_archive = !files.is_empty();
+        Self { journal, archive, files, prefers_archive, spool_folder, position, part: None, is_peeked: false }
+    }
+
+    /// The position after the last transaction that was handed out, or before the first.
+    pub fn position(&self) -> Position {
+        self.position
+    }
+
+    /// The next transaction, or `None` at the end of the journal. Ask again after [`Reader::wait`] to follow.
+    pub fn next_transaction(&mut self) -> Result<Option<Transaction<'_>>> {
+        loop {
+            match self.advance()? {
+                Step::Transaction => return Ok(Some(self.transaction())),
+                Step::LogsetEnd => {}
+                Step::Tail => return Ok(None),
+            }
+        }
+    }
+
+    /// Sleeps until the journal has changed, a signal arrives, or `timeout` has passed.
+    pub fn wait(&self, timeout: Duration) {
+        let Some(state) = self.journal.as_ref().map(Journal::state) else { return std::thread::sleep(timeout) };
+        let seen_epoch = if let Some(Part::Live(part)) = &self.part { part.epoch } else { None };
+        state.changed().wait_unless(timeout, || {
+            state.tail().get().seq > self.position.seq
+                || seen_epoch.is_some_and(|seen| seen != state.epoch().load(SeqCst))
+        });
+    }
+
+    /// The journal that the reader goes on into, if there is one.
+    pub(crate) fn journal(&self) -> Option<&Journal> {
+        self.journal.as_ref()
+    }
+
+    /// The transaction of the last [`Step::Transaction`].
+    pub(crate) fn transaction(&self) -> Transaction<'_> {
+        match &self.part {
+            Some(Part::Live(part)) => part.transaction(),
+            Some(Part::Archived(stream, _)) => stream.transaction(),
+            None => unreachable!("a transaction is asked for only after one was found"),
+        }
+    }
+
+    pub(crate) fn advance(&mut self) -> Result<Step> {
+        if std::mem::take(&mut self.is_peeked) {
+            self.position = self.transaction().position;
+            return Ok(Step::Transaction);
+        }
+        loop {
+            let step = match &mut self.part {
+                None => (!self.open_part(Bound::Seq(self.position.seq.next()))?).then_some(Step::Tail),
+                Some(Part::Live(_)) => self.advance_live()?,
+                Some(Part::Archived(stream, last)) => match stream.advance()? {
+                    Event::Transaction => {
+                        self.position = stream.position();
+                        Some(Step::Transaction)
+                    }
+                    Event::End(_) if self.position.seq >= *last => Some(Step::LogsetEnd),
+                    Event::End(_) => fail!(
+                        Damage,
+                        "the archive file that ends with transaction {last} stops at {}",
+                        self.position.seq
+                    ),
+                    Event::CaughtUp | Event::Stalled => None,
+                },
+            };
+            if step == Some(Step::LogsetEnd) {
+                self.part = None;
+            }
+            if let Some(step) = step {
+                return Ok(step);
+            }
+        }
+    }
+
+    /// `None` means that something has changed, and it is worth trying again.
+    fn advance_live(&mut self) -> Result<Option<Step>> {
+        let (Some(Part::Live(part)), Some(journal)) = (&mut self.part, &self.journal) else { return Ok(None) };
+        let outcome = part.next(&mut self.position);
+        match outcome {
+            Ok(true) => return Ok(Some(Step::Transaction)),
+            Ok(false) if part.is_sealed => return Ok(Some(Step::LogsetEnd)),
+            _ => {}
+        }
+        let (state, generation) = (journal.state(), part.stripes().segment.start.generation);
+        let epoch = Some(state.epoch().load(SeqCst));
+        if outcome.is_ok() {
+            let tail = journal.tail()?;
+            if tail.generation == generation && tail.seq > self.position.seq {
+                journal.sync_through(tail.seq)?;
+                part.decoder.input.range.end = tail.offset;
+                return Ok(None);
+            }
+            if tail.generation == generation && part.epoch == epoch {
+                return Ok(Some(Step::Tail));
+            }
+        }
+        match journal.control()?.segment(generation) {
+            // The logset was reused beneath the reader, which explains any error. The archive has the rest.
+            None => {
+                let was_empty =
+                    self.position.seq == part.stripes().segment.start.seq && journal.tail()?.seq == self.position.seq;
+                self.part = None;
+                Ok(was_empty.then_some(Step::LogsetEnd))
+            }
+            Some((_, segment)) => {
+                outcome?;
+                part.epoch = epoch;
+                if let Some(end) = segment.end {
+                    (part.decoder.input.range.end, part.is_sealed) = (end.offset, true);
+                }
+                Ok(None)
+            }
+        }
+    }
+
+    /// Passes over the transactions before `bound`, without reading most of them.
+    pub(super) fn skip_to(&mut self, bound: Bound) -> Result<()> {
+        self.open_part(bound)?;
+        loop {
+            let before = self.position;
+            match self.advance()? {
+                Step::Transaction if bound.is_reached_by(self.position.seq, self.transaction().time) => {
+                    (self.position, self.is_peeked) = (before, true);
+                    return Ok(());
+                }
+                Step::Tail => return Ok(()),
+                _ => {}
+            }
+        }
+    }
+
+    /// Opens what holds the transaction after the position, and says whether anything does or will.
+    /// In a logset, the position moves on as far towards `bound` as the index allows.
+    fn open_part(&mut self, bound: Bound) -> Result<bool> {
+        let is_open = (self.prefers_archive && self.open_archived()?) || self.open_live(bound)?;
+        if is_open {
+            return Ok(true);
+        }
+        let tail = self.journal.as_ref().map(Journal::tail).transpose()?.map(|tail| tail.seq);
+        if tail == Some(self.position.seq) {
+            return Ok(false);
+        }
+        // A segment opened since the first look is found now, and one that was given up is in the archive.
+        if self.open_live(bound)? {
+            return Ok(true);
+        }
+        self.files = self.archive.files()?;
+        if self.open_archived()? {
+            return Ok(true);
+        }
+        let control = self.journal.as_ref().map(Journal::control).transpose()?;
+        let live = control.iter().flat_map(|control| control.segments()).map(|(_, segment)| segment.start.seq);
+        let resumes = self.files.iter().map(|file| file.first.previous()).chain(live).chain(tail);
+        match (resumes.filter(|&seq| seq > self.position.seq).min(), tail) {
+            (Some(last), _) => fail!(
+                Gap,
+                "neither the logsets nor the archive {} hold {}; put back the missing archive files, or start from a later base",
+                self.archive.folder.display(),
+                self.position.seq.next().through(last)
+            ),
+            (None, Some(tail)) => {
+                fail!(Fork, "the archive goes on to transaction {}, but the journal ends at {tail}", self.position.seq)
+            }
+            (None, None) => Ok(false),
+        }
+    }
+
+    fn open_live(&mut self, bound: Bound) -> Result<bool> {
+        let Some(journal) = &self.journal else { return Ok(false) };
+        let control = journal.control()?;
+        let seq = self.position.seq;
+        let holder = (control.segments().into_iter().map(|(_, segment)| segment))
+            .find(|segment| segment.start.seq <= seq && segment.end.is_none_or(|end| seq < end.seq));
+        let Some(segment) = holder else { return Ok(false) };
+        let generation = segment.start.generation;
+        let stripes = match journal.open_stripes(&control, generation) {
+            Err(_) if journal.control()?.segment(generation).is_none() => return Ok(false),
+            outcome => outcome?,
+        };
+        // Recovery clears the index slots that outlived their records, so it comes before the index is read.
+        let end = segment.end.map_or_else(|| journal.tail(), Ok)?;
+        if seq > end.seq {
+            return Ok(false);
+        }
+        let mut index = stripes.index()?;
+        index.retain(|slot| slot.seq <= end.seq && !bound.is_reached_by(slot.seq, slot.latest_time));
+        let start = index.last().copied().unwrap_or(segment.start);
+        let mut position = start.position(segment.history);
+        let mut part = LivePart::new(stripes, start, &self.spool_folder);
+        if !part.is_sealed && end.generation == generation {
+            journal.sync_through(end.seq)?;
+            part.decoder.input.range.end = end.offset;
+        }
+        while position.seq < seq && part.next(&mut position)? {}
+        if position.seq > seq {
+            self.position = position;
+        }
+        self.enter(Part::Live(part), position)
+    }
+
+    fn open_archived(&mut self) -> Result<bool> {
+        let next = self.position.seq.next();
+        let Some(file) = self.files.iter().find(|file| (file.first..=file.last).contains(&next)) else {
+            return Ok(false);
+        };
+        let mut stream = file.open(&self.spool_folder)?;
+        let is_misnamed = stream.position().seq.next() != file.first;
+        while stream.position().seq < self.position.seq && stream.advance()? == Event::Transaction {}
+        let position = stream.position();
+        if is_misnamed || position.seq != self.position.seq {
+            fail!(Damage, "{} does not hold the transactions that its name promises", file.path.display());
+        }
+        self.enter(Part::Archived(stream, file.last), position)
+    }
+
+    fn enter(&mut self, part: Part, position: Position) -> Result<bool> {
+        if position.history != self.position.history {
+            fail!(
+                Foreign,
+                "what follows transaction {} belongs to history {}, not {}",
+                self.position.seq,
+                position.history,
+                self.position.history
+            );
+        }
+        if position != self.position {
+            fail!(Fork, "the logsets and archive files disagree about transaction {}", self.position.seq);
+        }
+        self.part = Some(part);
+        Ok(true)
+    }
+}

@@ -1,0 +1,167 @@
+//! Choosing where a reader starts.
+
+use std::fmt::{self, Display};
+use std::path::Path;
+
+use super::archive::{Archive, ArchiveFile};
+use super::control::LogsetNumber;
+use super::stream::Times;
+use super::{Journal, Reader};
+use crate::change::{Position, Seq, Time};
+use crate::error::{Result, error, fail};
+
+/// How far back a reader may look.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Set {
+    /// From the logset that is being written.
+    Current,
+    /// From the eldest logset.
+    Eldest,
+    /// From this logset.
+    Logset(LogsetNumber),
+    /// From the archive, and then on into the logsets.
+    Archive,
+}
+
+/// A transaction, named by number or by time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Bound {
+    /// This transaction.
+    Seq(Seq),
+    /// As a start, the first transaction at or after this time.
+    Time(Time),
+}
+
+impl Bound {
+    /// Whether a reader that starts here wants this transaction, if it wanted none before.
+    pub(crate) fn is_reached_by(self, seq: Seq, time: Time) -> bool {
+        match self {
+            Self::Seq(start) => seq >= start,
+            Self::Time(start) => time >= start,
+        }
+    }
+
+    /// Whether a reader that ends here must stop before this transaction.
+    pub(crate) fn is_passed_by(self, seq: Seq, time: Time) -> bool {
+        match self {
+            Self::Seq(end) => seq > end,
+            Self::Time(end) => time > end,
+        }
+    }
+}
+
+impl Display for Bound {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Seq(seq) => write!(formatter, "seq:{seq}"),
+            Self::Time(time) => time.fmt(formatter),
+        }
+    }
+}
+
+/// A run of transactions: an archive file or a segment.
+struct Span {
+    start: Position,
+    last: Seq,
+    times: Times,
+}
+
+impl Span {
+    fn of(file: &ArchiveFile) -> Result<Self> {
+        file.preamble().map(|preamble| Self { start: preamble.start, last: file.last, times: preamble.times })
+    }
+}
+
+impl Journal {
+    /// A reader at the beginning of `set`, or at `start` if that is given.
+    ///
+    /// It is a gap error if `start` lies before the beginning of `set`.
+    pub fn reader(&self, set: Set, start: Option<Bound>) -> Result<Reader> {
+        let archive = self.archive(&self.control()?);
+        open(Some(self.clone()), archive, set, start)
+    }
+
+    fn spans(&self, set: Set) -> Result<Vec<Span>> {
+        // A journal whose tail is lost can still be read up to the loss, where the reader reports it.
+        let tail = self.tail().ok();
+        let control = self.control()?;
+        let mut segments = control.segments();
+        let first = match set {
+            Set::Current => control.current,
+            Set::Logset(number) if control.logset(number).segment.is_none() => {
+                fail!(Usage, "logset {number} holds no transactions; 'jlogstatus' shows what each logset holds")
+            }
+            Set::Logset(number) => Some(number),
+            Set::Eldest | Set::Archive => None,
+        };
+        if let Some(first) = first {
+            segments.drain(..segments.iter().take_while(|(number, _)| *number != first).count());
+        }
+        let mut spans: Vec<_> = (segments.into_iter())
+            .map(|(_, segment)| {
+                let open_end = tail.filter(|tail| tail.generation == segment.start.generation);
+                let end = segment.end.or(open_end).unwrap_or(segment.start);
+                Span { start: segment.start.position(segment.history), last: end.seq, times: segment.times(end) }
+            })
+            .collect();
+        if spans.is_empty() {
+            let times = Times { previous: control.sealed.time, ..Times::default() };
+            spans.push(Span { start: control.sealed.position(control.history), last: control.sealed.seq, times });
+        }
+        Ok(spans)
+    }
+}
+
+impl Reader {
+    /// A reader of the archive at `location`. It goes on into `journal` if that has the same history.
+    pub(crate) fn of_archive(location: &Path, journal: Option<Journal>, start: Option<Bound>) -> Result<Self> {
+        let history = journal.as_ref().and_then(|journal| journal.control().ok()).map(|control| control.history);
+        let archive = Archive::at(location, history)?;
+        let files = archive.files()?;
+        let last = files.last().ok_or_else(|| error!(Usage, "{} holds no archive files", location.display()))?;
+        let is_ours = last.preamble().map_or(true, |preamble| Some(preamble.start.history) == history);
+        open(journal.filter(|_| is_ours), archive, Set::Archive, start)
+    }
+}
+
+fn open(journal: Option<Journal>, archive: Archive, set: Set, start: Option<Bound>) -> Result<Reader> {
+    // Logsets first: a segment that is given up between the two looks is then in both, not in neither.
+    let mut live = journal.as_ref().map(|journal| journal.spans(set)).transpose()?.unwrap_or_default();
+    let files = if set == Set::Archive { archive.files()? } else { Vec::new() };
+    let archived = |span: &Span| files.iter().any(|file| file.first == span.start.seq.next());
+    live.retain(|span| !archived(span));
+    let (earlier, later): (Vec<_>, Vec<_>) =
+        live.into_iter().partition(|span| files.first().is_some_and(|file| span.start.seq < file.first));
+    let skipped = match start {
+        Some(Bound::Seq(seq)) => files.partition_point(|file| file.last < seq).min(files.len().saturating_sub(1)),
+        _ => 0,
+    };
+    let mut chosen = None;
+    for span in
+        earlier.into_iter().map(Ok).chain(files[skipped..].iter().map(Span::of)).chain(later.into_iter().map(Ok))
+    {
+        let span = chosen.insert(span?);
+        if start.is_none_or(|start| start.is_reached_by(span.last, span.times.latest)) {
+            break;
+        }
+    }
+    let span = chosen.ok_or_else(|| error!(Usage, "{} holds no archive files", archive.folder.display()))?;
+    let mut reader = Reader::at(journal, archive, files, span.start);
+    let Some(start) = start else { return Ok(reader) };
+    if span.start.seq > Seq(0) && start.is_reached_by(span.start.seq, span.times.previous) {
+        let step = if set == Set::Archive { "put back the missing archive files" } else { "use set=archive" };
+        fail!(
+            Gap,
+            "start={start} is before transaction {}, the first that this set has; {step}",
+            span.start.seq.next()
+        );
+    }
+    reader.skip_to(start)?;
+    match start {
+        Bound::Seq(seq) if seq > reader.position().seq.next() => {
+            fail!(Gap, "start={start} is beyond the end of the journal, at transaction {}", reader.position().seq)
+        }
+        _ => Ok(reader),
+    }
+}

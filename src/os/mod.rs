@@ -1,0 +1,98 @@
+//! What the toolkit asks of Linux: files, locks, maps and wake-ups. All `unsafe` code is here.
+#![allow(unsafe_code)]
+
+pub(crate) mod fault;
+pub(crate) mod file;
+pub(crate) mod lock;
+pub(crate) mod map;
+pub(crate) mod shared;
+pub(crate) mod watch;
+
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::time::{ClockId, clock_gettime};
+
+use crate::error::{Result, error};
+
+/// A request to stop, shared between a signal handler or a thread and the work that it stops.
+#[derive(Clone, Debug, Default)]
+pub struct Stop(pub(crate) Arc<AtomicBool>);
+
+impl Stop {
+    /// Asks the work to stop at the next transaction boundary.
+    pub fn request(&self) {
+        self.0.store(true, Ordering::SeqCst);
+    }
+
+    /// Whether a stop has been asked for.
+    pub fn requested(&self) -> bool {
+        self.0.load(Ordering::Relaxed)
+    }
+}
+
+/// Bytes from the kernel's random source.
+pub(crate) fn random<const N: usize>() -> Result<[u8; N]> {
+    let mut bytes = [0; N];
+    // Requests of up to 256 bytes are never cut short.
+    const { assert!(N <= 256) };
+    rustix::io::retry_on_intr(|| rustix::rand::getrandom(&mut bytes[..], rustix::rand::GetRandomFlags::empty()))
+        .map_err(|cause| error!(Failed, "cannot get random bytes: {cause}"))?;
+    Ok(bytes)
+}
+
+/// Milliseconds since boot: cheap to read, the same in every process, and never set back.
+pub(crate) fn uptime_ms() -> u64 {
+    let now = clock_gettime(ClockId::MonotonicCoarse);
+    now.tv_sec as u64 * 1000 + now.tv_nsec as u64 / 1_000_000
+}
+
+/// The processor time that this process has used, in user and in system mode.
+pub(crate) fn processor_time() -> (Duration, Duration) {
+    // SAFETY: `rusage` is plain integers, so zero is a valid value, and the pointer is to a live one.
+    let usage = unsafe {
+        let mut usage: libc::rusage = std::mem::zeroed();
+        libc::getrusage(libc::RUSAGE_SELF, &mut usage);
+        usage
+    };
+    let duration = |time: libc::timeval| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000);
+    (duration(usage.ru_utime), duration(usage.ru_stime))
+}
+
+pub(crate) fn timespec(duration: Duration) -> rustix::time::Timespec {
+    rustix::time::Timespec { tv_sec: duration.as_secs() as i64, tv_nsec: duration.subsec_nanos().into() }
+}
+
+/// How long a wait lasts before the waiter looks whether it should stop.
+pub(crate) const STOP_CHECK: Duration = Duration::from_millis(100);
+
+/// Waits until a read would not block, a signal arrives, or `timeout` has passed.
+pub(crate) fn is_readable(descriptor: impl AsFd, timeout: Duration) -> bool {
+    poll(&mut [PollFd::new(&descriptor, PollFlags::IN)], Some(&timespec(timeout))).is_ok_and(|ready| ready > 0)
+}
+
+/// Whether nobody is left to read what is written to a pipe or socket.
+pub(crate) fn is_hung_up(descriptor: impl AsFd) -> bool {
+    poll(&mut [PollFd::new(&descriptor, PollFlags::empty())], Some(&timespec(Duration::ZERO)))
+        .is_ok_and(|ready| ready > 0)
+}
+
+/// Raises the limit on open files as far as it may go.
+pub(crate) fn allow_many_files() {
+    let limit = getrlimit(Resource::Nofile);
+    // If this fails, the open that hits the limit says so.
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+}
+
+/// Whether this process was started with `signal` ignored.
+pub(crate) fn is_ignored(signal: libc::c_int) -> bool {
+    // SAFETY: zero is a valid `sigaction`, and with no new action the call only fills in the old one.
+    unsafe {
+        let mut action: libc::sigaction = std::mem::zeroed();
+        libc::sigaction(signal, std::ptr::null(), &mut action) == 0 && action.sa_sigaction == libc::SIG_IGN
+    }
+}

@@ -1,0 +1,80 @@
+//! A site: the home folder that the commands of one installation share.
+
+use std::path::{Path, PathBuf};
+
+use crate::error::{IoContext, Result, error};
+use crate::journal::Journal;
+use crate::os::file::{self, NamedFile, PRIVATE_FOLDER};
+use crate::os::random;
+
+const KEY_FILE: &str = "site.key";
+
+/// One installation: a journal and the databases that it protects.
+#[derive(Clone, Debug)]
+pub struct Site {
+    home: PathBuf,
+    /// The folder that holds `config/`, and by default the logsets, the archive and the mirrors.
+    journal_folder: PathBuf,
+}
+
+impl Site {
+    /// The site whose home is `home`.
+    pub fn at(home: impl AsRef<Path>) -> Result<Self> {
+        let home = std::path::absolute(&home).cannot("resolve", home.as_ref())?;
+        Ok(Self { journal_folder: home.clone(), home })
+    }
+
+    /// The site that `JBCRELEASEDIR` and `JBCLOGCONFDIR` name, as the commands find it.
+    pub fn from_environment() -> Result<Self> {
+        let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
+        let state = variable("XDG_STATE_HOME").or_else(|| Some(std::env::home_dir()?.join(".local/state")));
+        let home = variable("JBCRELEASEDIR").or_else(|| Some(state?.join("rollforward")));
+        let mut site = Self::at(home.ok_or_else(|| error!(Usage, "there is no home folder; set JBCRELEASEDIR"))?)?;
+        if let Some(folder) = variable("JBCLOGCONFDIR") {
+            site.journal_folder = std::path::absolute(&folder).cannot("resolve", &folder)?;
+        }
+        Ok(site)
+    }
+
+    /// The home folder.
+    pub fn home(&self) -> &Path {
+        &self.home
+    }
+
+    /// The variables that lead another process to this site, wherever it starts.
+    pub(crate) fn environment(&self) -> [(&'static str, &Path); 2] {
+        [("JBCRELEASEDIR", &self.home), ("JBCLOGCONFDIR", &self.journal_folder)]
+    }
+
+    /// Opens the site's journal.
+    pub fn journal(&self) -> Result<Journal> {
+        Journal::open(&self.journal_folder)
+    }
+
+    /// Sets the site up as `jlogadmin --init` does, and opens its journal. It is safe to repeat.
+    pub fn init(&self, logset_bytes: Option<u64>) -> Result<Journal> {
+        let journal = self.create()?;
+        if let Some(size_bytes) = logset_bytes {
+            journal.set_logset_size(size_bytes)?;
+        }
+        journal.start_with_defaults()?;
+        Ok(journal)
+    }
+
+    /// Makes the home, the key and a journal without logsets, where they are missing.
+    pub(crate) fn create(&self) -> Result<Journal> {
+        file::create_folder(&self.home, PRIVATE_FOLDER)?;
+        file::create_folder(&self.home.join("databases"), PRIVATE_FOLDER)?;
+        let journal = Journal::create(&self.journal_folder)?;
+        let path = journal.config_path(KEY_FILE);
+        if !path.try_exists().cannot("open", &path)? {
+            let key: String = random::<32>()?.iter().map(|byte| format!("{byte:02x}")).collect();
+            let draft = NamedFile::create_afresh(&file::with_suffix(&path, &format!(".{}", std::process::id())))?;
+            draft.write_at(format!("{key}\n").as_bytes(), 0)?;
+            draft.sync()?;
+            file::rename_if_absent(&draft.path, &path)?;
+            file::remove_if_present(&draft.path)?;
+        }
+        Ok(journal)
+    }
+}

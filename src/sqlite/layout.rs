@@ -1,0 +1,255 @@
+//! How a table's rows are stored. SQLite itself reads the definition, in a scratch database.
+
+use std::cmp::Ordering;
+
+use rusqlite::Connection;
+use rusqlite::types::ValueRef;
+
+use super::{ask_all, record};
+use crate::change::{Column, Encoding, Identity, Table, Value};
+use crate::error::{Result, error};
+
+/// The values of `hidden` in `PRAGMA table_xinfo`.
+const ORDINARY: u8 = 0;
+const VIRTUAL: u8 = 2;
+
+/// Everything about a column but its name.
+#[derive(Debug, PartialEq)]
+struct Traits {
+    affinity: &'static str,
+    collation: String,
+    not_null: bool,
+    key: u32,
+    hidden: u8,
+    /// What a row that is older than the column holds.
+    default: Value<'static>,
+}
+
+/// A column of an index that a constraint makes.
+#[derive(Debug, PartialEq)]
+pub(super) struct KeyPart {
+    /// The column's place among all of the table's, generated ones included.
+    column: usize,
+    is_descending: bool,
+    pub(super) collation: String,
+}
+
+#[derive(Debug)]
+pub(crate) struct Layout {
+    /// The table as the journal names it.
+    pub(crate) table: Table<'static>,
+    pub(super) sql: String,
+    /// Every column, generated ones included.
+    pub(super) names: Vec<String>,
+    traits: Vec<Traits>,
+    is_strict: bool,
+    pub(super) is_autoincrement: bool,
+    /// The indexes of `PRIMARY KEY` and `UNIQUE` constraints, in the order of their names.
+    constraints: Vec<Vec<KeyPart>>,
+    /// The key of a `WITHOUT ROWID` table, which is the first fields of its records.
+    key: Vec<KeyPart>,
+    /// For each column of `table`, its place among all columns and its field in a record.
+    places: Vec<(usize, usize)>,
+}
+
+impl Layout {
+    pub(crate) fn of(name: &str, sql: &str) -> Result<Self> {
+        Self::read(name, sql).map_err(|error| error.within(format_args!("table {name}")))
+    }
+
+    fn read(name: &str, sql: &str) -> Result<Self> {
+        // A definition that is loaded, unlike one that is executed, may name unknown functions and collations.
+        let scratch = Connection::open_in_memory()?;
+        scratch.execute_batch("CREATE TABLE x(x); PRAGMA writable_schema=ON")?;
+        scratch.execute("UPDATE sqlite_schema SET name=?1, tbl_name=?1, sql=?2", (name, sql))?;
+        scratch.execute_batch("PRAGMA writable_schema=RESET")?;
+        let (mut names, mut declared) = (Vec::<String>::new(), Vec::new());
+        scratch.pragma(None, "table_xinfo", name, |row| {
+            names.push(row.get(1)?);
+            declared.push((
+                row.get::<_, String>(2)?,
+                row.get(3)?,
+                row.get::<_, Option<String>>(4)?,
+                row.get(5)?,
+                row.get(6)?,
+            ));
+            Ok(())
+        })?;
+        let (mut without_rowid, mut is_strict) = (false, false);
+        scratch.pragma(Some("main"), "table_list", name, |row| {
+            (without_rowid, is_strict) = (row.get(4)?, row.get(5)?);
+            Ok(())
+        })?;
+        let (mut traits, mut is_autoincrement) = (Vec::new(), false);
+        for (column, (kind, not_null, default, key, hidden)) in names.iter().zip(declared) {
+            let (_, collation, _, _, counts) = scratch.column_metadata(None, name, column.as_str())?;
+            let collation = collation.map(|name| name.to_string_lossy().to_ascii_uppercase()).unwrap_or_default();
+            let affinity = affinity(&kind, is_strict);
+            let default = default.map_or(Ok(Value::Null), |text| stored_default(affinity, &text))?;
+            is_autoincrement |= counts;
+            traits.push(Traits { affinity, collation, not_null, key, hidden, default });
+        }
+        let mut indexes = Vec::new();
+        scratch.pragma(None, "index_list", name, |row| {
+            indexes.push((row.get::<_, String>(1)?, row.get::<_, String>(3)? == "pk"));
+            Ok(())
+        })?;
+        indexes.sort();
+        let primary = indexes.iter().find(|(_, is_primary)| *is_primary).map(|(index, _)| index);
+        let (identity, key, stored) = match primary {
+            Some(index) if without_rowid => {
+                let (key, stored) = index_columns(&scratch, index)?;
+                (Identity::PrimaryKey, key, stored)
+            }
+            _ => {
+                let has_alias = primary.is_none() && traits.iter().any(|column| column.key > 0);
+                let stored = (0..traits.len()).filter(|&column| traits[column].hidden != VIRTUAL).collect();
+                (if has_alias { Identity::RowidColumn } else { Identity::Rowid }, Vec::new(), stored)
+            }
+        };
+        let constraints =
+            indexes.iter().map(|(index, _)| Ok(index_columns(&scratch, index)?.0)).collect::<Result<_>>()?;
+        let places: Vec<_> = (0..traits.len())
+            .filter(|&column| traits[column].hidden == ORDINARY)
+            .filter_map(|column| Some((column, stored.iter().position(|&found| found == column)?)))
+            .collect();
+        if places.is_empty() {
+            return Err(error!(Damage, "its definition names no columns"));
+        }
+        let column =
+            |&(place, _): &(usize, usize)| Column { name: names[place].clone().into(), key: traits[place].key };
+        let table = Table { name: name.to_owned().into(), identity, columns: places.iter().map(column).collect() };
+        Ok(Self { table, sql: sql.to_owned(), names, traits, is_strict, is_autoincrement, constraints, key, places })
+    }
+
+    /// A word that means the rowid in this table.
+    pub(crate) fn rowid_name(&self) -> Result<&'static str> {
+        let is_free = |word: &&str| !self.names.iter().any(|name| name.eq_ignore_ascii_case(word));
+        ["rowid", "_rowid_", "oid"].into_iter().find(is_free).ok_or_else(|| {
+            error!(
+                Unsupported,
+                "table {} has columns named rowid, _rowid_ and oid, which hide its rowids", self.table.name
+            )
+        })
+    }
+
+    /// The key of a `WITHOUT ROWID` table, with each part's place in a row.
+    pub(super) fn key_parts(&self) -> impl Iterator<Item = (usize, &KeyPart)> {
+        self.key
+            .iter()
+            .filter_map(|part| Some((self.places.iter().position(|&(column, _)| column == part.column)?, part)))
+    }
+
+    /// A row's values, as a query would give them. `None` if the record is malformed.
+    pub(super) fn decode<'a>(&'a self, record: &'a [u8], rowid: i64, encoding: Encoding) -> Option<Vec<Value<'a>>> {
+        let fields = record::fields(record)?;
+        let value = |&(column, field): &(usize, usize)| {
+            let traits = &self.traits[column];
+            match fields.get(field) {
+                _ if traits.key > 0 && self.table.identity == Identity::RowidColumn => Value::Integer(rowid),
+                None => traits.default.borrowed(),
+                Some(&Value::Integer(number)) if traits.affinity == "REAL" => Value::Real(number as f64),
+                Some(field) => record::transcode(field.clone(), encoding),
+            }
+        };
+        Some(self.places.iter().map(value).collect())
+    }
+
+    /// Orders two records of a `WITHOUT ROWID` table.
+    pub(super) fn compare(&self, left: &[u8], right: &[u8], encoding: Encoding) -> Option<Ordering> {
+        let (left, right) = (record::fields(left)?, record::fields(right)?);
+        let order = |(part, (left, right)): (&KeyPart, (&Value<'_>, &Value<'_>))| {
+            let order = record::compare(left, right, &part.collation, encoding);
+            if part.is_descending { order.reverse() } else { order }
+        };
+        Some(
+            self.key
+                .iter()
+                .zip(left.iter().zip(&right))
+                .map(order)
+                .find(|order| order.is_ne())
+                .unwrap_or(Ordering::Equal),
+        )
+    }
+
+    /// Whether rows and constraint indexes stored under this definition are valid under `new`, and back again.
+    pub(super) fn can_become(&self, new: &Self) -> bool {
+        let Some((kept, added)) = new.traits.split_at_checked(self.traits.len()) else { return false };
+        let can_be_added = |column: &Traits| {
+            column.key == 0
+                && matches!(column.hidden, ORDINARY | VIRTUAL)
+                && !(column.not_null && column.default == Value::Null)
+        };
+        (self.table.identity, self.is_strict, &self.constraints)
+            == (new.table.identity, new.is_strict, &new.constraints)
+            && kept == self.traits
+            && added.iter().all(can_be_added)
+            && (self.places.len() == self.traits.len() || keeps_expressions(&self.sql, &new.sql, !added.is_empty()))
+    }
+}
+
+/// Whether the text of the old columns is unchanged. No pragma shows the expression of a generated column.
+fn keeps_expressions(old: &str, new: &str, has_added: bool) -> bool {
+    let [old, new] = [old, new].map(|sql| sql.split_once('(').map_or(sql, |(_, body)| body).as_bytes());
+    let is_insertion = |at: usize| {
+        let rest = old[at..].trim_ascii_start();
+        new[at..].starts_with(b", ") && new[at..].ends_with(&old[at..]) && matches!(rest.first(), Some(b',' | b')'))
+    };
+    old == new
+        || (has_added && (0..=old.iter().zip(new).take_while(|(left, right)| left == right).count()).any(is_insertion))
+}
+
+/// The key of an index, and the columns that its records hold.
+fn index_columns(scratch: &Connection, index: &str) -> Result<(Vec<KeyPart>, Vec<usize>)> {
+    let (mut key, mut stored) = (Vec::new(), Vec::new());
+    scratch.pragma(None, "index_xinfo", index, |row| {
+        let Ok(column) = usize::try_from(row.get::<_, i64>(1)?) else { return Ok(()) };
+        stored.push(column);
+        if row.get(5)? {
+            key.push(KeyPart {
+                column,
+                is_descending: row.get(3)?,
+                collation: row.get::<_, String>(4)?.to_ascii_uppercase(),
+            });
+        }
+        Ok(())
+    })?;
+    Ok((key, stored))
+}
+
+/// The rules of "Datatypes In SQLite", section 3.1.
+fn affinity(declared: &str, is_strict: bool) -> &'static str {
+    let declared = declared.to_ascii_uppercase();
+    let has = |words: &[&str]| words.iter().any(|word| declared.contains(word));
+    match () {
+        () if has(&["INT"]) => "INTEGER",
+        () if has(&["CHAR", "CLOB", "TEXT"]) => "TEXT",
+        () if has(&["BLOB"]) || declared.is_empty() || (is_strict && declared == "ANY") => "BLOB",
+        () if has(&["REAL", "FLOA", "DOUB"]) => "REAL",
+        () => "NUMERIC",
+    }
+}
+
+/// What SQLite reads from a row that ends before a column with this default. It is NULL unless a constant.
+fn stored_default(affinity: &str, text: &str) -> Result<Value<'static>> {
+    let scratch = Connection::open_in_memory()?;
+    scratch.execute_batch("CREATE TABLE x(x); INSERT INTO x VALUES(0)")?;
+    let add = |default: String| {
+        scratch.execute(&format!("ALTER TABLE x ADD COLUMN y {affinity} DEFAULT {default}"), []).is_ok()
+    };
+    if !add(text.to_owned()) && !add(format!("({text}\n)")) {
+        return Ok(Value::Null);
+    }
+    Ok(ask_all(&scratch, "SELECT y FROM x", [], |row| row.get_ref(0).map(owned_value))?.pop().unwrap_or(Value::Null))
+}
+
+/// A value that a query gave.
+pub(crate) fn owned_value(value: ValueRef<'_>) -> Value<'static> {
+    match value {
+        ValueRef::Null => Value::Null,
+        ValueRef::Integer(number) => Value::Integer(number),
+        ValueRef::Real(number) => Value::Real(number),
+        ValueRef::Text(bytes) => Value::Text(bytes.to_vec().into()),
+        ValueRef::Blob(bytes) => Value::Blob(bytes.to_vec().into()),
+    }
+}

@@ -1,0 +1,83 @@
+//! SQLite databases as a store: reading changes out of their pages, and applying changes to a copy.
+
+pub(crate) mod apply;
+mod btree;
+mod ddl;
+pub(crate) mod diff;
+pub(crate) mod layout;
+pub(crate) mod live;
+pub(crate) mod pages;
+mod record;
+mod rows;
+pub(crate) mod schema;
+pub(crate) mod target;
+pub(crate) mod wal;
+
+use std::path::Path;
+
+use rusqlite::config::DbConfig;
+use rusqlite::{Connection, ErrorCode, OpenFlags};
+
+use crate::error::{Error, ErrorKind, IoContext, Result};
+
+/// The toolkit's own tables in a user's database have names that start with this. They are never journaled.
+pub(crate) const OWN_PREFIX: &str = "_rollforward";
+
+impl From<rusqlite::Error> for Error {
+    fn from(cause: rusqlite::Error) -> Self {
+        let message = match &cause {
+            rusqlite::Error::SqlInputError { msg, .. } => msg.clone(),
+            other => other.to_string(),
+        };
+        let is_missing = ["no such function", "no such collation", "unknown function"]
+            .iter()
+            .any(|words| message.starts_with(words));
+        let kind = match cause.sqlite_error_code() {
+            Some(ErrorCode::DatabaseCorrupt) => ErrorKind::Damage,
+            Some(ErrorCode::NotADatabase) => ErrorKind::Unsupported,
+            _ if is_missing => ErrorKind::Unsupported,
+            _ => ErrorKind::Failed,
+        };
+        Self::new(kind, message)
+    }
+}
+
+/// Opens a database file that exists. The path is never taken for a URI.
+pub(crate) fn open(path: &Path) -> Result<Connection> {
+    let path = std::path::absolute(path).cannot("resolve", path)?;
+    let connection =
+        Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
+    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DDL, true)?;
+    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DML, false)?;
+    Ok(connection)
+}
+
+/// An identifier as SQL.
+pub(crate) fn quote(name: &str) -> String {
+    format!("\"{}\"", name.replace('"', "\"\""))
+}
+
+/// Whether `name` starts with `prefix`, as SQLite compares names.
+pub(crate) fn has_prefix(name: &str, prefix: &str) -> bool {
+    name.get(..prefix.len()).is_some_and(|start| start.eq_ignore_ascii_case(prefix))
+}
+
+/// The first column of a query's first row.
+pub(crate) fn ask<T: rusqlite::types::FromSql>(connection: &Connection, sql: &str) -> Result<T> {
+    Ok(connection.prepare_cached(sql)?.query_row([], |row| row.get(0))?)
+}
+
+/// Every row of a query.
+pub(crate) fn ask_all<T>(
+    connection: &Connection,
+    sql: &str,
+    parameters: impl rusqlite::Params,
+    read: impl FnMut(&rusqlite::Row<'_>) -> rusqlite::Result<T>,
+) -> Result<Vec<T>> {
+    Ok(connection.prepare_cached(sql)?.query_map(parameters, read)?.collect::<Result<_, _>>()?)
+}
+
+/// Whether SQLite gave up waiting for another connection's lock.
+pub(crate) fn is_busy(cause: &rusqlite::Error) -> bool {
+    cause.sqlite_error_code() == Some(ErrorCode::DatabaseBusy)
+}

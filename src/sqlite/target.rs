@@ -1,0 +1,387 @@
+//! A copy of a database, which takes each transaction exactly once.
+//!
+//! The copy holds its own standing, written in the same SQLite transaction as the rows. A new copy is built
+//! under another name, and appears whole.
+
+use std::ffi::OsStr;
+use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use rusqlite::backup::{Backup, StepResult};
+use rusqlite::{Connection, OptionalExtension};
+
+use super::apply::Applier;
+use super::live::ensure_wal_mode;
+use super::pages::Header;
+use super::{ask, ddl};
+use crate::change::{Base, Changes, Database, Encoding, Position, Seq, Time, Transaction};
+use crate::error::{IoContext, Result, error, fail};
+use crate::os::Stop;
+use crate::os::file::{self, NamedFile, with_suffix};
+use crate::os::lock::Mode;
+
+const POSITION_TABLE: &str = "_rollforward_position";
+/// Transactions share a commit until they are this large, or the first is this old.
+const BATCH_MAX_BYTES: usize = 24 << 20;
+const BATCH_MAX_AGE: Duration = Duration::from_secs(1);
+/// A new copy appears after this long even if it has not caught up, so that a broken transfer can resume.
+const DRAFT_MAX_AGE: Duration = Duration::from_secs(30);
+const BUSY_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// Where a copy stands: after the last transaction of its source that it has.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Standing {
+    pub(crate) position: Position,
+    /// The database's path where it was captured.
+    pub(crate) source: PathBuf,
+    pub(crate) time: Time,
+}
+
+impl Standing {
+    fn read(connection: &Connection) -> Result<Option<Self>> {
+        if ddl::find(connection, "table", POSITION_TABLE)?.is_none() {
+            return Ok(None);
+        }
+        let mut statement =
+            connection.prepare_cached(&format!("SELECT history, seq, checksum, source, time FROM {POSITION_TABLE}"))?;
+        let read = |row: &rusqlite::Row<'_>| -> rusqlite::Result<(String, i64, i64, Vec<u8>, i64)> { row.try_into() };
+        let Some((history, seq, checksum, source, time)) = statement.query_row([], read).optional()? else {
+            return Ok(None);
+        };
+        let history = history.parse().map_err(|_| error!(Damage, "table {POSITION_TABLE} has been edited"))?;
+        let position = Position { history, seq: Seq(seq as u64), checksum: checksum as u64 };
+        Ok(Some(Self { position, source: OsStr::from_bytes(&source).into(), time: Time(time) }))
+    }
+
+    fn write(&self, connection: &Connection) -> Result<()> {
+        let Position { history, seq, checksum } = self.position;
+        let values =
+            (history.to_string(), seq.0 as i64, checksum as i64, self.source.as_os_str().as_bytes(), self.time.0);
+        let sql = format!(
+            "REPLACE INTO {POSITION_TABLE}(rowid, history, seq, checksum, source, time) VALUES(1, ?, ?, ?, ?, ?)"
+        );
+        Ok(connection.prepare_cached(&sql)?.execute(values).map(drop)?)
+    }
+
+    /// Whether the copy still needs `transaction`. It is an error if it cannot take it.
+    fn needs(&self, transaction: &Transaction<'_>, database: &Database<'_>, base: Option<&Base<'_>>) -> Result<bool> {
+        let (here, next) = (self.position, transaction.position);
+        if here.history != next.history {
+            fail!(
+                Foreign,
+                "it is a copy from history {}, not from {}; name another target with rename=",
+                here.history,
+                next.history
+            );
+        }
+        if let Some(base) = base.filter(|base| base.source != self.source) {
+            fail!(
+                Foreign,
+                "it is a copy of {}, not of {}; name another target with rename=",
+                self.source.display(),
+                base.source.display()
+            );
+        }
+        let previous = database.previous.map_or(Seq(0), |link| link.seq);
+        let follows = match database.previous {
+            Some(link) => link == here.link(),
+            None => base.is_some(),
+        };
+        match () {
+            () if next.seq < here.seq || next == here => Ok(false),
+            () if next.seq > here.seq && (follows || (base.is_some() && previous > here.seq)) => Ok(true),
+            () if previous > here.seq => fail!(
+                Gap,
+                "it stands at transaction {}, but transaction {} follows {previous}; send from start=seq:{}, with set=archive if need be",
+                here.seq,
+                next.seq,
+                here.seq.next()
+            ),
+            () => fail!(
+                Fork,
+                "it has a transaction {} that this journal does not have; move it away and copy it afresh",
+                here.seq
+            ),
+        }
+    }
+}
+
+/// A copy that has yet to get its name.
+struct Draft {
+    /// Locked while the copy is being built.
+    file: NamedFile,
+    mode: u32,
+    started: Instant,
+}
+
+pub(crate) struct Target {
+    pub(crate) path: PathBuf,
+    /// Closed before the draft's file is.
+    applier: Applier,
+    draft: Option<Draft>,
+    /// As of the last transaction applied, whether committed or not.
+    pub(crate) standing: Option<Standing>,
+    /// The bodies of the transactions that await a commit. If a later one fails, they are applied again.
+    batch: Vec<u8>,
+    bodies: Vec<Range<usize>>,
+    batch_started: Option<Instant>,
+    stop: Stop,
+}
+
+fn is_blank(connection: &Connection) -> Result<bool> {
+    ask(connection, "SELECT NOT EXISTS(SELECT 1 FROM sqlite_schema)")
+}
+
+impl Target {
+    fn new(path: &Path, applier: Applier, draft: Option<Draft>, standing: Option<Standing>, stop: &Stop) -> Self {
+        let (batch, bodies, stop) = (Vec::new(), Vec::new(), stop.clone());
+        Self { path: path.to_owned(), applier, draft, standing, batch, bodies, batch_started: None, stop }
+    }
+
+    /// Opens the copy at `path`. `None` if there is no file, or only a database with nothing in it.
+    pub(crate) fn open(path: &Path, stop: &Stop) -> Result<Option<Self>> {
+        if !path.try_exists().cannot("open", path)? || Header::of_file(path)?.is_none() {
+            return Ok(None);
+        }
+        let open = || {
+            let applier = Applier::open(path)?;
+            let Some(standing) = Standing::read(&applier.connection)? else {
+                if is_blank(&applier.connection)? {
+                    return Ok(None);
+                }
+                fail!(
+                    Foreign,
+                    "it exists and is not a copy from this journal, so it was left as it is; name another target with rename="
+                );
+            };
+            applier.connection.busy_timeout(BUSY_TIMEOUT)?;
+            applier.connection.execute_batch("PRAGMA synchronous=FULL")?;
+            Ok(Some(Self::new(path, applier, None, Some(standing), stop)))
+        };
+        open().map_err(|error: crate::Error| error.within(path.display()))
+    }
+
+    /// Starts a new copy, for a transaction with `base`.
+    pub(crate) fn create(path: &Path, base: &Base<'_>, stop: &Stop) -> Result<Self> {
+        file::create_folder(file::folder_of(path), 0o777)?;
+        let draft_path = with_suffix(path, ".rollforward-new");
+        let file = NamedFile::open_no_follow(&draft_path)?;
+        if !file.try_lock(0, Mode::Exclusive)? || !file.is_in_place() {
+            fail!(Failed, "another transfer is creating {}; let it finish", path.display());
+        }
+        file::remove_if_present(&with_suffix(&draft_path, "-journal"))?;
+        file.set_size(0)?;
+        let applier = Applier::open(&draft_path)?;
+        let encoding = ["UTF-8", "UTF-16le", "UTF-16be"][base.encoding as usize - Encoding::Utf8 as usize];
+        applier.connection.execute_batch(&format!(
+            "PRAGMA synchronous=OFF; PRAGMA page_size={}; PRAGMA encoding='{encoding}'; PRAGMA auto_vacuum={};
+             CREATE TABLE {POSITION_TABLE}(history TEXT, seq INTEGER, checksum INTEGER, source BLOB, time INTEGER)",
+            base.page_size, base.auto_vacuum
+        ))?;
+        let draft = Draft { file, mode: base.mode & 0o777 | 0o600, started: Instant::now() };
+        Ok(Self::new(path, applier, Some(draft), None, stop))
+    }
+
+    /// Whether a base must start the copy again, since the encoding of a database cannot be changed.
+    pub(crate) fn must_restart_for(&self, base: &Base<'_>) -> bool {
+        self.draft.is_some() && self.applier.encoding() != base.encoding
+    }
+
+    /// Whether the copy lacks `transaction`. It is an error if the copy is foreign, or cannot take it next.
+    pub(crate) fn needs(
+        &self,
+        transaction: &Transaction<'_>,
+        database: &Database<'_>,
+        base: Option<&Base<'_>>,
+    ) -> Result<bool> {
+        let outcome = self.standing.as_ref().map_or(Ok(true), |standing| standing.needs(transaction, database, base));
+        outcome.map_err(|error| error.within(self.path.display()))
+    }
+
+    /// Applies a transaction whole or not at all, and says whether it was needed.
+    pub(crate) fn write(
+        &mut self,
+        transaction: &Transaction<'_>,
+        database: &Database<'_>,
+        changes: Changes<'_>,
+    ) -> Result<bool> {
+        let base = changes.base();
+        if self.batch_started.is_none() {
+            self.begin()?;
+        }
+        if !self.needs(transaction, database, base.as_ref())? {
+            return Ok(false);
+        }
+        let outcome = match &base {
+            Some(base) if base.encoding != self.applier.encoding() => Err(error!(
+                Unsupported,
+                "the source now stores text in another encoding; remove the copy, and copy it afresh"
+            )),
+            _ => self.applier.apply(changes),
+        };
+        if let Err(error) = outcome {
+            self.keep_batch().unwrap_or_else(|second| log::warn!("{}: {second}", self.path.display()));
+            return Err(error.within(format_args!(
+                "{}, transaction {}",
+                self.path.display(),
+                transaction.position.seq
+            )));
+        }
+        let source =
+            base.map(|base| base.source.to_owned()).or_else(|| Some(self.standing.take()?.source)).unwrap_or_default();
+        self.standing = Some(Standing { position: transaction.position, source, time: transaction.time });
+        let start = self.batch.len();
+        self.bodies.push(start..start + transaction.body.len());
+        if start + transaction.body.len() > BATCH_MAX_BYTES {
+            self.commit()?;
+        } else {
+            self.batch.extend_from_slice(transaction.body);
+        }
+        Ok(true)
+    }
+
+    fn begin(&mut self) -> Result<()> {
+        let mut has_warned = false;
+        while !self.applier.begin().map_err(|error| error.within(self.path.display()))? {
+            if self.stop.requested() {
+                fail!(Interrupted, "stopped while waiting for another program to unlock {}", self.path.display());
+            }
+            if !std::mem::replace(&mut has_warned, true) {
+                log::warn!("waiting for another program to unlock {}", self.path.display());
+            }
+        }
+        self.batch_started = Some(Instant::now());
+        // Another transfer may have moved the copy on.
+        self.standing = Standing::read(&self.applier.connection)?;
+        if self.standing.is_none() && self.draft.is_none() {
+            fail!(Foreign, "{} has lost its table {POSITION_TABLE}", self.path.display());
+        }
+        Ok(())
+    }
+
+    /// Takes back a transaction that failed, and commits those before it.
+    fn keep_batch(&mut self) -> Result<()> {
+        let (batch, bodies, standing) =
+            (std::mem::take(&mut self.batch), std::mem::take(&mut self.bodies), self.standing.take());
+        self.batch_started = None;
+        self.applier.roll_back()?;
+        self.begin()?;
+        let is_still_needed = bodies.first().is_some_and(|first| {
+            let previous = Changes::new(&batch[first.clone()]).next().and_then(Result::ok);
+            let here = self.standing.as_ref().map(|standing| standing.position.link());
+            matches!(previous, Some(crate::change::Change::Database(database)) if here.is_none() || database.previous == here)
+        });
+        if is_still_needed {
+            match bodies.iter().try_for_each(|body| self.applier.apply(Changes::new(&batch[body.clone()]).skip(1))) {
+                Ok(()) => (self.standing, self.bodies) = (standing, bodies),
+                Err(_) => self.applier.roll_back()?,
+            }
+        }
+        self.commit()
+    }
+
+    /// Puts what has been applied on disk, unless the copy is still a draft.
+    fn commit(&mut self) -> Result<()> {
+        let is_open = self.batch_started.take().is_some() && !self.applier.connection.is_autocommit();
+        let changed = self.standing.as_ref().filter(|_| !self.bodies.is_empty());
+        let outcome = match is_open {
+            true => changed
+                .map_or(Ok(()), |standing| standing.write(&self.applier.connection))
+                .and_then(|()| self.applier.commit()),
+            false => Ok(()),
+        };
+        self.batch.clear();
+        self.bodies.clear();
+        if outcome.is_err() {
+            self.standing =
+                self.applier.roll_back().and_then(|()| Standing::read(&self.applier.connection)).ok().flatten();
+        }
+        outcome.map_err(|cause| error!(Output, "cannot write {}: {cause}", self.path.display()))
+    }
+
+    pub(crate) fn is_draft(&self) -> bool {
+        self.draft.is_some()
+    }
+
+    /// Whether readers have waited long enough for what has been applied.
+    pub(crate) fn is_due(&self, now: Instant) -> bool {
+        match &self.draft {
+            Some(draft) => now > draft.started + DRAFT_MAX_AGE,
+            None => self.batch_started.is_some_and(|started| now > started + BATCH_MAX_AGE),
+        }
+    }
+
+    /// Makes everything that has been applied durable and visible. A draft that holds nothing is given up.
+    pub(crate) fn settle(mut self) -> Result<Option<Self>> {
+        self.commit()?;
+        let Some(draft) = self.draft.take() else { return Ok(Some(self)) };
+        let Self { path, applier, standing, stop, .. } = self;
+        if standing.is_some() {
+            publish(applier.connection, &draft, &path, &stop)?;
+        }
+        // The draft's descriptor is closed first, since that drops SQLite's locks on the file.
+        drop(draft);
+        Self::open(&path, &stop)
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        // Once published, the name is free for another transfer's draft.
+        if self.file.is_in_place() {
+            file::remove_if_present(&self.file.path).unwrap_or_else(|error| log::warn!("{error}"));
+        }
+    }
+}
+
+fn publish(connection: Connection, draft: &Draft, path: &Path, stop: &Stop) -> Result<()> {
+    if !path.try_exists().cannot("open", path)? {
+        ensure_wal_mode(&connection)?;
+        connection.close().map_err(|(_, cause)| cause)?;
+        draft
+            .file
+            .file
+            .set_permissions(PermissionsExt::from_mode(draft.mode))
+            .cannot("set the mode of", &draft.file.path)?;
+        draft.file.sync()?;
+        set_leftovers_aside(path)?;
+        if file::rename_if_absent(&draft.file.path, path)? {
+            return Ok(());
+        }
+    }
+    // A reader that came early has made an empty database, and may have it open. It is filled, not replaced.
+    let fill = || {
+        let (source, mut destination) = (super::open(&draft.file.path)?, super::open(path)?);
+        if !is_blank(&destination)? {
+            fail!(Foreign, "it was created by something else during the transfer, and was left as it is");
+        }
+        let backup = Backup::new(&source, &mut destination)?;
+        while backup.step(-1)? != StepResult::Done {
+            if stop.requested() {
+                fail!(Interrupted, "stopped while waiting for another program to unlock it");
+            }
+        }
+        drop(backup);
+        ensure_wal_mode(&destination).map(drop)
+    };
+    fill().map_err(|error| error.within(path.display()))
+}
+
+/// SQLite would take a log that outlived its database for the new one's. It may hold the only copy of some commits.
+pub(crate) fn set_leftovers_aside(path: &Path) -> Result<()> {
+    if path.try_exists().cannot("open", path)? {
+        return Ok(());
+    }
+    for leftover in ["-wal", "-journal"].map(|suffix| with_suffix(path, suffix)) {
+        if std::fs::metadata(&leftover).is_ok_and(|found| found.len() > 0) {
+            let aside = with_suffix(&leftover, &format!(".orphan-{}", Time::now().0));
+            file::rename(&leftover, &aside)?;
+            log::warn!("{} had no database, and is now {}", leftover.display(), aside.display());
+        }
+    }
+    file::remove_if_present(&with_suffix(path, "-wal"))?;
+    file::remove_if_present(&with_suffix(path, "-shm"))
+}

@@ -1,0 +1,87 @@
+//! Moving paths from one folder or name to another. Rules match whole components, and the longest wins.
+
+use std::borrow::Cow;
+use std::cell::Cell;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use crate::change::{Builder, Change, Transaction};
+use crate::error::{IoContext, Result, fail};
+use crate::os::file;
+
+#[derive(Clone, Debug)]
+struct Rule {
+    /// As typed, and with symbolic links followed, which is how the journal has it on the same machine.
+    from: [PathBuf; 2],
+    to: PathBuf,
+    has_matched: Cell<bool>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Renames(Vec<Rule>);
+
+impl Renames {
+    /// Adds a rule written `from,to`. If the paths hold commas, the one before a `/` divides them.
+    pub(crate) fn add(&mut self, rule: &OsStr) -> Result<()> {
+        let bytes = rule.as_bytes();
+        let mut commas: Vec<_> = (1..bytes.len().saturating_sub(1)).filter(|&at| bytes[at] == b',').collect();
+        if commas.len() > 1 {
+            commas.retain(|&at| bytes[at + 1..].trim_ascii_start().starts_with(b"/"));
+        }
+        let [at] = commas[..] else { fail!(Usage, "'{}' is not a rule of the form from,to", rule.display()) };
+        let absolute = |bytes: &[u8]| {
+            let path = Path::new(OsStr::from_bytes(bytes.trim_ascii()));
+            std::path::absolute(path).cannot("resolve", path)
+        };
+        let (from, to) = (absolute(&bytes[..at])?, absolute(&bytes[at + 1..])?);
+        if self.0.iter().any(|other| other.from[0] == from && other.to != to) {
+            fail!(Usage, "{} is renamed in two ways", from.display());
+        }
+        let resolved = file::resolve(&from).unwrap_or_else(|_| from.clone());
+        self.0.push(Rule { from: [from, resolved], to, has_matched: Cell::new(false) });
+        Ok(())
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(crate) fn apply<'a>(&self, path: &'a Path) -> Cow<'a, Path> {
+        let matches = self
+            .0
+            .iter()
+            .filter_map(|rule| Some((rule, rule.from.iter().find_map(|from| path.strip_prefix(from).ok())?)));
+        let Some((rule, rest)) = matches.min_by_key(|(_, rest)| rest.as_os_str().len()) else { return path.into() };
+        rule.has_matched.set(true);
+        Cow::Owned(rule.to.components().chain(rest.components()).collect())
+    }
+
+    /// The transaction with its paths renamed.
+    pub(crate) fn rewrite<'a>(
+        &self,
+        transaction: &Transaction<'_>,
+        builder: &'a mut Builder,
+    ) -> Result<Transaction<'a>> {
+        builder.begin(&transaction.origin()?)?;
+        for change in transaction.changes() {
+            match change? {
+                Change::Database(database) => {
+                    builder.push(&Change::Database(crate::change::Database {
+                        path: &self.apply(database.path),
+                        ..database
+                    }))?;
+                }
+                other => builder.push(&other)?,
+            }
+        }
+        Ok(transaction.with_body(builder.finish()?))
+    }
+
+    /// A rule that matched nothing is likely to be a typing mistake.
+    pub(crate) fn warn_of_unused(&self) {
+        for rule in self.0.iter().filter(|rule| !rule.has_matched.get()) {
+            log::warn!("no path in the input lies at or under {}, so that rename did nothing", rule.from[0].display());
+        }
+    }
+}

@@ -1,0 +1,31 @@
+//! The generated man pages and completions.
+
+use crate::harness::{Scratch, project};
+
+/// With `ROLLFORWARD_REGENERATE` set, this writes them instead.
+#[test]
+fn generated_files_are_current() {
+    for (name, text) in rollforward::cli::manual::files() {
+        let path = project().join("man").join(name);
+        if std::env::var_os("ROLLFORWARD_REGENERATE").is_some() {
+            std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+            std::fs::write(&path, &text).unwrap();
+        }
+        assert!(
+            std::fs::read_to_string(&path).is_ok_and(|found| found == text),
+            "{} is stale; run scripts/regenerate",
+            path.display()
+        );
+    }
+}
+
+#[test]
+fn every_binary_has_help_a_version_and_a_page() {
+    let scratch = Scratch::empty();
+    for source in std::fs::read_dir(project().join("src/bin")).unwrap() {
+        let name = source.unwrap().path().file_stem().unwrap().to_str().unwrap().to_owned();
+        assert!(scratch.ok(&format!("{name} --help")).contains("Examples:"), "{name}");
+        assert_eq!(scratch.ok(&format!("{name} --version")), format!("{name} {}\n", env!("CARGO_PKG_VERSION")));
+        assert!(project().join(format!("man/man1/{name}.1")).exists(), "{name}");
+    }
+}
