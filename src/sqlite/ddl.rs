@@ -12,16 +12,11 @@ use super::{OWN_PREFIX, ask, ask_all, has_prefix, quote};
 use crate::change::{Encoding, Object, ObjectKind, Value};
 use crate::error::{Result, error, fail};
 
-/// SQLite's own tables that it changes as a side effect, each with the column that names a table.
-const BOOKKEEPING: [(&str, &str); 5] = [
-    (SEQUENCE_TABLE, "name"),
-    ("sqlite_stat1", "tbl"),
-    ("sqlite_stat2", "tbl"),
-    ("sqlite_stat3", "tbl"),
-    ("sqlite_stat4", "tbl"),
-];
+/// SQLite changes these tables as a side effect. The first comes with the column that names a table.
+const SEQUENCE: (&str, &str) = (SEQUENCE_TABLE, "name");
+const STATISTICS: [&str; 4] = ["sqlite_stat1", "sqlite_stat2", "sqlite_stat3", "sqlite_stat4"];
 
-/// The rows that one of SQLite's own tables has about a table. The journal carries their real changes.
+/// The rows that one of SQLite's own tables has about a table or index. The journal carries their real changes.
 pub(super) struct Saved {
     place: (&'static str, &'static str),
     table: String,
@@ -39,7 +34,7 @@ impl Saved {
 
     /// The counter that inserting into an `AUTOINCREMENT` table moves.
     pub(super) fn sequence(connection: &Connection, table: &str) -> Result<Self> {
-        Self::take(connection, BOOKKEEPING[0], table)
+        Self::take(connection, SEQUENCE, table)
     }
 
     pub(super) fn put_back(self, connection: &Connection) -> Result<()> {
@@ -137,9 +132,11 @@ pub(super) fn drop_object(connection: &Connection, object: &Object<'_>) -> Resul
         fail!(Fork, "table {} is to be dropped, but holds rows that the journal does not know", object.name);
     }
     let mut saved = Vec::new();
-    for place in BOOKKEEPING.into_iter().filter(|place| place.0 != object.name) {
-        if find(connection, "table", place.0)?.is_some() {
-            saved.push(Saved::take(connection, place, object.table)?);
+    let is_index = object.kind == ObjectKind::Index;
+    let statistics = STATISTICS.map(|name| (name, if is_index { "idx" } else { "tbl" }));
+    for place in statistics.into_iter().chain((!is_index).then_some(SEQUENCE)) {
+        if place.0 != object.name && find(connection, "table", place.0)?.is_some() {
+            saved.push(Saved::take(connection, place, object.name)?);
         }
     }
     drop_pages(connection, object.kind.word(), object.name)?;

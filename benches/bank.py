@@ -1,0 +1,101 @@
+"""Bank: an application that commits flat out, alone, under capture and under Litestream."""
+
+import json
+import os
+import random
+import sqlite3
+import time
+from contextlib import closing
+from pathlib import Path
+
+from rig import MIB, Figures, background, folder_bytes, medians, row, scaled, seconds, shell, wait_until
+
+ACCOUNTS = scaled(500_000)
+COMMITS = scaled(60_000)
+SCHEMA = """
+PRAGMA journal_mode=WAL;
+CREATE TABLE acct(id INTEGER PRIMARY KEY, bal, note);
+CREATE TABLE hist(id INTEGER PRIMARY KEY, a, b, amt, ts);
+CREATE INDEX hist_a ON hist(a);
+"""
+
+
+def create(accounts: int = ACCOUNTS) -> sqlite3.Connection:
+    db = sqlite3.connect("bank.db", isolation_level=None, timeout=60)
+    db.executescript(SCHEMA)
+    db.execute("PRAGMA synchronous=NORMAL")
+    numbers = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i+1 FROM n WHERE i<?)"
+    db.execute(f"{numbers} INSERT INTO acct SELECT i, 1000, hex(randomblob(50)) FROM n", [accounts])
+    db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+    return db
+
+
+def work(db: sqlite3.Connection, commits: int = COMMITS, accounts: int = ACCOUNTS) -> Figures:
+    rng, wal_bytes = random.Random(1), 0
+    os.sync()
+    started = time.perf_counter()
+    for count in range(commits):
+        payer, payee, amount = rng.randrange(accounts) + 1, rng.randrange(accounts) + 1, rng.randrange(1, 100)
+        db.execute("BEGIN IMMEDIATE")
+        db.execute("UPDATE acct SET bal=bal-? WHERE id=?", (amount, payer))
+        db.execute("UPDATE acct SET bal=bal+? WHERE id=?", (amount, payee))
+        db.execute("INSERT INTO hist(a, b, amt, ts) VALUES(?, ?, ?, ?)", (payer, payee, amount, time.time()))
+        db.execute("COMMIT")
+        if count % 100 == 99:
+            wal_bytes = max(wal_bytes, os.stat("bank.db-wal").st_size)
+    return {"rate": commits / (time.perf_counter() - started), "wal": wal_bytes / MIB}
+
+
+def check(db: sqlite3.Connection, copy: str) -> None:
+    with closing(sqlite3.connect(copy)) as restored:
+        for query in ["SELECT * FROM acct", "SELECT * FROM hist"]:
+            if any(left != right for left, right in zip(db.execute(query), restored.execute(query), strict=True)):
+                raise SystemExit(f"{copy} differs from its source")
+
+
+def alone() -> Figures:
+    with closing(create()) as db:
+        return work(db)
+
+
+def captured() -> Figures:
+    with closing(create()) as db:
+        shell("jlogadmin --init; jlogsql add bank.db; jlogadmin -l next; jlogsql run -b")
+        try:
+            base_bytes = folder_bytes("home/archive")
+            figures = work(db)
+            figures["behind"] = seconds("jlogsql sync")
+        finally:
+            shell("jlogsql stop; jlogadmin -l next")
+        figures["kept"] = (folder_bytes("home/archive") - base_bytes) / COMMITS
+        figures["points"] = json.loads(shell("jlogstatus --json"))["last_seq"] - 1
+        os.sync()
+        figures["restore"] = seconds("jlogdup input set=archive output set=database rename=bank.db,restored.db")
+        check(db, "restored.db")
+        return figures
+
+
+def litestream() -> Figures:
+    with closing(create()) as db:
+        with background('exec litestream replicate bank.db "file://$PWD/replica"'):
+            wait_until(lambda: any(Path("replica").rglob("*.ltx")))
+            time.sleep(2)
+            base_bytes = folder_bytes("replica")
+            figures = work(db)
+            time.sleep(3)
+        figures["kept"] = (folder_bytes("replica") - base_bytes) / COMMITS
+        figures["points"] = len({path.stem.split("-")[1] for path in Path("replica").rglob("*.ltx")})
+        os.sync()
+        figures["restore"] = seconds('litestream restore -o restored.db "file://$PWD/replica"')
+        check(db, "restored.db")
+        return figures
+
+
+def bank() -> None:
+    bare, ours, theirs = medians(alone, captured, litestream)
+    row("Bank: commits a second under capture", ours["rate"], "alone", bare["rate"], ">= 0.95x")
+    row("Bank: seconds behind at the end", ours["behind"], "", 0, "<= 1")
+    row("Bank: largest WAL, MiB", ours["wal"], "Litestream", theirs["wal"], "<= 64")
+    row("Bank: bytes kept a commit", ours["kept"], "Litestream", theirs["kept"], "<= 0.1x")
+    row("Bank: points to restore to", ours["points"], "Litestream", theirs["points"], f">= {COMMITS}")
+    row("Bank: seconds to restore", ours["restore"], "Litestream", theirs["restore"], "<= 1x")

@@ -1,0 +1,29 @@
+# shellcheck shell=sh
+# Installs what the development scripts need. It is sourced from the top of the checkout.
+
+target=${CARGO_TARGET_DIR:-$PWD/target}
+PATH=$target/venv/bin:$PATH:$HOME/.cargo/bin:/usr/sbin
+export PYTHONDONTWRITEBYTECODE=1
+
+# need_packages PACKAGE...: installs the Debian packages that are missing.
+need_packages() {
+    missing=
+    for package; do
+        dpkg-query -W -f '${Status}' "$package" 2>/dev/null | grep -q 'ok installed' || missing="$missing $package"
+    done
+    [ -n "$missing" ] || return 0
+    if ! command -v apt-get >/dev/null; then
+        echo "there is no apt-get here; make sure that these are installed:$missing" >&2
+        return 0
+    fi
+    [ "$(id -u)" = 0 ] && as_root= || as_root=sudo
+    $as_root apt-get update -qq
+    # shellcheck disable=SC2086 # The list is meant to be split.
+    $as_root env DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends $missing >/dev/null
+}
+
+# need_python REQUIREMENT...: installs Python packages under the build folder.
+need_python() {
+    [ -x "$target/venv/bin/pip" ] || python3 -m venv "$target/venv"
+    "$target/venv/bin/pip" install --quiet --disable-pip-version-check "$@"
+}
