@@ -4,8 +4,9 @@ import sys
 
 import bank
 import journal
+import records
 
-BENCHMARKS = {"append": journal.append, "pipe": journal.pipe, "bank": bank.bank}
+BENCHMARKS = {"append": journal.append, "pipe": journal.pipe, "records": records.commits, "reads": records.reads, "bank": bank.bank}
 
 
 def main() -> None:

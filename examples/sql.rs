@@ -16,7 +16,9 @@ fn show(value: ValueRef<'_>) -> String {
 }
 
 fn main() -> Result<()> {
-    let [_, database, statements] = &std::env::args().collect::<Vec<_>>()[..] else { bail!("usage: sql DATABASE STATEMENTS") };
+    let [_, database, statements] = &std::env::args().collect::<Vec<_>>()[..] else {
+        bail!("usage: sql DATABASE STATEMENTS")
+    };
     let connection = Connection::open(database)?;
     let mut batch = Batch::new(&connection, statements);
     while let Some(mut statement) = batch.next()? {

@@ -33,6 +33,10 @@ pub enum ErrorKind {
     Unsupported,
     /// A signal stopped the work before it was complete.
     Interrupted,
+    /// Transactions waited for each other, and this one was aborted. It can be tried again.
+    Deadlock,
+    /// There is no such record.
+    NotFound,
 }
 
 /// Each kind with its exit code and its line in the manual. Codes 4 and 10 are reserved.
@@ -47,6 +51,8 @@ pub(crate) const EXIT_CODES: &[(ErrorKind, u8, &str)] = &[
     (ErrorKind::Foreign, 9, "Foreign: a file or stream belongs to another journal, or to none."),
     (ErrorKind::Unsupported, 11, "Unsupported: a newer format, or a database that cannot be copied."),
     (ErrorKind::Interrupted, 12, "A signal stopped the work before it was complete."),
+    (ErrorKind::Deadlock, 13, "Deadlock: the transaction was aborted, and can be tried again."),
+    (ErrorKind::NotFound, 14, "There is no such record."),
 ];
 
 impl ErrorKind {
@@ -91,6 +97,7 @@ impl Display for Error {
             ErrorKind::Damage => "damage: ",
             ErrorKind::Fork => "fork: ",
             ErrorKind::Foreign => "foreign: ",
+            ErrorKind::Deadlock => "deadlock: ",
             _ => "",
         };
         write!(formatter, "{label}{}", self.message)

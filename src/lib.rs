@@ -22,6 +22,7 @@ pub mod change;
 #[doc(hidden)]
 pub mod cli;
 mod error;
+mod files;
 mod journal;
 mod os;
 mod site;
@@ -32,6 +33,6 @@ mod transfer;
 
 pub use error::{Error, ErrorKind, Result};
 pub use journal::{Bound, Journal, LogsetNumber, Reader, Set};
-pub use site::Site;
+pub use site::{Durability, RecordFile, Session, Site, Transaction};
 #[doc(hidden)]
 pub use {journal::Appender, os::Stop};

@@ -21,6 +21,16 @@ pub(crate) fn checksum(bytes: &[u8]) -> u64 {
     twox_hash::XxHash3_64::oneshot(bytes)
 }
 
+/// A checksum that only passes in the place that `seed` names.
+pub(crate) fn seeded_checksum(seed: u64, bytes: &[u8]) -> u64 {
+    checksum(bytes) ^ seed.wrapping_mul(0x9e37_79b9_7f4a_7c15)
+}
+
+/// A short name for a path.
+pub(crate) fn path_key(path: &Path) -> u64 {
+    checksum(path.as_os_str().as_encoded_bytes())
+}
+
 /// Refuses a format version that this release does not know.
 pub(crate) fn check_version(found: u32, known: u32) -> Result<()> {
     if found > known {

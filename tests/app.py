@@ -186,6 +186,8 @@ class App:
                 step()
             except (sqlite3.OperationalError, sqlite3.IntegrityError, IndexError, ValueError):
                 # A random step often makes no sense, and SQLite says so.
+                if not self.db.in_transaction:
+                    return
                 self.run("ROLLBACK TO step")
         self.run("ROLLBACK" if self.rng.random() < 0.03 else "COMMIT")
 

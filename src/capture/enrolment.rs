@@ -8,7 +8,7 @@ use crate::error::{Result, fail};
 use crate::journal::Journal;
 use crate::os::file::NamedFile;
 use crate::os::lock::Mode;
-use crate::stored::{Document, StoredPath, checksum};
+use crate::stored::{Document, StoredPath, path_key};
 
 const FILE: &str = "enrolments";
 const LOCK_FILE: &str = "enrolments.lock";
@@ -25,7 +25,7 @@ pub(crate) struct Enrolment {
 
 impl Enrolment {
     pub(super) fn mirror_folder(&self, journal: &Journal) -> PathBuf {
-        journal.folder().join("mirrors").join(format!("{:016x}", checksum(self.path.as_os_str().as_encoded_bytes())))
+        journal.folder().join("mirrors").join(format!("{:016x}", path_key(&self.path)))
     }
 }
 

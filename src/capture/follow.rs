@@ -52,6 +52,7 @@ impl Recorder {
 
     fn begin(&mut self, catch_up: bool) -> Result<()> {
         let Progress { last: previous, wal, .. } = self.progress;
+        self.appender.stamp(&mut self.origin)?;
         self.builder.begin(&self.origin)?;
         self.builder.push(&Change::Database(Database { path: &self.enrolment.path, previous, catch_up, wal }))
     }

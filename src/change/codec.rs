@@ -19,6 +19,13 @@ pub(super) mod entry {
     pub const DROP: u8 = 9;
     pub const ALTER: u8 = 10;
     pub const PRAGMA: u8 = 11;
+    pub const FILE: u8 = 12;
+    pub const CREATE_FILE: u8 = 13;
+    pub const RECORD: u8 = 14;
+    pub const CLEAR_FILE: u8 = 15;
+    pub const DELETE_FILE: u8 = 16;
+    pub const REMOVED: u8 = 17;
+    pub const MARK: u8 = 18;
     /// Tags from here up change no data, so a reader that does not know one passes over it.
     pub const FIRST_ADVISORY: u8 = 128;
 }

@@ -1,9 +1,11 @@
 //! Reading a transaction's body. Fields beyond those known at the end of an entry are passed over.
 
+use std::path::Path;
+
 use super::codec::{COLUMNS_MAX, Fields, entry, malformed, value};
 use super::{
-    Base, Change, Column, Database, Encoding, HistoryId, Identity, Link, Object, ObjectKind, Origin, Position, Pragma,
-    Row, Seq, Table, Value, WalMark,
+    Base, Change, Column, Database, Encoding, Extended, FileSpec, HistoryId, Identity, Link, Mark, NewFile, Object,
+    ObjectKind, Origin, Position, Pragma, Record, Row, Seq, Table, Value, WalMark,
 };
 use crate::error::{Result, fail};
 
@@ -23,7 +25,16 @@ pub(super) fn origin(body: &[u8]) -> Result<Origin<'_>> {
             checksum: u64::from_le_bytes(fields.fixed()?),
         }),
     };
-    Ok(Origin { partition, position, user, process, program })
+    let block = Some(Seq(fields.number()?)).filter(|seq| seq.0 > 0);
+    let extended = match fields.choice(&[false, true])? {
+        false => None,
+        true => Some(Extended {
+            login: fields.text()?.into(),
+            terminal: fields.text()?.into(),
+            application: fields.text()?.into(),
+        }),
+    };
+    Ok(Origin { partition, position, user, process, program, block, extended })
 }
 
 /// The changes of a transaction. It ends after the first error.
@@ -40,12 +51,45 @@ impl<'a> Changes<'a> {
         Self { rest: Fields(body), columns: None }
     }
 
+    pub(crate) fn origin_of(body: &'a [u8]) -> Result<Origin<'a>> {
+        origin(body)
+    }
+
     /// The base that these changes start with, if they do.
     pub(crate) fn base(&self) -> Option<Base<'a>> {
         if self.rest.0.first() != Some(&entry::BASE) {
             return None;
         }
         if let Some(Ok(Change::Base(base))) = self.clone().next() { Some(base) } else { None }
+    }
+
+    /// The next change that belongs to the same record file.
+    pub(crate) fn next_in_file(&mut self) -> Result<Option<Change<'a>>> {
+        if matches!(self.rest.0.first(), Some(&(entry::FILE | entry::MARK))) {
+            Ok(None)
+        } else {
+            self.next().transpose()
+        }
+    }
+
+    /// Moves on to the next record file, and gives its path and its previous transaction.
+    pub(crate) fn next_file(&mut self) -> Result<Option<(&'a Path, Option<Link>)>> {
+        while let Some(change) = self.next().transpose()? {
+            match change {
+                Change::File { path, previous } => return Ok(Some((path, previous))),
+                Change::Database(_) => break,
+                _ => {}
+            }
+        }
+        Ok(None)
+    }
+
+    /// The creation that this file's changes start with, if they do.
+    pub(crate) fn new_file(&self) -> Option<NewFile<'a>> {
+        if self.rest.0.first() != Some(&entry::CREATE_FILE) {
+            return None;
+        }
+        if let Some(Ok(Change::CreateFile(new))) = self.clone().next() { Some(new) } else { None }
     }
 
     fn entry(&mut self) -> Result<Option<Change<'a>>> {
@@ -67,6 +111,21 @@ impl<'a> Changes<'a> {
                 before: fields.signed()? as i32,
                 after: fields.signed()? as i32,
             },
+            entry::FILE => Change::File { path: fields.path()?, previous: link(fields)? },
+            entry::CREATE_FILE => Change::CreateFile(NewFile {
+                source: fields.path()?,
+                is_base: fields.choice(&[false, true])?,
+                spec: FileSpec::read(fields)?,
+            }),
+            entry::RECORD => {
+                let (has_before, has_after) = (fields.choice(&[false, true])?, fields.choice(&[false, true])?);
+                let (key, mut image) = (fields.bytes()?, |is_there: bool| is_there.then(|| fields.bytes()).transpose());
+                Change::Record(Record { key, before: image(has_before)?, after: image(has_after)? })
+            }
+            entry::CLEAR_FILE => Change::ClearFile,
+            entry::DELETE_FILE => Change::DeleteFile(FileSpec::read(fields)?),
+            entry::REMOVED => Change::Removed { key: fields.bytes()?, value: fields.bytes()? },
+            entry::MARK => Change::Mark(fields.choice(&Mark::ALL)?, fields.text()?),
             _ => fail!(Unsupported, "a change of kind {tag} is unknown to this release; upgrade rollforward"),
         };
         self.columns = if let Change::Table(table) = &change { Some(table.columns.len()) } else { None };
@@ -90,12 +149,15 @@ impl<'a> Iterator for Changes<'a> {
     }
 }
 
-fn database<'a>(fields: &mut Fields<'a>) -> Result<Database<'a>> {
-    let path = fields.path()?;
-    let previous = match fields.number()? {
+fn link(fields: &mut Fields<'_>) -> Result<Option<Link>> {
+    Ok(match fields.number()? {
         0 => None,
         seq => Some(Link { seq: Seq(seq), checksum: u64::from_le_bytes(fields.fixed()?) }),
-    };
+    })
+}
+
+fn database<'a>(fields: &mut Fields<'a>) -> Result<Database<'a>> {
+    let (path, previous) = (fields.path()?, link(fields)?);
     let catch_up = fields.choice(&[false, true])?;
     let frame = fields.small()?;
     let checksum = [fields.fixed()?, fields.fixed()?].map(u32::from_le_bytes);

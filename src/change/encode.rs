@@ -5,7 +5,7 @@ use std::path::Path;
 
 use super::codec::{Put, entry, value};
 use super::spool::Spool;
-use super::{Change, Object, Origin, Row, Table, Value};
+use super::{Change, Link, Object, Origin, Record, Row, Table, Value};
 use crate::error::Result;
 
 /// Collects the changes of one transaction, on disk once they outgrow memory. It can be used again and again.
@@ -34,6 +34,13 @@ impl Builder {
                 out.number(position.seq.0);
                 out.extend(position.checksum.to_le_bytes());
             }
+            out.number(origin.block.map_or(0, |seq| seq.0));
+            out.push(origin.extended.is_some().into());
+            if let Some(extended) = &origin.extended {
+                [&extended.login, &extended.terminal, &extended.application]
+                    .iter()
+                    .for_each(|text| out.bytes(text.as_bytes()));
+            }
         })
     }
 
@@ -41,11 +48,7 @@ impl Builder {
     pub fn push(&mut self, change: &Change<'_>) -> Result<()> {
         match change {
             Change::Database(database) => self.add(entry::DATABASE, |out| {
-                out.bytes(database.path.as_os_str().as_bytes());
-                out.number(database.previous.map_or(0, |link| link.seq.0));
-                if let Some(link) = database.previous {
-                    out.extend(link.checksum.to_le_bytes());
-                }
+                put_place(out, database.path, database.previous);
                 out.push(database.catch_up.into());
                 out.number(database.wal.frame.into());
                 database.wal.checksum.iter().for_each(|half| out.extend(half.to_le_bytes()));
@@ -69,6 +72,24 @@ impl Builder {
                 out.push(*name as u8);
                 out.signed((*before).into());
                 out.signed((*after).into());
+            }),
+            Change::File { path, previous } => self.add(entry::FILE, |out| put_place(out, path, *previous)),
+            Change::CreateFile(new) => self.add(entry::CREATE_FILE, |out| {
+                out.bytes(new.source.as_os_str().as_bytes());
+                out.push(new.is_base.into());
+                new.spec.encode(out);
+            }),
+            Change::Record(Record { key, before, after }) => self.add_bulky(
+                entry::RECORD,
+                &[u8::from(before.is_some()), u8::from(after.is_some())],
+                [Some(key), *before, *after],
+            ),
+            Change::ClearFile => self.add(entry::CLEAR_FILE, |_| {}),
+            Change::DeleteFile(spec) => self.add(entry::DELETE_FILE, |out| spec.encode(out)),
+            Change::Removed { key, value } => self.add_bulky(entry::REMOVED, &[], [Some(key), Some(value), None]),
+            Change::Mark(mark, text) => self.add(entry::MARK, |out| {
+                out.push(*mark as u8);
+                out.bytes(text.as_bytes());
             }),
         }
     }
@@ -113,6 +134,22 @@ impl Builder {
         Ok(self.spool.bytes())
     }
 
+    /// Adds an entry whose byte strings may be too large to copy twice.
+    fn add_bulky(&mut self, tag: u8, lead: &[u8], strings: [Option<&[u8]>; 3]) -> Result<()> {
+        let size_bytes = |bytes: &&[u8]| (bytes.len() | 1).ilog2() as usize / 7 + 1 + bytes.len();
+        self.entry.clear();
+        self.entry.push(tag);
+        self.entry.number((lead.len() + strings.iter().flatten().map(size_bytes).sum::<usize>()) as u64);
+        self.entry.extend_from_slice(lead);
+        for bytes in strings.into_iter().flatten() {
+            self.entry.number(bytes.len() as u64);
+            self.spool.write(&self.entry)?;
+            self.spool.write(bytes)?;
+            self.entry.clear();
+        }
+        Ok(())
+    }
+
     fn add(&mut self, tag: u8, fields: impl FnOnce(&mut Vec<u8>)) -> Result<()> {
         self.entry.clear();
         fields(&mut self.entry);
@@ -127,6 +164,14 @@ impl Builder {
             self.entry = Vec::new();
         }
         Ok(())
+    }
+}
+
+fn put_place(out: &mut Vec<u8>, path: &Path, previous: Option<Link>) {
+    out.bytes(path.as_os_str().as_bytes());
+    out.number(previous.map_or(0, |link| link.seq.0));
+    if let Some(link) = previous {
+        out.extend(link.checksum.to_le_bytes());
     }
 }
 

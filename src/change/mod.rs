@@ -8,7 +8,9 @@ mod decode;
 mod encode;
 mod inverse;
 mod position;
+mod records;
 pub(crate) mod spool;
+pub(crate) mod standing;
 mod value;
 
 use std::borrow::Cow;
@@ -17,6 +19,7 @@ use std::path::Path;
 pub use decode::Changes;
 pub use encode::Builder;
 pub use position::{HistoryId, Position, Seq, Time};
+pub use records::{FileKind, FileSpec, Hashing, Mark, NewFile, Record};
 pub use value::Value;
 
 use crate::error::Result;
@@ -83,6 +86,38 @@ pub struct Origin<'a> {
     pub process: u32,
     /// The name of that process's program.
     pub program: Cow<'a, [u8]>,
+    /// The work block that the transaction belongs to, named by the transaction that began it.
+    pub block: Option<Seq>,
+    /// Present if the journal keeps extended records.
+    pub extended: Option<Extended<'a>>,
+}
+
+/// More about the process that made a transaction.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Extended<'a> {
+    /// The login name.
+    pub login: Cow<'a, str>,
+    /// The terminal; empty if there was none.
+    pub terminal: Cow<'a, str>,
+    /// The value of `ROLLFORWARD_APPID`.
+    pub application: Cow<'a, str>,
+}
+
+impl Extended<'static> {
+    pub(crate) fn here() -> Self {
+        let variable = |name| std::env::var(name).ok();
+        let login = variable("SUDO_USER").or_else(|| variable("LOGNAME")).or_else(|| variable("USER"));
+        let terminal = (0..3).filter_map(|descriptor| std::fs::read_link(format!("/proc/self/fd/{descriptor}")).ok());
+        let terminal = terminal
+            .map(|path| path.display().to_string())
+            .find(|name| name.starts_with("/dev/pts/") || name.starts_with("/dev/tty"));
+        Self {
+            login: login.unwrap_or_else(|| crate::os::user_name(rustix::process::getuid().as_raw())).into(),
+            terminal: terminal.unwrap_or_default().into(),
+            application: variable("ROLLFORWARD_APPID").unwrap_or_default().into(),
+        }
+    }
 }
 
 impl Origin<'static> {
@@ -91,7 +126,15 @@ impl Origin<'static> {
         let program = std::env::args_os().next().unwrap_or_default();
         let program = Path::new(&program).file_name().unwrap_or_default().as_encoded_bytes().to_vec();
         let user = rustix::process::geteuid().as_raw();
-        Self { partition, position: None, user, process: std::process::id(), program: program.into() }
+        Self {
+            partition,
+            position: None,
+            user,
+            process: std::process::id(),
+            program: program.into(),
+            block: None,
+            extended: None,
+        }
     }
 }
 
@@ -127,6 +170,30 @@ pub enum Change<'a> {
         /// Its new value.
         after: i32,
     },
+    /// Names the record file that the changes after it belong to.
+    File {
+        /// The file's absolute path.
+        path: &'a Path,
+        /// The previous transaction that changed it. A copy must stand exactly there.
+        previous: Option<Link>,
+    },
+    /// Makes that file anew, with no records.
+    CreateFile(NewFile<'a>),
+    /// Writes or deletes a record.
+    Record(Record<'a>),
+    /// Takes every record out of the file.
+    ClearFile,
+    /// Removes the file, which had these parameters.
+    DeleteFile(FileSpec),
+    /// A record that the clearing or removal before it took away.
+    Removed {
+        /// Its key.
+        key: &'a [u8],
+        /// Its value.
+        value: &'a [u8],
+    },
+    /// Changes no data, but notes something for those who read the journal.
+    Mark(Mark, &'a str),
 }
 
 /// A transaction in the chain of one file's transactions.

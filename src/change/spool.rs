@@ -1,7 +1,9 @@
 //! A byte buffer that moves to an unnamed file when it grows large, and is read back as one slice.
 
+use std::borrow::Cow;
 use std::fs::File;
-use std::io::Write;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use memmap2::Mmap;
@@ -37,11 +39,12 @@ impl Spool {
     }
 
     pub(crate) fn write(&mut self, bytes: &[u8]) -> Result<()> {
-        self.size_bytes += bytes.len() as u64;
         if self.memory.len() + bytes.len() > MEMORY_MAX_BYTES {
-            return self.spill(bytes);
+            self.spill(bytes)?;
+        } else {
+            self.memory.extend_from_slice(bytes);
         }
-        self.memory.extend_from_slice(bytes);
+        self.size_bytes += bytes.len() as u64;
         Ok(())
     }
 
@@ -52,11 +55,22 @@ impl Spool {
                 Some(file) => file,
                 none => none.insert(tempfile::tempfile_in(&self.folder).or_else(|_| tempfile::tempfile())?),
             };
-            file.write_all(&self.memory)?;
-            self.memory.clear();
-            file.write_all(bytes)
+            // Writing at an offset makes a failed attempt harmless.
+            file.write_all_at(&self.memory, self.size_bytes - self.memory.len() as u64)?;
+            file.write_all_at(bytes, self.size_bytes).map(|()| self.memory.clear())
         };
         write().cannot("spool a large transaction in", &self.folder)
+    }
+
+    /// Reads back what has been written, while more may still come.
+    pub(crate) fn read(&self, range: Range<u64>) -> Result<Cow<'_, [u8]>> {
+        let filed_bytes = self.size_bytes - self.memory.len() as u64;
+        let Some(file) = self.file.as_ref().filter(|_| range.start < filed_bytes) else {
+            return Ok(self.memory[(range.start - filed_bytes) as usize..(range.end - filed_bytes) as usize].into());
+        };
+        // One write is never divided between the file and memory.
+        let mut bytes = vec![0; (range.end - range.start) as usize];
+        file.read_exact_at(&mut bytes, range.start).cannot("read a spool in", &self.folder).map(|()| bytes.into())
     }
 
     /// Ends the writing, so that [`Spool::bytes`] is everything written.

@@ -29,7 +29,7 @@ pub struct Arguments {
     #[arg(short, long, value_name = "SET,NUMBER,FILE", value_parser = OsStringValueParser::new().try_map(parse_stripe))]
     file: Vec<Stripe>,
     /// Switch to a logset: its number, next or eldest. What it held is archived first
-    #[arg(short = 'l', long, value_name = "LOGSET", value_parser = parse_switch)]
+    #[arg(short = 'l', long, value_name = "LOGSET", value_parser = parse_logset)]
     switch: Option<Switch>,
     /// Set the status: on (active), off (inactive) or suspend
     #[arg(short = 'a', long, value_parser = |text: &str| parse_keyword(text, STATUSES))]
@@ -67,7 +67,7 @@ enum Switch {
     Eldest,
 }
 
-fn parse_switch(text: &str) -> Result<Switch> {
+fn parse_logset(text: &str) -> Result<Switch> {
     parse_keyword(text, &[("next", Switch::Next), ("eldest", Switch::Eldest)]).or_else(|_| text.parse().map(Switch::To))
 }
 

@@ -19,6 +19,7 @@ Environment:
                  $XDG_STATE_HOME, or under ~/.local/state.
   JBCLOGCONFDIR  Another folder to hold config/, and with it the default
                  logsets, archive and mirrors.
+  JBASE_DATABASE The database group. Default: default.
 ";
 
 /// Each generated file, with its path within `man/`.

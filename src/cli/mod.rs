@@ -1,11 +1,16 @@
 //! The commands: their arguments, and what they print. Data goes to standard output, all else to standard error.
 
 mod background;
+pub mod create_file;
+pub mod db;
+pub mod jchmod;
+pub mod jfile;
 pub mod jlogadmin;
 pub mod jlogdup;
 pub mod jloglist;
 pub mod jlogsql;
 pub mod jlogstatus;
+pub mod jrscan;
 pub mod manual;
 mod print;
 
@@ -39,6 +44,17 @@ pub trait Command: clap::Parser {
 /// Every command.
 pub fn definitions() -> Vec<clap::Command> {
     vec![
+        create_file::Arguments::definition(),
+        db::Pause::definition(),
+        db::Remove::definition(),
+        db::Resume::definition(),
+        db::Shutdown::definition(),
+        db::Start::definition(),
+        db::Status::definition(),
+        db::Warmstart::definition(),
+        jchmod::Arguments::definition(),
+        jfile::Arguments::definition(),
+        jrscan::Arguments::definition(),
         jlogadmin::Arguments::definition(),
         jlogdup::Arguments::definition(),
         jloglist::Arguments::definition(),

@@ -19,8 +19,8 @@ pub(super) fn is_stdout_closed() -> bool {
     IS_STDOUT_CLOSED.load(Relaxed)
 }
 
-/// Buffered standard output.
-pub(super) struct Out(BufWriter<Stdout>);
+/// Buffered standard output, and whether it is a terminal.
+pub(super) struct Out(BufWriter<Stdout>, bool);
 
 fn cannot_print(cause: io::Error) -> Error {
     IS_STDOUT_CLOSED.store(cause.kind() == io::ErrorKind::BrokenPipe, Relaxed);
@@ -29,7 +29,7 @@ fn cannot_print(cause: io::Error) -> Error {
 
 impl Out {
     pub(super) fn new() -> Self {
-        Self(BufWriter::with_capacity(64 << 10, io::stdout()))
+        Self(BufWriter::with_capacity(64 << 10, io::stdout()), io::stdout().is_terminal())
     }
 
     pub(super) fn line(&mut self, text: impl Display) -> Result<()> {
@@ -53,6 +53,14 @@ impl Out {
         rows.iter().try_for_each(|row| {
             self.line(row.iter().zip(widths).map(|(cell, width)| format!("{cell:<width$}  ")).collect::<String>())
         })
+    }
+
+    /// Data as it is, unless it goes to a terminal.
+    pub(super) fn raw(&mut self, bytes: &[u8]) -> Result<()> {
+        if self.1 {
+            return String::from_utf8_lossy(bytes).lines().try_for_each(|line| self.line(line.replace('\t', "    ")));
+        }
+        self.0.write_all(bytes).map_err(cannot_print)
     }
 
     pub(super) fn json(&mut self, value: &impl serde::Serialize) -> Result<()> {

@@ -10,7 +10,7 @@ use super::control::{Control, Status};
 use super::logset::Stripes;
 use super::record::{BODY_MAX_BYTES, HEADER_BYTES, Header, kind, running_checksum};
 use super::{Journal, Locked};
-use crate::change::{Position, Time};
+use crate::change::{Extended, Origin, Position, Time};
 use crate::error::{Error, Result, error, fail};
 use crate::os::Stop;
 use crate::stored::checksum;
@@ -26,12 +26,15 @@ pub struct Appender {
     control: Control,
     stripes: Option<Arc<Stripes>>,
     epoch: Option<u64>,
+    settings_epoch: Option<u64>,
+    /// The alarm that this writer raised.
+    alarm: Option<String>,
     has_appended: bool,
     archivers: Vec<JoinHandle<()>>,
 }
 
 enum Attempt {
-    Appended(Position),
+    Appended(Position, Time),
     Again,
     Blocked(Error),
 }
@@ -50,7 +53,17 @@ impl Journal {
     #[doc(hidden)]
     pub fn appender(&self, stop: Stop) -> Result<Appender> {
         let (journal, control) = (self.clone(), self.control()?);
-        Ok(Appender { journal, stop, control, stripes: None, epoch: None, has_appended: false, archivers: Vec::new() })
+        Ok(Appender {
+            journal,
+            stop,
+            control,
+            stripes: None,
+            epoch: None,
+            settings_epoch: None,
+            alarm: None,
+            has_appended: false,
+            archivers: Vec::new(),
+        })
     }
 }
 
@@ -62,25 +75,55 @@ impl Appender {
 
     /// Appends, and calls `before_waiting` if the journal makes its writers wait.
     pub(crate) fn append_or_wait(&mut self, body: &[u8], before_waiting: impl Fn() -> Result<()>) -> Result<Position> {
+        loop {
+            match self.try_append(body)? {
+                Ok((position, _)) => return self.keep_sync_interval().map(|()| position),
+                Err(cause) => before_waiting().and_then(|()| self.wait(&cause))?,
+            }
+        }
+    }
+
+    /// Appends, or says why writers must wait.
+    pub(crate) fn try_append(&mut self, body: &[u8]) -> Result<Result<(Position, Time)>> {
         if body.len() as u64 > BODY_MAX_BYTES {
             fail!(Unsupported, "a transaction of {} bytes is over the limit of {BODY_MAX_BYTES}", body.len());
         }
         let body_check = checksum(body);
-        let mut alarm = String::new();
         loop {
             match self.attempt(body, body_check)? {
-                Attempt::Appended(position) => {
+                Attempt::Appended(position, time) => {
                     self.has_appended = true;
-                    if !alarm.is_empty() {
+                    if self.alarm.take().is_some() {
                         self.journal.state().set_alarm("");
                     }
                     self.journal.state().changed().notify();
-                    return self.keep_sync_interval().map(|()| position);
+                    return Ok(Ok((position, time)));
                 }
                 Attempt::Again => {}
-                Attempt::Blocked(cause) => before_waiting().and_then(|()| self.wait(&cause, &mut alarm))?,
+                Attempt::Blocked(cause) => return Ok(Err(cause)),
             }
         }
+    }
+
+    pub(crate) fn journal(&self) -> &Journal {
+        &self.journal
+    }
+
+    /// The journal's settings as they are now.
+    pub(crate) fn settings(&mut self) -> Result<&Control> {
+        let epoch = self.journal.state().epoch().load(SeqCst);
+        if self.settings_epoch != Some(epoch) {
+            (self.control, self.settings_epoch, self.epoch) = (self.journal.control()?, Some(epoch), None);
+        }
+        Ok(&self.control)
+    }
+
+    /// Gives `origin` the extended fields, or takes them away, as the settings say.
+    pub(crate) fn stamp(&mut self, origin: &mut Origin<'static>) -> Result<()> {
+        if self.settings()?.is_extended != origin.extended.is_some() {
+            origin.extended = self.control.is_extended.then(Extended::here);
+        }
+        Ok(())
     }
 
     /// Syncs if the configured interval has passed. A writer that falls idle calls this from time to time.
@@ -106,8 +149,10 @@ impl Appender {
                 return Ok(Attempt::Blocked(error!(NotReady, "the journal is suspended; run 'jlogadmin -a on'")));
             }
         }
-        if let Some(position) = self.stripes.as_ref().and_then(|stripes| locked.write(stripes, body, body_check)) {
-            return Ok(Attempt::Appended(position));
+        if let Some((position, time)) =
+            self.stripes.as_ref().and_then(|stripes| locked.write(stripes, body, body_check))
+        {
+            return Ok(Attempt::Appended(position, time));
         }
         let switched = locked.switch(self.control.next_logset()?, (HEADER_BYTES + body.len()) as u64);
         drop(locked);
@@ -123,14 +168,13 @@ impl Appender {
         Ok(outcome.map_or_else(Attempt::Blocked, |()| Attempt::Again))
     }
 
-    fn wait(&self, cause: &Error, alarm: &mut String) -> Result<()> {
-        let state = self.journal.state();
-        let text = format!("writers are waiting: {cause}");
-        if *alarm != text {
+    /// Raises the alarm, and sleeps until it is worth trying again.
+    pub(crate) fn wait(&mut self, cause: &Error) -> Result<()> {
+        let (state, text) = (self.journal.state(), format!("writers are waiting: {cause}"));
+        if self.alarm.as_ref() != Some(&text) {
             log::warn!("{text}");
-            *alarm = text;
         }
-        state.set_alarm(alarm);
+        state.set_alarm(self.alarm.insert(text));
         state.changed().wait_unless(RETRY, || self.stop.requested());
         if self.stop.requested() {
             state.set_alarm("");
@@ -160,7 +204,7 @@ impl Drop for Appender {
 impl Locked<'_> {
     /// Adds a record to the open segment, if there is room for it.
     #[inline]
-    fn write(&self, stripes: &Stripes, body: &[u8], body_check: u64) -> Option<Position> {
+    fn write(&self, stripes: &Stripes, body: &[u8], body_check: u64) -> Option<(Position, Time)> {
         let published = self.journal.state().tail();
         let before = published.get();
         let (seq, time, length) = (before.seq.next(), Time::now(), body.len() as u64);
@@ -174,6 +218,6 @@ impl Locked<'_> {
         stripes.write(before.offset + HEADER_BYTES as u64, body);
         published.set(after);
         stripes.note_in_index(before, after);
-        Some(after.position(stripes.segment.history))
+        Some((after.position(stripes.segment.history), time))
     }
 }

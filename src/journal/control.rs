@@ -16,6 +16,7 @@ pub(crate) const LOGSETS_MAX: u8 = 4;
 pub(crate) const STRIPES_MAX: usize = 16;
 const DEFAULT_LOGSET_BYTES: u64 = 64 << 20;
 const DEFAULT_SYNC_INTERVAL_MS: u64 = 10_000;
+pub(crate) const DEFAULT_CHECKPOINT_INTERVAL_MS: u64 = 600_000;
 
 /// The number of a logset, from 1 to 4.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -155,6 +156,10 @@ pub(crate) struct Control {
     pub(crate) status: Status,
     pub(crate) logset_bytes: u64,
     pub(crate) sync_interval_ms: u64,
+    pub(crate) checkpoint_interval_ms: u64,
+    /// Every commit of record files is synced, whatever it asks for.
+    pub(crate) syncs_commits: bool,
+    pub(crate) is_extended: bool,
     pub(crate) archive: StoredPath,
     pub(crate) current: Option<LogsetNumber>,
     /// The end of the last sealed segment. It is the journal's tail while no segment is open.
@@ -173,6 +178,9 @@ impl Control {
             status: Status::Inactive,
             logset_bytes: DEFAULT_LOGSET_BYTES,
             sync_interval_ms: DEFAULT_SYNC_INTERVAL_MS,
+            checkpoint_interval_ms: DEFAULT_CHECKPOINT_INTERVAL_MS,
+            syncs_commits: false,
+            is_extended: false,
             archive: StoredPath(Path::new("archive").into()),
             current: None,
             sealed: Cursor::default(),

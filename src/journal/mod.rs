@@ -63,6 +63,10 @@ impl Journal {
         Self::join(folder)
     }
 
+    pub(crate) fn exists(folder: &Path) -> bool {
+        folder.join(CONFIG_FOLDER).join(CONTROL_FILE).exists()
+    }
+
     fn join(folder: &Path) -> Result<Self> {
         let state = State::open(&folder.join(CONFIG_FOLDER).join(STATE_FILE))?;
         Ok(Self(Arc::new(Inner { folder: folder.to_owned(), state, stripes: Mutex::default() })))

@@ -19,7 +19,7 @@ const TAIL: usize = 16;
 const SYNCED: usize = 32;
 const ALARM: usize = 128;
 
-pub(super) struct State(Shared);
+pub(super) struct State(Shared<256>);
 
 impl State {
     pub(super) fn open(path: &Path) -> Result<Self> {

@@ -60,6 +60,12 @@ impl NamedFile {
         Self::with(OpenOptions::new().read(true).write(true).create_new(true).mode(0o600), path)
     }
 
+    /// Like [`NamedFile::create_afresh`], for a user's data: the umask decides who may read it.
+    pub(crate) fn create_shared(path: &Path) -> Result<Self> {
+        remove_if_present(path)?;
+        Self::with(OpenOptions::new().read(true).write(true).create_new(true), path)
+    }
+
     pub(crate) fn size_bytes(&self) -> Result<u64> {
         Ok(self.file.metadata().cannot("inspect", &self.path)?.len())
     }
@@ -93,7 +99,13 @@ impl NamedFile {
 
     /// Gives the file real blocks up to `size_bytes`, so that a store through a map cannot hit a full disk.
     pub(crate) fn allocate(&self, size_bytes: u64) -> Result<()> {
-        let reserve = || rustix::fs::fallocate(&self.file, FallocateFlags::empty(), 0, size_bytes);
+        self.extend(0, size_bytes)
+    }
+
+    /// The same, for a file that has real blocks up to `held_bytes`.
+    pub(crate) fn extend(&self, held_bytes: u64, size_bytes: u64) -> Result<()> {
+        let reserve =
+            || rustix::fs::fallocate(&self.file, FallocateFlags::empty(), held_bytes, size_bytes - held_bytes);
         match rustix::io::retry_on_intr(reserve) {
             Err(rustix::io::Errno::OPNOTSUPP) => {
                 let zeros = [0; 4096];
@@ -126,6 +138,17 @@ pub(crate) fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
 pub(crate) fn sync_name(path: &Path) -> Result<()> {
     let folder = folder_of(path);
     fault::before_sync().and_then(|()| File::open(folder)?.sync_all()).cannot("sync", folder)
+}
+
+/// Puts everything on the file system of `path` on disk: one call in place of thousands.
+pub(crate) fn sync_file_system(path: &Path) -> Result<()> {
+    fault::before_sync().and_then(|()| Ok(rustix::fs::syncfs(File::open(path)?)?)).cannot("sync", path)
+}
+
+/// The bytes that an ordinary user may still write on the file system of `path`, and its whole size.
+pub(crate) fn free_space(path: &Path) -> Result<(u64, u64)> {
+    let found = rustix::fs::statvfs(path).cannot("inspect", path)?;
+    Ok((found.f_bavail * found.f_frsize, (found.f_blocks - found.f_bfree + found.f_bavail) * found.f_frsize))
 }
 
 /// Creates a folder and those above it, durably.

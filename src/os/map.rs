@@ -39,3 +39,52 @@ pub(crate) fn map_unnamed(file: File) -> io::Result<Mmap> {
     // SAFETY: the file has no name and its only descriptor is closed here, so nothing can change it.
     unsafe { Mmap::map(&file) }
 }
+
+/// A shared, writable map of a file that may grow, for callers who hold a lock that keeps other writers of the
+/// bytes away while a slice is in use. The file is never shrunk.
+pub(crate) struct LockedMap {
+    pub(crate) file: NamedFile,
+    /// Reaches beyond the file, so that growth seldom needs a new map.
+    map: MmapRaw,
+    size_bytes: usize,
+}
+
+impl LockedMap {
+    pub(crate) fn new(file: NamedFile) -> Result<Self> {
+        let size_bytes = file.size_bytes()? as usize;
+        Ok(Self { map: Self::map(&file, size_bytes)?, file, size_bytes })
+    }
+
+    fn map(file: &NamedFile, size_bytes: usize) -> Result<MmapRaw> {
+        MmapOptions::new().len((size_bytes * 2).max(1 << 20)).map_raw(&file.file).cannot("map", &file.path)
+    }
+
+    /// The size of the file when it was last looked at.
+    pub(crate) fn size_bytes(&self) -> usize {
+        self.size_bytes
+    }
+
+    /// Takes note of the file's growth.
+    pub(crate) fn refresh(&mut self) -> Result<()> {
+        let size_bytes = self.file.size_bytes()? as usize;
+        if size_bytes > self.map.len() {
+            self.map = Self::map(&self.file, size_bytes)?;
+        }
+        self.size_bytes = size_bytes;
+        Ok(())
+    }
+
+    #[inline]
+    pub(crate) fn bytes(&self, range: Range<usize>) -> &[u8] {
+        assert!(range.start <= range.end && range.end <= self.size_bytes);
+        // SAFETY: the range is inside the file and the map, and the caller's lock keeps writers away.
+        unsafe { std::slice::from_raw_parts(self.map.as_ptr().add(range.start), range.len()) }
+    }
+
+    #[inline]
+    pub(crate) fn bytes_mut(&mut self, range: Range<usize>) -> &mut [u8] {
+        assert!(range.start <= range.end && range.end <= self.size_bytes);
+        // SAFETY: as for `bytes`, and the exclusive borrow rules out any other slice of this map.
+        unsafe { std::slice::from_raw_parts_mut(self.map.as_mut_ptr().add(range.start), range.len()) }
+    }
+}

@@ -8,9 +8,10 @@ pub(crate) mod map;
 pub(crate) mod shared;
 pub(crate) mod watch;
 
+use std::collections::HashMap;
 use std::os::fd::AsFd;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, poll};
@@ -94,5 +95,34 @@ pub(crate) fn is_ignored(signal: libc::c_int) -> bool {
     unsafe {
         let mut action: libc::sigaction = std::mem::zeroed();
         libc::sigaction(signal, std::ptr::null(), &mut action) == 0 && action.sa_sigaction == libc::SIG_IGN
+    }
+}
+
+/// A user's name, or else the number.
+pub(crate) fn user_name(user: u32) -> String {
+    static NAMES: LazyLock<Mutex<HashMap<u32, String>>> = LazyLock::new(Mutex::default);
+    let look_up = || {
+        let found = nix::unistd::User::from_uid(user.into()).ok().flatten();
+        found.map_or_else(|| user.to_string(), |found| found.name)
+    };
+    NAMES.lock().unwrap_or_else(PoisonError::into_inner).entry(user).or_insert_with(look_up).clone()
+}
+
+/// A random number that is never zero.
+pub(crate) fn random_word() -> Result<u64> {
+    random().map(|bytes| u64::from_le_bytes(bytes) | 1)
+}
+
+/// Standard input, whose reads fail once a stop has been asked for.
+pub(crate) struct StoppableInput(pub(crate) Stop);
+
+impl std::io::Read for StoppableInput {
+    fn read(&mut self, buffer: &mut [u8]) -> std::io::Result<usize> {
+        while !self.0.requested() {
+            if is_readable(rustix::stdio::stdin(), STOP_CHECK) {
+                return Ok(rustix::io::read(rustix::stdio::stdin(), buffer)?);
+            }
+        }
+        Err(std::io::Error::other("a signal asked for a stop"))
     }
 }

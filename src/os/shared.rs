@@ -23,26 +23,26 @@ const GATE_BYTE: u64 = 0;
 const PRESENCE_BYTE: u64 = 1;
 
 #[repr(C)]
-pub(crate) struct Memory {
+pub(crate) struct Memory<const WORDS: usize> {
     magic: AtomicU64,
     pub(crate) mutexes: [RobustMutex; 2],
     pub(crate) signals: [Signal; 2],
-    pub(crate) words: [AtomicU64; 256],
+    pub(crate) words: [AtomicU64; WORDS],
 }
 
-pub(crate) struct Shared {
+pub(crate) struct Shared<const WORDS: usize> {
     map: MmapRaw,
     _presence: NamedFile,
 }
 
-impl Shared {
+impl<const WORDS: usize> Shared<WORDS> {
     /// Joins the processes that use `path`. The last byte of `magic` is the version of the layout.
     ///
     /// The first opener gets the words that were left behind, and may fill in the fresh memory before anyone
     /// else sees it.
-    pub(crate) fn open(path: &Path, magic: [u8; 8], first: impl FnOnce(&Memory, &[u64])) -> Result<Self> {
+    pub(crate) fn open(path: &Path, magic: [u8; 8], first: impl FnOnce(&Memory<WORDS>, &[u64])) -> Result<Self> {
         let magic = u64::from_le_bytes(magic);
-        let size_bytes = size_of::<Memory>();
+        let size_bytes = size_of::<Memory<WORDS>>();
         let file = NamedFile::open_or_create(path)?;
         file.lock(GATE_BYTE, Mode::Exclusive)?;
         let is_first = file.try_lock(PRESENCE_BYTE, Mode::Exclusive)?;
@@ -70,10 +70,10 @@ impl Shared {
     }
 }
 
-impl Deref for Shared {
-    type Target = Memory;
+impl<const WORDS: usize> Deref for Shared<WORDS> {
+    type Target = Memory<WORDS>;
 
-    fn deref(&self) -> &Memory {
+    fn deref(&self) -> &Memory<WORDS> {
         // SAFETY: the map is page-aligned and as large as `Memory`, whose fields are valid for any bits and are
         // changed only through atomics or the pthread functions.
         unsafe { &*self.map.as_ptr().cast() }

@@ -17,7 +17,7 @@ use super::apply::Applier;
 use super::live::ensure_wal_mode;
 use super::pages::Header;
 use super::{ask, ddl};
-use crate::change::{Base, Changes, Database, Encoding, Position, Seq, Time, Transaction};
+use crate::change::{Base, Changes, Database, Encoding, Position, Seq, Time, Transaction, standing};
 use crate::error::{IoContext, Result, error, fail};
 use crate::os::Stop;
 use crate::os::file::{self, NamedFile, with_suffix};
@@ -66,18 +66,10 @@ impl Standing {
         Ok(connection.prepare_cached(&sql)?.execute(values).map(drop)?)
     }
 
-    /// Whether the copy still needs `transaction`. It is an error if it cannot take it.
     fn needs(&self, transaction: &Transaction<'_>, database: &Database<'_>, base: Option<&Base<'_>>) -> Result<bool> {
-        let (here, next) = (self.position, transaction.position);
-        if here.history != next.history {
-            fail!(
-                Foreign,
-                "it is a copy from history {}, not from {}; name another target with rename=",
-                here.history,
-                next.history
-            );
-        }
-        if let Some(base) = base.filter(|base| base.source != self.source) {
+        let is_other =
+            |base: &&Base<'_>| base.source != self.source && self.position.history == transaction.position.history;
+        if let Some(base) = base.filter(is_other) {
             fail!(
                 Foreign,
                 "it is a copy of {}, not of {}; name another target with rename=",
@@ -85,27 +77,7 @@ impl Standing {
                 base.source.display()
             );
         }
-        let previous = database.previous.map_or(Seq(0), |link| link.seq);
-        let follows = match database.previous {
-            Some(link) => link == here.link(),
-            None => base.is_some(),
-        };
-        match () {
-            () if next.seq < here.seq || next == here => Ok(false),
-            () if next.seq > here.seq && (follows || (base.is_some() && previous > here.seq)) => Ok(true),
-            () if previous > here.seq => fail!(
-                Gap,
-                "it stands at transaction {}, but transaction {} follows {previous}; send from start=seq:{}, with set=archive if need be",
-                here.seq,
-                next.seq,
-                here.seq.next()
-            ),
-            () => fail!(
-                Fork,
-                "it has a transaction {} that this journal does not have; move it away and copy it afresh",
-                here.seq
-            ),
-        }
+        standing::needs(self.position, transaction.position, database.previous, base.is_some())
     }
 }
 

@@ -9,9 +9,10 @@ use super::rename::Renames;
 use super::{Ending, Halt, Sink};
 use crate::capture::enrolment::Enrolments;
 use crate::change::{Position, Seq, Transaction};
-use crate::error::{Result, fail};
+use crate::error::{Error, Result, error, fail};
 use crate::os::{self, Stop, file};
-use crate::site::Site;
+use crate::site::receive::{Part, Reception};
+use crate::site::{RecordFile, Session, Site};
 use crate::sqlite::target::Target;
 
 /// How many transactions pass between looks at the clock.
@@ -37,13 +38,33 @@ pub(crate) struct DatabaseSink {
     stop: Stop,
     start: Seq,
     routes: HashMap<PathBuf, Route>,
+    files: HashMap<PathBuf, FileRoute>,
+    /// Opened at the first transaction of record files.
+    session: Option<Session>,
+}
+
+/// Where a record file of the journal leads. The fields mean what those of [`Route`] do.
+struct FileRoute {
+    file: RecordFile,
+    position: Option<Position>,
+    unplaced: Option<Seq>,
+    is_confirmed: bool,
 }
 
 impl DatabaseSink {
     pub(crate) fn new(site: &Site, renames: Renames, root: Option<&Path>, stop: &Stop) -> Result<Self> {
         os::allow_many_files();
         let root = root.map(file::resolve).transpose()?;
-        Ok(Self { site: site.clone(), renames, root, stop: stop.clone(), start: Seq(0), routes: HashMap::default() })
+        Ok(Self {
+            site: site.clone(),
+            renames,
+            root,
+            stop: stop.clone(),
+            start: Seq(0),
+            routes: HashMap::default(),
+            files: HashMap::default(),
+            session: None,
+        })
     }
 
     /// Where a path of the journal lies on this machine.
@@ -55,12 +76,11 @@ impl DatabaseSink {
         if let Some(root) = self.root.as_ref().filter(|root| !path.starts_with(root) || path == **root) {
             fail!(Usage, "{} is outside root={}; bring it inside with rename=", path.display(), root.display());
         }
-        Ok(path)
-    }
-
-    fn route(&self, source: &Path, position: Position) -> Result<Route> {
-        let path = self.place(source)?;
-        if let Some((other, _)) = self.routes.iter().find(|(_, route)| route.path == path) {
+        let places = self.routes.iter().map(|(other, route)| (other, &*route.path));
+        if let Some((other, _)) = places
+            .chain(self.files.iter().map(|(other, route)| (other, route.file.path())))
+            .find(|(_, place)| *place == path)
+        {
             fail!(
                 Usage,
                 "both {} and {} would go to {}; mend the renames",
@@ -69,6 +89,52 @@ impl DatabaseSink {
                 path.display()
             );
         }
+        Ok(path)
+    }
+
+    fn write_records(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
+        let (mut changes, mut parts) = (transaction.changes(), Vec::new());
+        while let Some((source, previous)) = changes.next_file()? {
+            if !self.files.contains_key(source) {
+                let file = RecordFile::at(self.place(source)?)?;
+                let session = match &mut self.session {
+                    Some(session) => session,
+                    none => none.insert(self.site.session_until(&self.stop)?),
+                };
+                let position = session.standing(&file)?;
+                let is_confirmed = position.is_none_or(|here| here.seq <= self.start);
+                self.files.insert(source.to_owned(), FileRoute { file, position, unplaced: None, is_confirmed });
+            }
+            let FileRoute { file, is_confirmed, .. } = &self.files[source];
+            parts.push(Part {
+                source,
+                previous,
+                changes: changes.clone(),
+                file: file.clone(),
+                is_confirmed: *is_confirmed,
+                reception: Reception::Unplaced,
+            });
+        }
+        let Some(session) = self.session.as_mut().filter(|_| !parts.is_empty()) else { return Ok(false) };
+        session.receive(transaction, &mut parts)?;
+        let is_needed = parts.iter().any(|part| part.reception == Reception::Applied);
+        for part in &parts {
+            let Some(route) = self.files.get_mut(part.source) else { continue };
+            match part.reception {
+                Reception::Applied => (route.position, route.unplaced) = (Some(transaction.position), None),
+                Reception::Had(here) => route.is_confirmed |= here == transaction.position,
+                // Going on would leave the other files with half of the transaction.
+                Reception::Unplaced if is_needed => {
+                    return Err(unplaced(part.source, part.file.path(), "CREATEFILE", transaction.position.seq));
+                }
+                Reception::Unplaced => drop(route.unplaced.get_or_insert(transaction.position.seq)),
+            }
+        }
+        Ok(is_needed)
+    }
+
+    fn route(&self, source: &Path, position: Position) -> Result<Route> {
+        let path = self.place(source)?;
         let journal = self
             .site
             .journal()
@@ -93,20 +159,18 @@ impl DatabaseSink {
     }
 
     fn check_complete(&self, halt: Halt, is_exact: bool) -> Result<()> {
-        for (source, route) in &self.routes {
-            let path = route.path.display();
-            if let Some(seq) = route.unplaced {
-                fail!(
-                    Gap,
-                    "{path} does not exist, and the input has no base of {} before transaction {seq}; start earlier, with set=archive",
-                    source.display()
-                );
+        let databases = self.routes.iter().map(|(source, route)| {
+            let position = route.target.as_ref().and_then(|target| target.standing.as_ref()).map(|at| at.position);
+            (source, &*route.path, position, route.unplaced.map(|seq| ("base", seq)))
+        });
+        let files = self.files.iter().map(|(source, route)| {
+            (source, route.file.path(), route.position, route.unplaced.map(|seq| ("CREATEFILE", seq)))
+        });
+        for (source, path, position, lack) in databases.chain(files) {
+            if let Some((what, seq)) = lack {
+                return Err(unplaced(source, path, what, seq));
             }
-            let Some(here) =
-                route.target.as_ref().and_then(|target| target.standing.as_ref()).map(|at| at.position.seq)
-            else {
-                continue;
-            };
+            let (Some(here), path) = (position.map(|position| position.seq), path.display()) else { continue };
             if let Some(tail) = halt.tail.filter(|tail| here > tail.seq) {
                 fail!(
                     Fork,
@@ -125,6 +189,15 @@ impl DatabaseSink {
     }
 }
 
+fn unplaced(source: &Path, path: &Path, what: &str, seq: Seq) -> Error {
+    error!(
+        Gap,
+        "{} does not exist, and the input has no {what} of {} before transaction {seq}; start earlier with set=archive, or restore a backup first",
+        path.display(),
+        source.display()
+    )
+}
+
 impl Sink for DatabaseSink {
     fn begin(&mut self, start: Position, _: bool) -> Result<()> {
         self.start = start.seq;
@@ -136,7 +209,7 @@ impl Sink for DatabaseSink {
             let now = Instant::now();
             self.settle(|target| target.is_due(now))?;
         }
-        let Some((database, changes)) = transaction.database()? else { return Ok(false) };
+        let Some((database, changes)) = transaction.database()? else { return self.write_records(transaction) };
         let route = match self.routes.get_mut(database.path) {
             Some(route) => route,
             None => {
@@ -183,11 +256,12 @@ impl Sink for DatabaseSink {
 
     fn caught_up(&mut self, halt: Halt) -> Result<()> {
         self.settle(|_| true)?;
+        self.session.as_mut().map_or(Ok(()), Session::sync)?;
         self.check_complete(halt, false)
     }
 
     fn finish(&mut self, halt: Halt, ending: Ending) -> Result<()> {
-        self.settle(|_| true)?;
+        self.abandon()?;
         if ending == Ending::Interrupted {
             return Ok(());
         }
@@ -196,6 +270,6 @@ impl Sink for DatabaseSink {
     }
 
     fn abandon(&mut self) -> Result<()> {
-        self.settle(|_| true)
+        self.settle(|_| true).and(self.session.take().map_or(Ok(()), Session::close))
     }
 }

@@ -6,7 +6,7 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use serde_json::{Map, Value as Json, json};
 
-use crate::change::{Change, Identity, Origin, Row, Table, Transaction, Value};
+use crate::change::{Change, Identity, Mark, Origin, Record, Row, Table, Transaction, Value};
 use crate::error::Result;
 
 /// One change, with all that the changes before it said about it.
@@ -30,6 +30,8 @@ pub(crate) fn for_each_entry(
     for change in transaction.changes() {
         match change? {
             Change::Database(database) => (path, is_catch_up) = (database.path, database.catch_up),
+            Change::File { path: named, .. } => path = named,
+            Change::Removed { .. } => {}
             Change::Table(named) => table = Some(named),
             change => {
                 number += 1;
@@ -57,7 +59,17 @@ impl Entry<'_> {
             Change::Drop(_) => "DROP",
             Change::Alter { .. } => "ALTER",
             Change::Pragma { .. } => "PRAGMA",
-            Change::Database(_) | Change::Table(_) => "",
+            Change::CreateFile(_) => "CREATEFILE",
+            Change::Record(Record { after: None, .. }) => "DELETE",
+            Change::Record(_) => "WRITE",
+            Change::ClearFile => "CLEARFILE",
+            Change::DeleteFile(_) => "DELETEFILE",
+            Change::Mark(Mark::Checkpoint, _) => "CHECKPOINT",
+            Change::Mark(Mark::BlockBegin, _) => "DBBEGIN",
+            Change::Mark(Mark::BlockEnd, _) => "DBEND",
+            Change::Mark(Mark::BlockAbort, _) => "DBABEND",
+            Change::Mark(Mark::Memo, _) => "DBMEMO",
+            Change::Database(_) | Change::Table(_) | Change::File { .. } | Change::Removed { .. } => "",
         }
     }
 
@@ -79,6 +91,8 @@ impl Entry<'_> {
                 format!("{} {}", object.kind.word(), object.name)
             }
             (Change::Pragma { name, .. }, _) => name.word().to_owned(),
+            (Change::Record(record), _) => String::from_utf8_lossy(record.key).into_owned(),
+            (Change::Mark(_, text), _) => (*text).to_owned(),
             _ => String::new(),
         }
     }
@@ -105,6 +119,18 @@ impl Entry<'_> {
                 object.sql.split_whitespace().collect::<Vec<_>>().join(" ")
             }
             (Change::Pragma { before, after, .. }, _) => format!("{before} -> {after}"),
+            (Change::Record(record), _) => {
+                let show = |bytes: &&[u8]| {
+                    if str::from_utf8(bytes).is_ok() {
+                        Value::Text((*bytes).into())
+                    } else {
+                        Value::Blob((*bytes).into())
+                    }
+                    .to_string()
+                };
+                record.before.iter().chain(&record.after).map(show).collect::<Vec<_>>().join(" -> ")
+            }
+            (Change::CreateFile(new), _) if new.is_base => "as a base".to_owned(),
             _ => String::new(),
         }
     }
@@ -136,8 +162,20 @@ impl Entry<'_> {
                 put("before", (*before).into());
                 put("after", (*after).into());
             }
+            (Change::Record(record), _) => {
+                put_bytes(&mut put, "key", record.key);
+                for (name, image) in [("before", record.before), ("after", record.after)] {
+                    match image {
+                        Some(bytes) => put_bytes(&mut put, name, bytes),
+                        None => put(name, Json::Null),
+                    }
+                }
+            }
+            (Change::CreateFile(new), _) => put("base", new.is_base.into()),
+            (Change::Mark(_, text), _) => put("text", (*text).into()),
             _ => {}
         }
+        origin.block.into_iter().for_each(|block| put("block", block.0.into()));
         if self.is_catch_up {
             put("catch_up", true.into());
         }

@@ -72,6 +72,7 @@ impl Renames {
                         ..database
                     }))?;
                 }
+                Change::File { path, previous } => builder.push(&Change::File { path: &self.apply(path), previous })?,
                 other => builder.push(&other)?,
             }
         }

@@ -16,6 +16,8 @@ const DEADLINE: Duration = Duration::from_secs(120);
 pub struct Scratch {
     _folder: TempDir,
     pub root: PathBuf,
+    /// Added to the environment of every line.
+    pub variables: std::sync::Mutex<Vec<(String, String)>>,
 }
 
 pub struct Outcome {
@@ -58,7 +60,7 @@ pub fn seeds(count: u64) -> impl Iterator<Item = u64> {
 impl Scratch {
     pub fn empty() -> Self {
         let folder = tempfile::tempdir().unwrap();
-        Self { root: folder.path().canonicalize().unwrap(), _folder: folder }
+        Self { root: folder.path().canonicalize().unwrap(), _folder: folder, variables: Default::default() }
     }
 
     /// With a journal of small logsets, so that they switch often.
@@ -95,6 +97,7 @@ impl Scratch {
         command.args(["-euo", "pipefail", "-c", &format!("at() {{ JBCRELEASEDIR=$PWD/$1 \"${{@:2}}\"; }}; {line}")]);
         command.current_dir(&self.root).env("PATH", path).env("JBCRELEASEDIR", self.path("home")).env("TZ", "UTC");
         command.env_remove("JBCLOGCONFDIR").env_remove("JBASE_DATABASE").stdin(Stdio::null()).process_group(0);
+        command.envs(self.variables.lock().unwrap().clone());
         command
     }
 

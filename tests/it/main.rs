@@ -1,10 +1,14 @@
 //! Tests of the real binaries, each in a scratch folder of its own.
 
 mod capture;
+mod faults;
+mod groups;
 mod harness;
 mod journal;
+mod ledger;
 mod manual;
 mod oracle;
+mod records;
 mod sql;
 mod standby;
 mod streams;

@@ -73,6 +73,8 @@ pub fn connect(path: &Path) -> Connection {
 
 pub fn rows(connection: &Connection, sql: &str) -> Vec<String> {
     let show = |value: ValueRef<'_>| match value {
+        // The one value that SQLite's versions store differently; see docs/limits.md.
+        ValueRef::Real(number) if number == i64::MIN as f64 => i64::MIN.to_string(),
         ValueRef::Real(number) => format!("{number:?}"),
         ValueRef::Integer(number) => number.to_string(),
         ValueRef::Text(bytes) | ValueRef::Blob(bytes) if bytes.len() > 400 => {

@@ -1,6 +1,22 @@
 //! A site: the home folder that the commands of one installation share.
 
+mod adopt;
+mod commit;
+pub(crate) mod groups;
+mod locks;
+pub(crate) mod receive;
+mod recover;
+mod redo;
+mod registry;
+pub(crate) mod session;
+pub(crate) mod store;
+mod transaction;
+
 use std::path::{Path, PathBuf};
+
+use groups::Group;
+pub use session::{RecordFile, Session};
+pub use transaction::{Durability, Transaction};
 
 use crate::error::{IoContext, Result, error};
 use crate::journal::Journal;
@@ -15,25 +31,49 @@ pub struct Site {
     home: PathBuf,
     /// The folder that holds `config/`, and by default the logsets, the archive and the mirrors.
     journal_folder: PathBuf,
+    /// The database group that this program belongs to.
+    group: String,
 }
 
 impl Site {
     /// The site whose home is `home`.
     pub fn at(home: impl AsRef<Path>) -> Result<Self> {
         let home = std::path::absolute(&home).cannot("resolve", home.as_ref())?;
-        Ok(Self { journal_folder: home.clone(), home })
+        Ok(Self { journal_folder: home.clone(), home, group: groups::DEFAULT.to_owned() })
     }
 
-    /// The site that `JBCRELEASEDIR` and `JBCLOGCONFDIR` name, as the commands find it.
+    /// The site that `JBCRELEASEDIR`, `JBCLOGCONFDIR` and `JBASE_DATABASE` name, as the commands find it.
     pub fn from_environment() -> Result<Self> {
         let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
         let state = variable("XDG_STATE_HOME").or_else(|| Some(std::env::home_dir()?.join(".local/state")));
         let home = variable("JBCRELEASEDIR").or_else(|| Some(state?.join("rollforward")));
         let mut site = Self::at(home.ok_or_else(|| error!(Usage, "there is no home folder; set JBCRELEASEDIR"))?)?;
+        let group = variable("JBASE_DATABASE").unwrap_or_else(|| groups::DEFAULT.into());
+        site = site.in_group(&group.to_string_lossy()).map_err(|error| error.within("JBASE_DATABASE"))?;
         if let Some(folder) = variable("JBCLOGCONFDIR") {
             site.journal_folder = std::path::absolute(&folder).cannot("resolve", &folder)?;
         }
         Ok(site)
+    }
+
+    /// The same site as a member of another database group sees it. A group may have a journal of its own.
+    pub fn in_group(&self, name: &str) -> Result<Self> {
+        let group = groups::check_name(name)?;
+        let own_folder = Group::find(&self.home, &group)?.and_then(|group| group.journal_folder);
+        let is_inherited = Group::find(&self.home, &self.group)?
+            .and_then(|group| group.journal_folder)
+            .is_some_and(|folder| *folder == *self.journal_folder);
+        let journal_folder = own_folder
+            .map_or_else(|| if is_inherited { &self.home } else { &self.journal_folder }.clone(), |folder| folder.0);
+        Ok(Self { home: self.home.clone(), journal_folder, group })
+    }
+
+    pub(crate) fn group(&self) -> &str {
+        &self.group
+    }
+
+    pub(crate) fn journal_folder(&self) -> &Path {
+        &self.journal_folder
     }
 
     /// The home folder.

@@ -1,0 +1,7 @@
+complete -c jchmod -l json -d 'Print a JSON object for each file'
+complete -c jchmod -s L -l no-log -d 'Turn logging off. +L turns it on'
+complete -c jchmod -l log -d 'Turn logging on, as +L does'
+complete -c jchmod -s B -l no-backup -d 'Keep the files out of backups. +B lets them in'
+complete -c jchmod -l backup -d 'Let the files into backups, as +B does'
+complete -c jchmod -l version -d 'Print the version'
+complete -c jchmod -s h -l help -d 'Print help (see more with \'--help\')'

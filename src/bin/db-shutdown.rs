@@ -1,0 +1,5 @@
+//! The `db-shutdown` command.
+
+fn main() -> std::process::ExitCode {
+    rollforward::cli::main::<rollforward::cli::db::Shutdown>()
+}
