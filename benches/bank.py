@@ -99,3 +99,6 @@ def bank() -> None:
     row("Bank: bytes kept a commit", ours["kept"], "Litestream", theirs["kept"], "<= 0.1x")
     row("Bank: points to restore to", ours["points"], "Litestream", theirs["points"], f">= {COMMITS}")
     row("Bank: seconds to restore", ours["restore"], "Litestream", theirs["restore"], "<= 1x")
+
+
+BENCHMARKS = {"bank": bank}

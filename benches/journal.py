@@ -27,3 +27,6 @@ def pipe() -> None:
 
     (speeds,) = medians(measure)
     row("jlogdup to a pipe, MiB a second, heap capped at 64 MiB", speeds["ours"], "cat", speeds["cat"], ">= 0.5x")
+
+
+BENCHMARKS = {"append": append, "pipe": pipe}

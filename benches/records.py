@@ -45,3 +45,6 @@ def reads() -> None:
 
     small, large = medians(lambda: of(1_000_000), lambda: of(10_000_000))
     row("Random reads a second, 10 million records", large["rate"], "1 million", small["rate"], ">= 0.7x")
+
+
+BENCHMARKS = {"records": commits, "reads": reads}

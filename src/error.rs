@@ -37,22 +37,34 @@ pub enum ErrorKind {
     Deadlock,
     /// There is no such record.
     NotFound,
+    /// The key is missing, or is not the one that the other side has.
+    WrongKey,
+    /// More transactions failed than were allowed to.
+    TooManyErrors,
+    /// What was waited for did not happen in time.
+    Timeout,
+    /// A check ran, and found trouble.
+    Trouble,
 }
 
-/// Each kind with its exit code and its line in the manual. Codes 4 and 10 are reserved.
+/// Each kind with its exit code and its line in the manual.
 pub(crate) const EXIT_CODES: &[(ErrorKind, u8, &str)] = &[
     (ErrorKind::Failed, 1, "The system or SQLite refused an operation."),
     (ErrorKind::Usage, 2, "The command line is wrong."),
     (ErrorKind::NotReady, 3, "The journal is not set up, or is not active."),
+    (ErrorKind::TooManyErrors, 4, "Too many transactions failed."),
     (ErrorKind::Gap, 5, "Gap: transactions that are needed are missing."),
     (ErrorKind::Damage, 6, "Damage: a file or stream fails its checks, or is cut short."),
     (ErrorKind::Output, 7, "The output could not be written."),
     (ErrorKind::Fork, 8, "Fork: the target and the journal have gone different ways."),
     (ErrorKind::Foreign, 9, "Foreign: a file or stream belongs to another journal, or to none."),
+    (ErrorKind::WrongKey, 10, "Wrong key: the key or password is missing, or is another one."),
     (ErrorKind::Unsupported, 11, "Unsupported: a newer format, or a database that cannot be copied."),
     (ErrorKind::Interrupted, 12, "A signal stopped the work before it was complete."),
     (ErrorKind::Deadlock, 13, "Deadlock: the transaction was aborted, and can be tried again."),
     (ErrorKind::NotFound, 14, "There is no such record."),
+    (ErrorKind::Timeout, 15, "What was waited for did not happen in time."),
+    (ErrorKind::Trouble, 16, "A check found trouble."),
 ];
 
 impl ErrorKind {
@@ -67,11 +79,23 @@ impl ErrorKind {
 pub struct Error {
     kind: ErrorKind,
     message: String,
+    /// For a gap: the transaction after which sending again would fill it.
+    #[serde(default)]
+    pub(crate) resume_after: Option<u64>,
 }
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: String) -> Self {
-        Self { kind, message }
+        Self { kind, message, resume_after: None }
+    }
+
+    /// The error that a reader or writer of ours passed up, or else the system's.
+    pub(crate) fn from_io(cause: io::Error) -> Self {
+        cause.downcast().unwrap_or_else(|cause| Self::new(ErrorKind::Failed, cause.to_string()))
+    }
+
+    pub(crate) fn resuming_after(self, seq: u64) -> Self {
+        Self { resume_after: Some(seq), ..self }
     }
 
     /// What kind of thing went wrong.
@@ -81,12 +105,12 @@ impl Error {
 
     /// Says where the error happened.
     pub(crate) fn within(self, place: impl Display) -> Self {
-        Self::new(self.kind, format!("{place}: {}", self.message))
+        Self { message: format!("{place}: {}", self.message), ..self }
     }
 
     /// Adds the next step.
     pub(crate) fn hint(self, step: impl Display) -> Self {
-        Self::new(self.kind, format!("{}; {step}", self.message))
+        Self { message: format!("{}; {step}", self.message), ..self }
     }
 }
 
@@ -98,6 +122,7 @@ impl Display for Error {
             ErrorKind::Fork => "fork: ",
             ErrorKind::Foreign => "foreign: ",
             ErrorKind::Deadlock => "deadlock: ",
+            ErrorKind::WrongKey => "wrong key: ",
             _ => "",
         };
         write!(formatter, "{label}{}", self.message)
@@ -105,6 +130,12 @@ impl Display for Error {
 }
 
 impl std::error::Error for Error {}
+
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        Self::other(error)
+    }
+}
 
 /// Makes an [`Error`] from a kind and a format string.
 macro_rules! error {

@@ -17,19 +17,27 @@
 //! # Ok::<(), rollforward::Error>(())
 //! ```
 
+mod backup;
 mod capture;
 pub mod change;
+mod channel;
 #[doc(hidden)]
 pub mod cli;
+mod crypto;
 mod error;
 mod files;
 mod journal;
 mod os;
+mod presence;
+mod recovery;
+mod remote;
+mod shadow;
 mod site;
 mod sqlite;
 mod stored;
 mod text;
 mod transfer;
+mod volumes;
 
 pub use error::{Error, ErrorKind, Result};
 pub use journal::{Bound, Journal, LogsetNumber, Reader, Set};

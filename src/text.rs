@@ -5,6 +5,7 @@ use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 use std::time::Duration;
 
+use crate::change::Time;
 use crate::error::{Error, IoContext, Result, error, fail};
 use crate::os::file::NamedFile;
 
@@ -154,4 +155,24 @@ impl Lines {
             line.clear();
         }
     }
+}
+
+/// A time in the local zone, as the manuals print it.
+pub(crate) fn local(time: Time) -> String {
+    local_as(time, "%H:%M:%S %d %^b %Y")
+}
+
+pub(crate) fn local_as(time: Time, form: &str) -> String {
+    let zoned =
+        jiff::Timestamp::from_microsecond(time.0).map(|moment| moment.to_zoned_datetime(jiff::tz::TimeZone::system()));
+    zoned.map_or_else(|_| time.to_string(), |zoned| zoned.strftime(form).to_string())
+}
+
+/// A URL with its secrets left out. Other text stays as it is.
+pub(crate) fn without_password(text: &str) -> String {
+    let Some((scheme, rest)) = text.split_once("://") else { return text.to_owned() };
+    let user = |login: &str| login.split_once(':').map(|(name, _)| format!("{name}:")).unwrap_or_default();
+    let rest = rest.rsplit_once('@').map_or(rest.to_owned(), |(login, place)| format!("{}...@{place}", user(login)));
+    let cut = rest.to_ascii_lowercase().find("password=").map(|at| format!("{}password=...", &rest[..at]));
+    format!("{scheme}://{}", cut.unwrap_or(rest))
 }

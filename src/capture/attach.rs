@@ -68,6 +68,7 @@ impl Follower {
                 None => {
                     let mut mirror = Mirror::create(&folder, &now, recorder.progress)?;
                     mirror.save(journal, recorder.progress)?;
+                    journal.note_base(&enrolment.path, tail, None)?;
                     let tracker = Tracker::new(&mirror, None)?;
                     (mirror, tracker)
                 }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::enrolment::Enrolment;
 use super::mirror::{Mirror, Progress};
-use crate::change::{Base, Builder, Change, Database, Origin, Seq};
+use crate::change::{Base, Builder, Change, Database, Origin, Position, Seq, Time};
 use crate::error::{IoContext, Result, fail};
 use crate::journal::{Appender, Journal};
 use crate::os::Stop;
@@ -24,6 +24,7 @@ const PAUSE: Duration = Duration::from_millis(20);
 /// The log is checkpointed after this long, or after a pause if SQLite's own threshold has been reached.
 const IDLE: Duration = Duration::from_secs(1);
 const AUTOCHECKPOINT_FRAMES: u32 = 1000;
+const LANDMARK_CHECK: Duration = Duration::from_secs(1);
 /// These bound what a crash leaves to be redone.
 const SAVE_INTERVAL: Duration = Duration::from_secs(60);
 const SAVE_BYTES: u64 = 256 << 20;
@@ -57,11 +58,11 @@ impl Recorder {
         self.builder.push(&Change::Database(Database { path: &self.enrolment.path, previous, catch_up, wal }))
     }
 
-    fn append(&mut self, live: &Live) -> Result<()> {
+    fn append(&mut self, live: &Live) -> Result<Position> {
         // An application must not wait for the journal.
         let position = self.appender.append_or_wait(self.builder.finish()?, || live.unlock_writers())?;
         self.progress.last = Some(position.link());
-        Ok(())
+        Ok(position)
     }
 
     /// Journals the changes from `old` to `new`, and says whether there were any.
@@ -85,12 +86,16 @@ impl Recorder {
         if self.builder.size_bytes() == empty_bytes {
             return Ok(false);
         }
-        self.append(live).map(|()| true)
+        self.append(live).map(|_| true)
     }
 
     /// Journals all of `pages`, and makes a new mirror of them.
     pub(super) fn record_base(&mut self, pages: &dyn Pages, live: &Live) -> Result<(Mirror, Tracker)> {
         let mut mirror = Mirror::create(&self.enrolment.mirror_folder(&self.journal), pages, self.progress)?;
+        self.journal_mirror(&mut mirror, false, live).map(|tracker| (mirror, tracker))
+    }
+
+    fn journal_mirror(&mut self, mirror: &mut Mirror, is_restatement: bool, live: &Live) -> Result<Tracker> {
         let (header, metadata) =
             (mirror.header()?, live.database.file.metadata().cannot("inspect", &live.database.path)?);
         self.begin(false)?;
@@ -101,11 +106,12 @@ impl Recorder {
             encoding: header.geometry.encoding,
             auto_vacuum: header.auto_vacuum,
             mode: metadata.permissions().mode() & 0o777,
+            is_restatement,
         }))?;
-        let tracker = Tracker::new(&mirror, Some(&mut self.builder))?;
-        self.append(live)?;
-        let progress = self.progress_now()?;
-        mirror.save(&self.journal, progress).map(|()| (mirror, tracker))
+        let tracker = Tracker::new(mirror, Some(&mut self.builder))?;
+        let (position, progress) = (self.append(live)?, self.progress_now()?);
+        mirror.save(&self.journal, progress)?;
+        self.journal.note_base(&self.enrolment.path, position, Some(Time::now())).map(|()| tracker)
     }
 }
 
@@ -118,6 +124,7 @@ pub(super) struct Follower {
     is_torn: bool,
     last_commit: Instant,
     last_save: Instant,
+    pub(super) last_landmark_check: Option<Instant>,
     /// How much of the log has been read since it was last recycled, or that was tried.
     recycle_at_bytes: u64,
 }
@@ -133,6 +140,7 @@ impl Follower {
             is_torn: false,
             last_commit: now,
             last_save: now,
+            last_landmark_check: None,
             recycle_at_bytes: RECYCLE_BYTES,
         }
     }
@@ -192,6 +200,7 @@ impl Follower {
             self.rest(quiet >= IDLE, index.end.frame >= AUTOCHECKPOINT_FRAMES)?;
         }
         self.recorder.appender.keep_sync_interval()?;
+        self.restate_if_wanted()?;
         self.save_if_due().map(|()| has_commits)
     }
 
@@ -244,6 +253,20 @@ impl Follower {
             self.repin()
         });
         self.live.unlock_writers().and(outcome)
+    }
+
+    /// Journals a new base when pruning has asked for one.
+    fn restate_if_wanted(&mut self) -> Result<()> {
+        if self.last_landmark_check.is_some_and(|last| last.elapsed() < LANDMARK_CHECK) {
+            return Ok(());
+        }
+        self.last_landmark_check = Some(Instant::now());
+        if self.recorder.appender.settings()?.keep_ms.is_some()
+            && self.recorder.journal.landmarks()?.wanting_bases().any(|path| *path == *self.recorder.enrolment.path)
+        {
+            self.recorder.journal_mirror(&mut self.mirror, true, &self.live)?;
+        }
+        Ok(())
     }
 
     fn save_if_due(&mut self) -> Result<()> {

@@ -57,7 +57,13 @@ pub(crate) fn remove(journal: &Journal, path: &Path, stop: &Stop) -> Result<()> 
     }
     enrolments.store(journal)?;
     service::ask_daemon(journal, service::Request::Sync)?;
-    mirror::remove(&enrolment.mirror_folder(journal))
+    mirror::remove(&enrolment.mirror_folder(journal))?;
+    journal.note_end(&path, journal.position()?.seq)
+}
+
+/// The last transaction of a database that is not being captured.
+pub(crate) fn last_link(journal: &Journal, enrolment: &Enrolment) -> Result<Option<crate::change::Link>> {
+    Ok(mirror::saved_progress(&enrolment.mirror_folder(journal))?.and_then(|progress| progress.last))
 }
 
 /// The first error among the reports, after the others have been logged.

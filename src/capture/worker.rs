@@ -192,6 +192,7 @@ impl Task {
         };
         if is_requested {
             follower.live.check_in_place()?;
+            follower.last_landmark_check = None;
         }
         follower.step()
     }

@@ -26,6 +26,8 @@ pub(super) mod entry {
     pub const DELETE_FILE: u8 = 16;
     pub const REMOVED: u8 = 17;
     pub const MARK: u8 = 18;
+    /// The paths of an encrypted transaction. All that follows this entry is ciphertext.
+    pub const SEALED: u8 = 19;
     /// Tags from here up change no data, so a reader that does not know one passes over it.
     pub const FIRST_ADVISORY: u8 = 128;
 }

@@ -32,6 +32,12 @@ pub(super) fn origin(body: &[u8]) -> Result<Origin<'_>> {
             login: fields.text()?.into(),
             terminal: fields.text()?.into(),
             application: fields.text()?.into(),
+            source: fields.text()?.into(),
+            line: fields.small()?,
+            port: fields.small()?,
+            elapsed_microseconds: fields.number()?,
+            completed: fields.number()?,
+            aborted: fields.number()?,
         }),
     };
     Ok(Origin { partition, position, user, process, program, block, extended })
@@ -115,6 +121,7 @@ impl<'a> Changes<'a> {
             entry::CREATE_FILE => Change::CreateFile(NewFile {
                 source: fields.path()?,
                 is_base: fields.choice(&[false, true])?,
+                is_restatement: fields.choice(&[false, true])?,
                 spec: FileSpec::read(fields)?,
             }),
             entry::RECORD => {
@@ -126,6 +133,7 @@ impl<'a> Changes<'a> {
             entry::DELETE_FILE => Change::DeleteFile(FileSpec::read(fields)?),
             entry::REMOVED => Change::Removed { key: fields.bytes()?, value: fields.bytes()? },
             entry::MARK => Change::Mark(fields.choice(&Mark::ALL)?, fields.text()?),
+            entry::SEALED => fail!(WrongKey, "the transaction is encrypted"),
             _ => fail!(Unsupported, "a change of kind {tag} is unknown to this release; upgrade rollforward"),
         };
         self.columns = if let Change::Table(table) = &change { Some(table.columns.len()) } else { None };
@@ -152,7 +160,7 @@ impl<'a> Iterator for Changes<'a> {
 fn link(fields: &mut Fields<'_>) -> Result<Option<Link>> {
     Ok(match fields.number()? {
         0 => None,
-        seq => Some(Link { seq: Seq(seq), checksum: u64::from_le_bytes(fields.fixed()?) }),
+        seq => Some(Link { seq: Seq(seq), checksum: u64::from_le_bytes(fields.fixed()?), excused: fields.number()? }),
     })
 }
 
@@ -172,6 +180,7 @@ fn base<'a>(fields: &mut Fields<'a>) -> Result<Base<'a>> {
         encoding: fields.choice(&[Encoding::Utf8, Encoding::Utf16Le, Encoding::Utf16Be])?,
         auto_vacuum: fields.choice(&[0, 1, 2])?,
         mode: fields.small()?,
+        is_restatement: fields.choice(&[false, true])?,
     })
 }
 

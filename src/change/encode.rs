@@ -37,9 +37,17 @@ impl Builder {
             out.number(origin.block.map_or(0, |seq| seq.0));
             out.push(origin.extended.is_some().into());
             if let Some(extended) = &origin.extended {
-                [&extended.login, &extended.terminal, &extended.application]
+                [&extended.login, &extended.terminal, &extended.application, &extended.source]
                     .iter()
                     .for_each(|text| out.bytes(text.as_bytes()));
+                let numbers = [
+                    extended.line.into(),
+                    extended.port.into(),
+                    extended.elapsed_microseconds,
+                    extended.completed,
+                    extended.aborted,
+                ];
+                numbers.into_iter().for_each(|number| out.number(number));
             }
         })
     }
@@ -59,6 +67,7 @@ impl Builder {
                 out.number(base.page_size.into());
                 out.extend([base.encoding as u8 - 1, base.auto_vacuum]);
                 out.number(base.mode.into());
+                out.push(base.is_restatement.into());
             }),
             Change::Table(table) => self.push_table(table),
             Change::Row(row) => self.push_row(row),
@@ -76,7 +85,7 @@ impl Builder {
             Change::File { path, previous } => self.add(entry::FILE, |out| put_place(out, path, *previous)),
             Change::CreateFile(new) => self.add(entry::CREATE_FILE, |out| {
                 out.bytes(new.source.as_os_str().as_bytes());
-                out.push(new.is_base.into());
+                out.extend([new.is_base, new.is_restatement].map(u8::from));
                 new.spec.encode(out);
             }),
             Change::Record(Record { key, before, after }) => self.add_bulky(
@@ -121,6 +130,11 @@ impl Builder {
                 if before.get(index) == Some(value) { out.push(value::SAME) } else { put_value(out, value) }
             }
         })
+    }
+
+    /// Adds entries from another body.
+    pub(super) fn push_encoded(&mut self, entries: &[u8]) -> Result<()> {
+        self.spool.write(entries)
     }
 
     /// How many bytes have been collected.
@@ -172,6 +186,7 @@ fn put_place(out: &mut Vec<u8>, path: &Path, previous: Option<Link>) {
     out.number(previous.map_or(0, |link| link.seq.0));
     if let Some(link) = previous {
         out.extend(link.checksum.to_le_bytes());
+        out.number(link.excused);
     }
 }
 

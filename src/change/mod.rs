@@ -9,6 +9,7 @@ mod encode;
 mod inverse;
 mod position;
 mod records;
+pub(crate) mod seal;
 pub(crate) mod spool;
 pub(crate) mod standing;
 mod value;
@@ -33,6 +34,18 @@ pub struct Transaction<'a> {
     pub(crate) body_check: u64,
     /// The body is not the one that was journaled, so the running checksum cannot be derived from it.
     pub(crate) rewritten: bool,
+    /// Where it was read, if that was a logset.
+    pub(crate) place: Option<Place>,
+    /// Where its history branched from another, if whoever applies it knows.
+    pub(crate) parent: Option<Position>,
+}
+
+/// Where a record starts: its logset, the file's number from 1, and the offset in that file.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Place {
+    pub(crate) logset: u8,
+    pub(crate) file: u8,
+    pub(crate) offset: u64,
 }
 
 impl<'a> Transaction<'a> {
@@ -68,7 +81,8 @@ impl<'a> Transaction<'a> {
     /// The same transaction with another body.
     pub(crate) fn with_body<'b>(&self, body: &'b [u8]) -> Transaction<'b> {
         let body_check = crate::stored::checksum(body);
-        Transaction { position: self.position, time: self.time, body, body_check, rewritten: true }
+        let Self { position, time, place, parent, .. } = *self;
+        Transaction { position, time, body, body_check, rewritten: true, place, parent }
     }
 }
 
@@ -93,7 +107,7 @@ pub struct Origin<'a> {
 }
 
 /// More about the process that made a transaction.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Extended<'a> {
     /// The login name.
@@ -102,6 +116,18 @@ pub struct Extended<'a> {
     pub terminal: Cow<'a, str>,
     /// The value of `ROLLFORWARD_APPID`.
     pub application: Cow<'a, str>,
+    /// The source file from which a commit of record files was made.
+    pub source: Cow<'a, str>,
+    /// The line in that file.
+    pub line: u32,
+    /// The number of the session among the site's.
+    pub port: u32,
+    /// How long the transaction was open.
+    pub elapsed_microseconds: u64,
+    /// How many transactions the session had committed before.
+    pub completed: u64,
+    /// How many it had aborted.
+    pub aborted: u64,
 }
 
 impl Extended<'static> {
@@ -116,6 +142,7 @@ impl Extended<'static> {
             login: login.unwrap_or_else(|| crate::os::user_name(rustix::process::getuid().as_raw())).into(),
             terminal: terminal.unwrap_or_default().into(),
             application: variable("ROLLFORWARD_APPID").unwrap_or_default().into(),
+            ..Self::default()
         }
     }
 }
@@ -203,6 +230,9 @@ pub struct Link {
     pub seq: Seq,
     /// The running checksum after it.
     pub checksum: u64,
+    /// A filter left out the file's transactions this far before `seq`, so a copy may stand that much earlier.
+    #[serde(skip)]
+    pub(crate) excused: u64,
 }
 
 /// An SQLite database, and where a transaction stands among that database's transactions.
@@ -249,6 +279,8 @@ pub struct Base<'a> {
     pub auto_vacuum: u8,
     /// The file's permission bits.
     pub mode: u32,
+    /// It only repeats the state after the previous transaction, so that older ones can be pruned.
+    pub is_restatement: bool,
 }
 
 /// How a database stores text. The numbers are SQLite's.

@@ -90,9 +90,12 @@ pub struct Position {
 }
 
 impl Position {
+    /// A position in no history.
+    pub(crate) const NOWHERE: Self = Self { history: HistoryId([0; 16]), seq: Seq(0), checksum: 0 };
+
     /// The transaction before this point, as a link in a file's chain.
     pub fn link(self) -> Link {
-        Link { seq: self.seq, checksum: self.checksum }
+        Link { seq: self.seq, checksum: self.checksum, excused: 0 }
     }
 }
 

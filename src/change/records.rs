@@ -33,6 +33,8 @@ pub struct NewFile<'a> {
     pub source: &'a Path,
     /// The file existed already, and the records that follow are all that it held.
     pub is_base: bool,
+    /// It only repeats the state after the previous transaction, so that older ones can be pruned.
+    pub is_restatement: bool,
     /// Its parameters.
     pub spec: FileSpec,
 }

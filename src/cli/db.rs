@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::print::{Out, local};
+use super::print::Out;
 use super::{Command, stop_on_signals};
 use crate::error::{Result, error, fail};
 use crate::journal::{CONFIG_FOLDER, Journal};
@@ -14,7 +14,7 @@ use crate::site::Site;
 use crate::site::groups::{DEFAULT, Gate, Group, Phase, check_name};
 use crate::site::session::Visitor;
 use crate::stored::StoredPath;
-use crate::text::counted;
+use crate::text::{counted, local};
 
 const TRANSACTION_CHECK: Duration = Duration::from_millis(20);
 

@@ -81,19 +81,22 @@ impl super::Command for Arguments {
         }
         for Stripe { logset, number, path } in &self.file {
             check_exists(path.as_ref().filter(|_| !self.create))?;
-            journal.set_stripe(*logset, *number, path.as_deref())?;
+            journal.set_stripe(*logset, *number, path.as_deref(), false)?;
         }
         if self.init && journal.start_with_defaults()? {
             log::info!("the journal in {} is active", journal.folder().display());
         }
         if let Some(switch) = self.switch {
             let control = journal.control()?;
-            journal.switch_to(match (switch, control.segments().first()) {
-                (Switch::To(number), _) | (Switch::Eldest, Some(&(number, _))) => number,
-                _ => control.next_logset()?,
-            })?;
+            journal.switch_to(
+                match (switch, control.segments().first()) {
+                    (Switch::To(number), _) | (Switch::Eldest, Some(&(number, _))) => number,
+                    _ => control.next_logset()?,
+                },
+                &Default::default(),
+            )?;
         }
-        Ok(self.status.map_or(Ok(()), |status| journal.set_status(status))?)
+        Ok(self.status.map_or(Ok(()), |status| journal.set_status(status, &Default::default()))?)
     }
 }
 

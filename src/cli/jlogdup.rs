@@ -6,17 +6,20 @@ use std::time::Instant;
 use indicatif::ProgressBar;
 
 use super::Reported;
-use super::print::{local, notice, progress};
+use super::print::{notice, progress};
 use crate::change::{Time, Transaction};
 use crate::error::Result;
-use crate::os::{Stop, processor_time};
+use crate::os::processor_time;
 use crate::site::Site;
+use crate::text::local;
 use crate::transfer::entry::for_each_entry;
 use crate::transfer::input::Input;
+use crate::transfer::job::Job;
 use crate::transfer::output::Output;
 use crate::transfer::rename::Renames;
 use crate::transfer::spec::Spec;
-use crate::transfer::{Sink, Totals, Transfer};
+use crate::transfer::{Sink, Totals};
+use std::sync::atomic::Ordering::Relaxed;
 
 /// Copy transactions from an input to an output: ship, archive, verify or apply them
 #[derive(clap::Parser)]
@@ -86,31 +89,17 @@ fn report(level: &str, lines: &[String]) {
     lines.iter().for_each(|line| notice(format_args!("    {line}")));
 }
 
-impl Arguments {
-    fn transfer(&self, site: &Site, input: &Input, output: &Output, stop: &Stop, totals: &mut Totals) -> Result<()> {
-        let sink = output.open(site, stop)?;
-        let source = &mut *input.open(site, stop)?;
-        let length = source
-            .tail()
-            .map(|tail| tail.seq.0.saturating_sub(source.position().seq.0))
-            .filter(|_| !source.is_following());
-        let bar =
-            if self.verbose || self.very_verbose { ProgressBar::hidden() } else { progress(length, "transactions") };
-        let sink = &mut Shown { arguments: self, renames: &output.renames, bar, sink };
-        Transfer { source, sink, window: input.window, stop, totals }.run()
-    }
-}
-
 impl super::Command for Arguments {
     const HELP: &str = include_str!("help/jlogdup.txt");
 
     fn run(self, site: &Site) -> anyhow::Result<()> {
         let (input, output) = Spec::parse_pair(&self.specs)?;
         let opening = format!("Begin jlogdup process: From set '{}' to set '{}'", input.text(), output.text());
-        let (input, output, stop) = (Input::parse(input, None)?, Output::parse(output)?, super::stop_on_signals()?);
+        let (input, output, stop) =
+            (Input::parse(input, None, site)?, Output::parse(output, site)?, super::stop_on_signals()?);
         report("STATUS", &[opening]);
         let (started, mut totals) = (Instant::now(), Totals::default());
-        let outcome = self.transfer(site, &input, &output, &stop, &mut totals);
+        let outcome = Job { site, input: &input, output: &output, stop: &stop, observer: &(), totals: &totals }.run();
         let code = outcome.as_ref().map_or_else(|error| error.kind().exit_code(), |()| 0);
         outcome.unwrap_or_else(|error| report("ERROR", &[error.to_string()]));
         let ((user, system), elapsed) = (processor_time(), started.elapsed().as_secs_f64());
@@ -121,11 +110,11 @@ impl super::Command for Arguments {
                 (elapsed / 60.0).floor(),
                 elapsed % 60.0
             ),
-            format!("INPUT : {} records , {} record bytes", totals.read, totals.read_bytes),
+            format!("INPUT : {} records , {} record bytes", totals.read.load(Relaxed), totals.read_bytes.load(Relaxed)),
             format!(
                 "OUTPUT: {} records , {} bytes , {} errors",
-                totals.written,
-                totals.written_bytes,
+                totals.written.load(Relaxed),
+                totals.written_bytes.load(Relaxed),
                 u8::from(code != 0)
             ),
             format!("Program terminated. Exit code is {code}"),

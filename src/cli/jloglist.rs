@@ -53,8 +53,8 @@ impl super::Command for Arguments {
     const HELP: &str = include_str!("help/jloglist.txt");
 
     fn run(self, site: &Site) -> anyhow::Result<()> {
-        let (input, stop) = (Input::parse(Spec::parse(&self.spec)?, Some("eldest"))?, &super::stop_on_signals()?);
+        let (input, stop) = (Input::parse(Spec::parse(&self.spec)?, Some("eldest"), site)?, &super::stop_on_signals()?);
         let (source, sink) = (&mut *input.open(site, stop)?, &mut Listing { arguments: self, out: Out::new() });
-        Ok(Transfer { source, sink, window: input.window, stop, totals: &mut Totals::default() }.run()?)
+        Ok(Transfer { source, sink, window: input.window, stop, totals: &Totals::default() }.run()?)
     }
 }

@@ -1,6 +1,7 @@
 //! The commands: their arguments, and what they print. Data goes to standard output, all else to standard error.
 
 mod background;
+pub mod backup;
 pub mod create_file;
 pub mod db;
 pub mod jchmod;
@@ -13,6 +14,8 @@ pub mod jlogstatus;
 pub mod jrscan;
 pub mod manual;
 mod print;
+pub mod recovery;
+pub mod shadow;
 
 use std::process::ExitCode;
 
@@ -43,7 +46,7 @@ pub trait Command: clap::Parser {
 
 /// Every command.
 pub fn definitions() -> Vec<clap::Command> {
-    vec![
+    let own = vec![
         create_file::Arguments::definition(),
         db::Pause::definition(),
         db::Remove::definition(),
@@ -60,7 +63,8 @@ pub fn definitions() -> Vec<clap::Command> {
         jloglist::Arguments::definition(),
         jlogsql::Arguments::definition(),
         jlogstatus::Arguments::definition(),
-    ]
+    ];
+    [own, backup::definitions(), recovery::definitions(), shadow::definitions()].concat()
 }
 
 /// A command's `main`.

@@ -81,13 +81,6 @@ pub(super) fn notice(text: impl Display) {
     let _ = io::stderr().write_all(format!("{}\n", printable(text.to_string().trim_end())).as_bytes());
 }
 
-/// A time in the local zone, as the manuals print it.
-pub(super) fn local(time: Time) -> String {
-    let zoned =
-        jiff::Timestamp::from_microsecond(time.0).map(|moment| moment.to_zoned_datetime(jiff::tz::TimeZone::system()));
-    zoned.map_or_else(|_| time.to_string(), |zoned| zoned.strftime("%H:%M:%S %d %^b %Y").to_string())
-}
-
 /// A count that runs on a terminal once the work has taken a moment, and shows nothing elsewhere.
 pub(super) fn progress(length: Option<u64>, unit: &str) -> ProgressBar {
     if !io::stderr().is_terminal() {

@@ -14,8 +14,8 @@ use crate::os::file::{self, NamedFile};
 
 const NAME_MAX_BYTES: usize = 255;
 const DRAFT: &str = ".rollforward-record";
-/// A transaction syncs this many records one by one, and any more all at once.
-const SINGLE_SYNCS_MAX: u32 = 64;
+/// This many records are synced one by one. After any more, the checkpoint syncs the whole file system.
+const SINGLE_SYNCS_MAX: u64 = 16;
 const BLOCK_BYTES: u64 = 4096;
 
 pub(super) fn check_key(key: &[u8]) -> Result<()> {
@@ -33,11 +33,12 @@ pub(super) fn check_key(key: &[u8]) -> Result<()> {
 
 pub(super) struct Directory<'a> {
     path: &'a Path,
-    written: &'a mut u32,
+    /// How many records have been written since the checkpoint.
+    written: &'a mut u64,
 }
 
 impl<'a> Directory<'a> {
-    pub(super) fn new(path: &'a Path, written: &'a mut u32) -> Self {
+    pub(super) fn new(path: &'a Path, written: &'a mut u64) -> Self {
         Self { path, written }
     }
 
@@ -108,14 +109,11 @@ impl<'a> Directory<'a> {
         Ok(())
     }
 
-    /// Puts the contents of the records that were just written on disk. Their names follow at the checkpoint.
-    pub(super) fn flush(self) -> Result<()> {
-        if std::mem::take(self.written) > SINGLE_SYNCS_MAX { file::sync_file_system(self.path) } else { Ok(()) }
-    }
-
     pub(super) fn sync(self) -> Result<()> {
-        file::sync_name(&self.path.join(DIRECTORY_HEAD))?;
-        self.flush()
+        match std::mem::take(self.written) {
+            0..=SINGLE_SYNCS_MAX => file::sync_name(&self.path.join(DIRECTORY_HEAD)),
+            _ => file::sync_file_system(self.path),
+        }
     }
 
     /// The head goes last, so that recovery still knows the directory until its records are gone.

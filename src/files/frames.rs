@@ -56,6 +56,7 @@ pub(super) struct Tree {
     pub(super) pending: Stack,
     /// How many entries the free stack has in all.
     pub(super) free_frames: u64,
+    /// For a directory, only those written since the checkpoint.
     pub(super) records: u64,
 }
 

@@ -44,8 +44,6 @@ pub(crate) struct Head {
     pub(super) frames: Frames,
     pub(crate) spec: FileSpec,
     pub(crate) state: State,
-    /// For a directory: how many records the current transaction has written.
-    pub(super) unsynced_records: u32,
 }
 
 impl Head {
@@ -57,8 +55,7 @@ impl Head {
         let header = FORMAT.header(&[salt, checksum(&block[HEADER_BYTES..SPEC_END])]);
         block[..HEADER_BYTES].copy_from_slice(&header);
         file.write_at(&block, 0)?;
-        let mut head =
-            Self { frames: Frames::new(LockedMap::new(file)?, salt), spec: spec.clone(), state, unsynced_records: 0 };
+        let mut head = Self { frames: Frames::new(LockedMap::new(file)?, salt), spec: spec.clone(), state };
         head.set_home(home);
         Ok(head)
     }
@@ -76,7 +73,7 @@ impl Head {
         }
         let (frames, spec) =
             (Frames::new(LockedMap::new(file)?, salt), FileSpec::decode(&block[HEADER_BYTES..SPEC_END])?);
-        let mut head = Self { frames, spec, state: State::default(), unsynced_records: 0 };
+        let mut head = Self { frames, spec, state: State::default() };
         head.load_checkpoint().map(|()| head)
     }
 

@@ -120,7 +120,7 @@ impl DataFile {
             FileKind::Hashed(hashing) => {
                 hashed(Hashed::new(&mut self.head.frames, hashing)).map_err(|error| error.within(self.path.display()))
             }
-            FileKind::Directory => directory(Directory::new(&self.path, &mut self.head.unsynced_records)),
+            FileKind::Directory => directory(Directory::new(&self.path, &mut self.head.frames.tree.records)),
         }
     }
 
@@ -141,7 +141,7 @@ impl DataFile {
     pub(crate) fn for_each(&mut self, visit: Visit<'_>) -> Result<()> {
         match &self.head.spec.kind {
             FileKind::Hashed(hashing) => Hashed::new(&mut self.head.frames, hashing).for_each(visit),
-            FileKind::Directory => Directory::new(&self.path, &mut self.head.unsynced_records).for_each(visit),
+            FileKind::Directory => Directory::new(&self.path, &mut self.head.frames.tree.records).for_each(visit),
         }
     }
 
@@ -152,7 +152,7 @@ impl DataFile {
 
     /// Ends a transaction's changes, and shows them to other processes under `stamp`.
     pub(crate) fn publish(&mut self, stamp: u64) -> Result<()> {
-        self.either(|mut file| file.frames_mut().retire(), Directory::flush)?;
+        self.head.frames.retire()?;
         self.head.store_working(stamp);
         Ok(())
     }

@@ -2,12 +2,13 @@
 
 use std::path::Path;
 
-use super::control::{Control, LogsetNumber, STRIPES_MAX, Status};
-use super::{CONFIG_FOLDER, CONTROL_FILE, Journal, logset};
-use crate::change::HistoryId;
-use crate::error::{IoContext, Result, fail};
+use super::control::{Control, LogsetNumber, STRIPES_MAX, Stamp, Status};
+use super::exit::Reason;
+use super::{CONFIG_FOLDER, CONTROL_FILE, Holds, Journal, Level, logset, shelf};
+use crate::change::{HistoryId, Time};
+use crate::error::{IoContext, Result, error, fail};
 use crate::os::file::{self, PRIVATE_FOLDER};
-use crate::os::random;
+use crate::os::{Stop, random};
 use crate::stored::{Document, StoredPath};
 
 const LOGSET_BYTES: std::ops::RangeInclusive<u64> = 64 << 10..=1 << 40;
@@ -15,10 +16,10 @@ const DEFAULT_LOGSETS: usize = 3;
 
 impl Journal {
     /// Opens the journal in `folder`, first making an inactive one without logsets if there is none.
-    pub(crate) fn create(folder: &Path) -> Result<Self> {
+    pub(crate) fn create(folder: &Path, other_holds: Holds) -> Result<Self> {
         file::create_folder(folder, PRIVATE_FOLDER)?;
         file::create_folder(&folder.join(CONFIG_FOLDER), PRIVATE_FOLDER)?;
-        let journal = Self::join(folder)?;
+        let journal = Self::join(folder, other_holds)?;
         let guard = journal.state().append_mutex().lock()?;
         if guard.inherited {
             journal.state().settled().store(0, std::sync::atomic::Ordering::SeqCst);
@@ -26,7 +27,7 @@ impl Journal {
         let path = journal.config_path(CONTROL_FILE);
         if Control::load(&path)?.is_none() {
             let control = Control::new(HistoryId(random()?));
-            file::create_folder(&journal.archive_folder(&control), PRIVATE_FOLDER)?;
+            journal.archive_location(&control).map_or(Ok(()), |folder| file::create_folder(&folder, PRIVATE_FOLDER))?;
             control.save(&path)?;
         }
         drop(guard);
@@ -43,10 +44,10 @@ impl Journal {
         file::create_folder(&folder, PRIVATE_FOLDER)?;
         for number in LogsetNumber::all().take(DEFAULT_LOGSETS) {
             if control.logset(number).files.is_empty() {
-                self.set_stripe(number, 1, Some(&folder.join(format!("logset{number}.1"))))?;
+                self.set_stripe(number, 1, Some(&folder.join(format!("logset{number}.1"))), false)?;
             }
         }
-        self.set_status(Status::Active).map(|()| true)
+        self.set_status(Status::Active, &Stop::default()).map(|()| true)
     }
 
     pub(crate) fn check_logset_size(size_bytes: u64) -> Result<u64> {
@@ -56,48 +57,106 @@ impl Journal {
         Ok(size_bytes)
     }
 
+    /// Changes settings, and logs `message` if there is one.
+    pub(crate) fn configure(&self, message: &str, change: impl FnOnce(&mut Control)) -> Result<()> {
+        self.lock()?.update(|control| {
+            change(control);
+            control.modified = Stamp::now();
+            Ok(())
+        })?;
+        if !message.is_empty() {
+            self.note(Level::Information, message);
+        }
+        Ok(())
+    }
+
     /// Sets the size that each logset gets when it is next switched to.
     pub(crate) fn set_logset_size(&self, size_bytes: u64) -> Result<()> {
-        self.lock()?.update(|control| {
-            control.logset_bytes = Self::check_logset_size(size_bytes)?;
-            Ok(())
-        })
+        Self::check_logset_size(size_bytes)
+            .and_then(|size_bytes| self.configure("", |control| control.logset_bytes = size_bytes))
     }
 
-    pub(crate) fn set_status(&self, status: Status) -> Result<()> {
-        let locked = self.lock()?;
+    /// Sets where logsets are copied to. It must be usable now.
+    pub(crate) fn set_archive(&self, location: Option<&Path>) -> Result<()> {
+        let stored = match location {
+            Some(url) if shelf::is_url(url) => Some(shelf::at(url)?.list("").map(|_| StoredPath(url.to_owned()))?),
+            Some(folder) => Some(file::create_folder(folder, PRIVATE_FOLDER).and_then(|()| self.storable(folder))?),
+            None => None,
+        };
         let control = self.control()?;
+        if control.archive == stored {
+            return Ok(());
+        }
+        if let Some(old) = self.archive(&control)?.filter(|old| old.files().is_ok_and(|files| !files.is_empty())) {
+            log::warn!(
+                "the files in {} stay there, and set=archive no longer reads them; move them, or use location=",
+                old.location()
+            );
+        }
+        self.configure(
+            &format!("Archive now set to {}", location.map_or("off".into(), Path::to_string_lossy)),
+            |control| {
+                control.archive = stored;
+                LogsetNumber::all().for_each(|number| {
+                    control.logset_mut(number).segment.iter_mut().for_each(|held| held.archived = false)
+                });
+            },
+        )?;
+        self.state().set_alarm("");
+        Ok(())
+    }
+
+    pub(crate) fn set_status(&self, status: Status, stop: &Stop) -> Result<()> {
+        let control = self.control()?;
+        if status == Status::Active && control.status == Status::Inactive {
+            self.consult_exit(Reason::Start, stop)?;
+        }
         if status == Status::Active && control.current.is_none() {
-            locked.switch(control.next_logset()?, 0)?;
+            self.switch_to(control.next_logset()?, stop)?;
+        }
+        let current = self.control()?.current.map_or(0, u8::from);
+        let message =
+            format!("Status of logger set to {} (current log set {current})", status.to_string().to_uppercase());
+        self.configure(&message, |control| {
+            if std::mem::replace(&mut control.status, status) != status {
+                control.status_since = Time::now();
+            }
+        })?;
+        if status == Status::Active && control.status == Status::Suspended {
+            self.state().set_alarm("");
         }
         self.sync()?;
-        locked.update(|control| {
-            control.status = status;
+        if status == Status::Inactive && control.status != status {
+            self.consult_exit(Reason::Shutdown, stop)
+        } else {
             Ok(())
-        })
-    }
-
-    /// Makes `target` the current logset, and archives the one that was.
-    pub(crate) fn switch_to(&self, target: LogsetNumber) -> Result<()> {
-        while !self.lock()?.switch(target, 0)? {
-            self.archive_completed()?;
         }
-        self.archive_completed()
     }
 
     /// Names file `stripe` of a logset, counting from 1, and creates it. `None` takes the last file away.
-    pub(crate) fn set_stripe(&self, number: LogsetNumber, stripe: usize, path: Option<&Path>) -> Result<()> {
+    pub(crate) fn set_stripe(
+        &self,
+        number: LogsetNumber,
+        stripe: usize,
+        path: Option<&Path>,
+        is_forced: bool,
+    ) -> Result<()> {
         let locked = self.lock()?;
         let mut control = self.control()?;
         let was_open = control.open_segment().is_some_and(|(open, _)| open == number);
+        let is_same = path
+            .map(|path| self.storable(path))
+            .transpose()?
+            .is_some_and(|stored| control.logset(number).files.get(stripe.wrapping_sub(1)) == Some(&stored));
+        if is_same {
+            return Ok(());
+        }
         if was_open && self.tail()?.offset > 0 {
             fail!(Usage, "logset {number} is being written; switch to another with 'jlogadmin -l next' first");
         }
-        if !was_open && control.logset(number).segment.as_ref().is_some_and(|segment| !segment.archived) {
-            fail!(
-                Usage,
-                "logset {number} holds transactions that are not in the archive; 'jlogadmin -l next' copies them"
-            );
+        if !was_open && !is_forced {
+            self.check_unneeded(&control, number)
+                .map_err(|error| error!(Usage, "{error}; 'jlogadmin -l next' copies them, and -o loses them"))?;
         }
         let mut files = control.logset(number).files.clone();
         match path {
@@ -109,9 +168,6 @@ impl Journal {
             }
             Some(path) => {
                 let stored = self.storable(path)?;
-                if files.get(stripe - 1) == Some(&stored) {
-                    return Ok(());
-                }
                 if let Some(user) = LogsetNumber::all().find(|&other| control.logset(other).files.contains(&stored)) {
                     fail!(Usage, "{} is already a file of logset {user}", path.display());
                 }
@@ -129,11 +185,14 @@ impl Journal {
         if was_open {
             locked.switch(number, 0)?;
         }
+        drop(locked);
+        let change = path.map_or("REMOVED".into(), |path| format!("changed to {}", path.display()));
+        self.note(Level::Information, &format!("File {stripe} for log set {number} {change}"));
         Ok(())
     }
 
     /// The form in which the control file keeps a path.
-    fn storable(&self, path: &Path) -> Result<StoredPath> {
+    pub(super) fn storable(&self, path: &Path) -> Result<StoredPath> {
         let (path, folder) = (file::resolve(path)?, self.folder().canonicalize().cannot("resolve", self.folder())?);
         Ok(StoredPath(path.strip_prefix(folder).unwrap_or(&path).to_owned()))
     }

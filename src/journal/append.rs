@@ -6,10 +6,11 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use super::control::{Control, Status};
+use super::control::{Control, LogsetNumber, Status};
 use super::logset::Stripes;
 use super::record::{BODY_MAX_BYTES, HEADER_BYTES, Header, kind, running_checksum};
-use super::{Journal, Locked};
+use super::{Journal, Level, Locked};
+use crate::change::seal::Envelope;
 use crate::change::{Extended, Origin, Position, Time};
 use crate::error::{Error, Result, error, fail};
 use crate::os::Stop;
@@ -29,6 +30,9 @@ pub struct Appender {
     settings_epoch: Option<u64>,
     /// The alarm that this writer raised.
     alarm: Option<String>,
+    /// The logset that a switch could not go to yet.
+    wants_room: Option<LogsetNumber>,
+    envelope: Option<Box<Envelope>>,
     has_appended: bool,
     archivers: Vec<JoinHandle<()>>,
 }
@@ -61,6 +65,8 @@ impl Journal {
             epoch: None,
             settings_epoch: None,
             alarm: None,
+            wants_room: None,
+            envelope: None,
             has_appended: false,
             archivers: Vec::new(),
         })
@@ -88,9 +94,20 @@ impl Appender {
         if body.len() as u64 > BODY_MAX_BYTES {
             fail!(Unsupported, "a transaction of {} bytes is over the limit of {BODY_MAX_BYTES}", body.len());
         }
-        let body_check = checksum(body);
+        let mut envelope = self
+            .envelope
+            .take()
+            .unwrap_or_else(|| Box::new(Envelope::new(self.journal.key().clone(), self.journal.folder())));
+        let outcome = self.append_sealed(body, &mut envelope);
+        self.envelope = Some(envelope);
+        outcome
+    }
+
+    fn append_sealed(&mut self, plain: &[u8], envelope: &mut Envelope) -> Result<Result<(Position, Time)>> {
         loop {
-            match self.attempt(body, body_check)? {
+            let encrypts = self.settings()?.encrypts;
+            let body = if encrypts { envelope.seal(plain)? } else { plain };
+            match self.attempt(body, checksum(body), encrypts)? {
                 Attempt::Appended(position, time) => {
                     self.has_appended = true;
                     if self.alarm.take().is_some() {
@@ -131,7 +148,7 @@ impl Appender {
         self.journal.sync_if_due(self.control.sync_interval_ms)
     }
 
-    fn attempt(&mut self, body: &[u8], body_check: u64) -> Result<Attempt> {
+    fn attempt(&mut self, body: &[u8], body_check: u64, is_sealed: bool) -> Result<Attempt> {
         let (journal, state) = (&self.journal, self.journal.state());
         let locked = journal.lock()?;
         journal.check_sync_latch()?;
@@ -143,6 +160,7 @@ impl Appender {
             (self.stripes, self.epoch) = (open.transpose()?, epoch);
         }
         match self.control.status {
+            Status::Active if self.control.encrypts != is_sealed => return Ok(Attempt::Again),
             Status::Active => {}
             Status::Inactive => return Err(not_active()),
             Status::Suspended => {
@@ -154,25 +172,38 @@ impl Appender {
         {
             return Ok(Attempt::Appended(position, time));
         }
-        let switched = locked.switch(self.control.next_logset()?, (HEADER_BYTES + body.len()) as u64);
+        let target = self.control.next_logset()?;
+        let switched = locked.switch(target, (HEADER_BYTES + body.len()) as u64);
         drop(locked);
         journal.check_sync_latch()?;
-        let outcome = match switched {
+        Ok(match switched {
             Ok(true) => {
-                self.archive_in_background();
-                Ok(())
+                self.archive_in_background(target);
+                Attempt::Again
             }
-            Ok(false) => journal.archive_completed(),
-            Err(cause) => Err(cause),
-        };
-        Ok(outcome.map_or_else(Attempt::Blocked, |()| Attempt::Again))
+            Ok(false) => {
+                self.wants_room = Some(target);
+                Attempt::Blocked(error!(NotReady, "logset {target} is not ready"))
+            }
+            Err(cause) => Attempt::Blocked(cause),
+        })
     }
 
-    /// Raises the alarm, and sleeps until it is worth trying again.
+    /// Makes room if that is what is wanting. Otherwise it raises the alarm, and sleeps until it is worth trying
+    /// again. The caller holds no lock that others need.
     pub(crate) fn wait(&mut self, cause: &Error) -> Result<()> {
+        let cause = match self.wants_room.take().map(|target| self.journal.make_room(target, &self.stop)) {
+            Some(Ok(())) => return Ok(()),
+            Some(Err(obstacle)) => obstacle,
+            None => cause.clone(),
+        };
         let (state, text) = (self.journal.state(), format!("writers are waiting: {cause}"));
         if self.alarm.as_ref() != Some(&text) {
             log::warn!("{text}");
+            if state.alarm().as_ref() != Some(&text) {
+                state.set_alarm(&text);
+                self.journal.note(Level::Warning, &text);
+            }
         }
         state.set_alarm(self.alarm.insert(text));
         state.changed().wait_unless(RETRY, || self.stop.requested());
@@ -184,10 +215,14 @@ impl Appender {
     }
 
     /// If this fails, the writer that next needs the logset copies it, and waits until that works.
-    fn archive_in_background(&mut self) {
+    fn archive_in_background(&mut self, target: LogsetNumber) {
         self.archivers.retain(|archiver| !archiver.is_finished());
-        let journal = self.journal.clone();
-        let archive = move || journal.archive_completed().unwrap_or_else(|error| log::warn!("{error}"));
+        let (journal, stop) = (self.journal.clone(), self.stop.clone());
+        let archive = move || {
+            let outcome = journal.archive_completed(&stop);
+            journal.note(Level::Information, &format!("Log set changed to {target}"));
+            outcome.and(journal.check_capacity()).unwrap_or_else(|error| log::warn!("{error}"));
+        };
         self.archivers.extend(thread::Builder::new().name("archive".into()).spawn(archive));
     }
 }
@@ -195,7 +230,10 @@ impl Appender {
 impl Drop for Appender {
     fn drop(&mut self) {
         if self.has_appended {
-            self.journal.sync().unwrap_or_else(|error| log::warn!("{error}"));
+            self.journal
+                .sync()
+                .and_then(|()| self.journal.check_capacity())
+                .unwrap_or_else(|error| log::warn!("{error}"));
         }
         self.archivers.drain(..).for_each(|archiver| drop(archiver.join()));
     }

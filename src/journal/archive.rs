@@ -1,137 +1,261 @@
-//! The archive: one compressed stream for each sealed segment, in a folder for each history.
+//! The archive: compressed streams that are named by what they hold, in a folder for each history.
 
-use std::path::{Path, PathBuf};
+use std::io::Read;
+use std::path::Path;
+use std::sync::Arc;
 
-use super::Journal;
-use super::control::{Control, Cursor, Segment};
+use super::control::{Control, Cursor, LogsetNumber, Segment};
 use super::reader::LivePart;
+use super::shelf::{self, Shelf};
 use super::stream::{Ending, Event, Preamble, StreamReader, StreamWriter};
-use crate::change::{HistoryId, Seq};
-use crate::error::{IoContext, Result, error, fail};
-use crate::os::file::{self, NamedFile, PRIVATE_FOLDER};
+use super::{Journal, exit::Reason};
+use crate::change::{HistoryId, Position, Seq, Time};
+use crate::crypto::Key;
+use crate::error::{Error, Result, error, fail};
+use crate::os::Stop;
+use crate::os::file::NamedFile;
 use crate::os::lock::Mode;
 use crate::stored::HEADER_BYTES;
 
-const EXTENSION: &str = "jlog";
-/// Held by the one process that is copying logsets.
+const EXTENSION: &str = ".jlog";
+/// Byte 0 is held by the one process that is copying logsets, and byte N while it copies logset N.
 const LOCK_FILE: &str = "archive.lock";
 
 /// The archive of one history.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub(crate) struct Archive {
-    pub(crate) folder: PathBuf,
+    shelf: Arc<dyn Shelf>,
+    /// The history's folder on the shelf, ending in `/`; empty if the shelf is that folder.
+    folder: String,
+    key: Key,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct ArchiveFile {
-    pub(crate) path: PathBuf,
     pub(crate) first: Seq,
     pub(crate) last: Seq,
+    /// The latest time of a transaction in it.
+    pub(crate) latest: Time,
 }
 
 impl ArchiveFile {
-    fn named(path: PathBuf) -> Option<Self> {
-        let (first, last) = path.file_name()?.to_str()?.strip_suffix(EXTENSION)?.strip_suffix('.')?.split_once('-')?;
-        Some(Self { first: Seq(first.parse().ok()?), last: Seq(last.parse().ok()?), path })
+    fn named(name: &str) -> Option<Self> {
+        let [first, last, latest] = name.strip_suffix(EXTENSION)?.splitn(3, '-').collect::<Vec<_>>()[..] else {
+            return None;
+        };
+        let file =
+            Self { first: Seq(first.parse().ok()?), last: Seq(last.parse().ok()?), latest: Time(latest.parse().ok()?) };
+        (file.name() == name).then_some(file)
     }
 
-    pub(super) fn preamble(&self) -> Result<Preamble> {
-        let mut header = [0; HEADER_BYTES];
-        NamedFile::read_only(&self.path)?.read_padded_at(&mut header, 0)?;
-        Preamble::decode(&header).map_err(|error| error.within(self.path.display()))
-    }
-
-    pub(super) fn open(&self, spool_folder: &Path) -> Result<StreamReader> {
-        let file = NamedFile::read_only(&self.path)?.file;
-        StreamReader::open(Box::new(file), self.path.display().to_string(), spool_folder, || Ok(()))
+    fn name(&self) -> String {
+        format!("{:020}-{:020}-{}{EXTENSION}", self.first.0, self.last.0, self.latest.0)
     }
 }
 
+/// Writes the transactions of an archive file.
+pub(crate) type Contents<'a> = &'a mut dyn FnMut(&mut StreamWriter<&mut dyn std::io::Write>) -> Result<()>;
+
 impl Archive {
-    /// The archive that an operator means by `location`: a history's own folder, or the folder above it.
-    pub(crate) fn at(location: &Path, preferred: Option<HistoryId>) -> Result<Self> {
-        std::fs::read_dir(location).cannot("read the archive", location)?;
-        let history_of =
-            |path: &Path| path.file_name()?.to_str().filter(|name| name.len() == 32)?.parse::<HistoryId>().ok();
-        let mut folders = file::list_folder(location)?;
-        folders.retain(|path| history_of(path).is_some());
-        let folder = match (&folders[..], folders.iter().find(|path| history_of(path) == preferred)) {
-            ([], _) => location,
-            ([folder], _) | (_, Some(folder)) => folder,
-            _ => fail!(Usage, "{} holds {} histories; name the folder of one", location.display(), folders.len()),
-        };
-        Ok(Self { folder: folder.to_owned() })
+    /// The archive of `history` under `location`.
+    pub(crate) fn of(location: &Path, history: HistoryId, key: &Key) -> Result<Self> {
+        Ok(Self { shelf: shelf::at(location)?, folder: format!("{history}/"), key: key.clone() })
     }
 
-    /// The files, in order.
+    /// The archive that an operator means by `location`: a history's own folder, or the folder above it.
+    pub(crate) fn at(location: &Path, preferred: Option<HistoryId>, key: &Key) -> Result<Self> {
+        let whole = Self { shelf: shelf::at(location)?, folder: String::new(), key: key.clone() };
+        let histories: Vec<HistoryId> =
+            whole.shelf.list("")?.iter().filter(|name| name.len() == 32).filter_map(|name| name.parse().ok()).collect();
+        match (&histories[..], histories.iter().find(|history| Some(**history) == preferred)) {
+            ([], _) => Ok(whole),
+            ([history], _) | (_, Some(history)) => Ok(Self { folder: format!("{history}/"), ..whole }),
+            _ => {
+                let names: Vec<_> = histories.iter().map(|history| whole.shelf.locate(&history.to_string())).collect();
+                fail!(Usage, "{} holds several histories; name one of {}", location.display(), names.join(", "))
+            }
+        }
+    }
+
+    pub(crate) fn location(&self) -> String {
+        self.shelf.locate(&self.folder)
+    }
+
+    pub(crate) fn locate(&self, file: &ArchiveFile) -> String {
+        self.shelf.locate(&self.path_of(file))
+    }
+
+    fn path_of(&self, file: &ArchiveFile) -> String {
+        self.folder.clone() + &file.name()
+    }
+
+    /// Every file, in order.
+    pub(crate) fn all_files(&self) -> Result<Vec<ArchiveFile>> {
+        Ok(self.shelf.list(&self.folder)?.iter().filter_map(|name| ArchiveFile::named(name)).collect())
+    }
+
+    /// The files in order, without those whose transactions a larger one has too.
     pub(crate) fn files(&self) -> Result<Vec<ArchiveFile>> {
-        Ok(file::list_folder(&self.folder)?.into_iter().filter_map(ArchiveFile::named).collect())
+        let mut files = self.all_files()?;
+        files.sort_by_key(|file| (file.first, std::cmp::Reverse(file.last)));
+        files.dedup_by(|later, earlier| later.last <= earlier.last);
+        Ok(files)
+    }
+
+    pub(crate) fn preamble(&self, file: &ArchiveFile) -> Result<Preamble> {
+        let mut header = Vec::new();
+        let read = self
+            .shelf
+            .open(&self.path_of(file))?
+            .take(HEADER_BYTES as u64)
+            .read_to_end(&mut header)
+            .map_err(Error::from_io);
+        read.and_then(|_| Preamble::decode(header.first_chunk().unwrap_or(&[0; HEADER_BYTES])))
+            .map_err(|error| error.within(self.locate(file)))
+    }
+
+    pub(crate) fn open(&self, file: &ArchiveFile, spool_folder: &Path) -> Result<StreamReader> {
+        let stream = StreamReader::open(
+            self.shelf.open(&self.path_of(file))?,
+            self.locate(file),
+            &self.key,
+            spool_folder,
+            || Ok(()),
+        )?;
+        if stream.position().seq.next() != file.first {
+            fail!(Damage, "{} does not hold the transactions that its name promises", self.locate(file));
+        }
+        Ok(stream)
+    }
+
+    /// The position after a file, all of which is read and checked.
+    pub(crate) fn end_of(&self, file: &ArchiveFile) -> Result<Position> {
+        let mut stream = self.open(file, &std::env::temp_dir())?;
+        while !matches!(stream.advance()?, Event::End(_)) {}
+        if stream.position().seq != file.last {
+            fail!(Damage, "{} stops at transaction {}", self.locate(file), stream.position().seq);
+        }
+        Ok(stream.position())
+    }
+
+    /// Stores the transactions up to `end`. A file that is there already must hold the same ones.
+    pub(crate) fn store(&self, preamble: Preamble, end: Position, contents: Contents<'_>) -> Result<ArchiveFile> {
+        let file = ArchiveFile { first: preamble.start.seq.next(), last: end.seq, latest: preamble.times.latest };
+        let preamble =
+            Preamble { compressed: true, encrypted: preamble.encrypted || self.shelf.is_remote(), ..preamble };
+        let is_new = self.shelf.put(&self.path_of(&file), &mut |output| {
+            let cannot = |cause| Error::from_io(cause).within(format_args!("cannot write {}", self.locate(&file)));
+            let mut writer = StreamWriter::new(output, &preamble, &self.key).map_err(cannot)?;
+            contents(&mut writer)?;
+            writer.finish(Ending::Complete).map(drop).map_err(cannot)
+        })?;
+        if !is_new && self.end_of(&file)? != end {
+            fail!(Fork, "{} exists and holds other transactions", self.locate(&file));
+        }
+        Ok(file)
+    }
+
+    pub(crate) fn remove(&self, file: &ArchiveFile) -> Result<()> {
+        self.shelf.remove(&self.path_of(file))
     }
 }
 
 impl Journal {
-    pub(crate) fn archive_folder(&self, control: &Control) -> PathBuf {
-        self.folder().join(&control.archive.0)
+    pub(crate) fn archive_location(&self, control: &Control) -> Option<std::path::PathBuf> {
+        control
+            .archive
+            .as_ref()
+            .map(|location| if shelf::is_url(location) { location.0.clone() } else { self.folder().join(&location.0) })
     }
 
-    pub(crate) fn archive(&self, control: &Control) -> Archive {
-        Archive { folder: self.archive_folder(control).join(control.history.to_string()) }
+    /// `None` while archiving is off.
+    pub(crate) fn archive(&self, control: &Control) -> Result<Option<Archive>> {
+        self.archive_location(control).map(|location| Archive::of(&location, control.history, self.key())).transpose()
     }
 
-    /// Copies every sealed segment that is not yet in the archive, eldest first.
-    pub(crate) fn archive_completed(&self) -> Result<()> {
+    /// Keeps other archivers and pruners away until the file is dropped.
+    pub(super) fn lock_archive(&self) -> Result<NamedFile> {
         let lock = NamedFile::open_or_create(&self.config_path(LOCK_FILE))?;
-        lock.lock(0, Mode::Exclusive)?;
-        let control = self.control()?;
+        lock.lock(0, Mode::Exclusive).map(|()| lock)
+    }
+
+    pub(crate) fn is_being_copied(&self, number: LogsetNumber) -> bool {
+        NamedFile::read_only(&self.config_path(LOCK_FILE))
+            .and_then(|lock| lock.is_locked(u8::from(number).into()))
+            .unwrap_or(false)
+    }
+
+    /// Copies every sealed segment that is not yet in the archive, eldest first, and then prunes it.
+    pub(crate) fn archive_completed(&self, stop: &Stop) -> Result<()> {
+        let (lock, control, mut has_copied) = (self.lock_archive()?, self.control()?, false);
         for (number, segment) in control.segments() {
-            let Some(end) = segment.end.filter(|_| !segment.archived) else { continue };
+            let Some(end) = segment.end.filter(|_| !segment.archived && control.archive.is_some()) else { continue };
+            lock.lock(u8::from(number).into(), Mode::Exclusive)?;
             if let Err(error) = self.copy_segment(&control, segment, end) {
                 let error = error.within(format_args!("logset {number} cannot be archived"));
-                self.state().set_alarm(&error.to_string());
+                if self.alarm().is_none() {
+                    self.state().set_alarm(&error.to_string());
+                    self.note(super::Level::Fatal, &error.to_string());
+                }
                 return Err(error);
             }
-            self.lock()?.update(|control| {
-                let held = control.logset_mut(number).segment.as_mut().filter(|held| *held == segment);
-                held.into_iter().for_each(|held| held.archived = true);
-                Ok(())
-            })?;
+            self.mark_copied(number, Some(segment))?;
+            lock.lock(u8::from(number).into(), Mode::Unlocked)?;
             self.state().set_alarm("");
+            has_copied = true;
+        }
+        drop(lock);
+        if has_copied {
+            self.prune().map(drop).unwrap_or_else(|error| log::warn!("the archive cannot be pruned: {error}"));
+            self.consult_exit(Reason::Copied, stop).unwrap_or_else(|error| log::warn!("{error}"));
         }
         Ok(())
     }
 
-    fn copy_segment(&self, control: &Control, segment: &Segment, end: Cursor) -> Result<()> {
-        // The archive's own folder is never made here: its absence may mean that a disk is not mounted.
-        let root = self.archive_folder(control);
-        std::fs::read_dir(&root).cannot("use the archive folder", &root)?;
-        let folder = self.archive(control).folder;
-        file::create_folder(&folder, PRIVATE_FOLDER)?;
-        let (first, last) = (segment.start.seq.next(), end.seq);
-        let path = folder.join(format!("{:020}-{:020}.{EXTENSION}", first.0, last.0));
-        let draft = NamedFile::create_afresh(&folder.join("incoming"))?;
-        let outcome = self.write_copy(control, segment, end, &draft).and_then(|()| {
-            if file::rename_if_absent(&draft.path, &path)? {
-                return Ok(());
+    /// Notes that a sealed logset has been copied, if it still holds `expected`.
+    pub(crate) fn mark_copied(&self, number: LogsetNumber, expected: Option<&Segment>) -> Result<()> {
+        self.lock()?.update(|control| {
+            match control.logset_mut(number).segment.as_mut() {
+                Some(held) if held.end.is_none() && expected.is_none() => {
+                    fail!(Usage, "logset {number} is being written")
+                }
+                Some(held) if expected.is_none_or(|expected| expected == held) => held.archived = true,
+                _ => {}
             }
-            let mut earlier = ArchiveFile { path: path.clone(), first, last }.open(self.folder())?;
-            while earlier.advance()? == Event::Transaction {}
-            if earlier.position() != end.position(segment.history) {
-                return Err(error!(Fork, "{} exists and holds other transactions", path.display()));
-            }
-            file::sync_name(&path)
-        });
-        outcome.and(file::remove_if_present(&draft.path))
+            Ok(())
+        })
     }
 
-    fn write_copy(&self, control: &Control, segment: &Segment, end: Cursor, draft: &NamedFile) -> Result<()> {
-        let mut position = segment.start.position(segment.history);
-        let preamble = Preamble { start: position, following: false, compressed: true, times: segment.times(end) };
-        let mut part = LivePart::new(self.open_stripes(control, end.generation)?, segment.start, self.folder());
-        let mut output = StreamWriter::new(&draft.file, &preamble).cannot("write", &draft.path)?;
-        while part.next(&mut position)? {
-            output.write(&part.transaction()).cannot("write", &draft.path)?;
+    fn copy_segment(&self, control: &Control, segment: &Segment, end: Cursor) -> Result<()> {
+        let Some(archive) = self.archive(control)? else { return Ok(()) };
+        let start = segment.start.position(segment.history);
+        // A copy of this home that has gone another way must not mix its files with those of the original.
+        let is_rival = |file: &&ArchiveFile| {
+            file.first == start.seq.next() && file.last == end.seq && file.latest != end.latest_time
+        };
+        let files = archive.files()?;
+        let holder = files.iter().rfind(|file| file.first <= end.seq && file.last > start.seq);
+        if let Some(file) = holder {
+            let shared = Seq(file.last.0.min(end.seq.0));
+            let (mut theirs, mut ours) = (archive.open(file, self.folder())?, start);
+            let mut part = LivePart::new(self.open_stripes(control, end.generation)?, segment.start, self.folder());
+            while theirs.position().seq < shared && theirs.advance()? == Event::Transaction {}
+            while ours.seq < shared && part.next(&mut ours)? {}
+            if ours != theirs.position() || is_rival(&file) {
+                return Err(error!(Fork, "{} exists and holds other transactions", archive.locate(file)));
+            }
         }
-        output.finish(Ending::Complete).cannot("write", &draft.path)?;
-        draft.sync()
+        let preamble = Preamble { times: segment.times(end), ..Preamble::at(start, control.parent) };
+        let mut contents = |output: &mut StreamWriter<&mut dyn std::io::Write>| {
+            let (mut part, mut position) =
+                (LivePart::new(self.open_stripes(control, end.generation)?, segment.start, self.folder()), start);
+            while part.next(&mut position)? {
+                output.write(&part.transaction()).map_err(|cause| {
+                    Error::from_io(cause).within(format_args!("cannot write in {}", archive.location()))
+                })?;
+            }
+            Ok(())
+        };
+        archive.store(preamble, end.position(segment.history), &mut contents).map(drop)
     }
 }

@@ -150,6 +150,27 @@ pub(crate) struct Logset {
     pub(crate) segment: Option<Segment>,
 }
 
+/// When a file system counts as filling up, and how often that is said again.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Warning {
+    pub(crate) percent: u64,
+    pub(crate) step_percent: u64,
+    pub(crate) interval_seconds: u64,
+}
+
+/// When something was done, and by whom.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Stamp {
+    pub(crate) time: Time,
+    pub(crate) user: u32,
+}
+
+impl Stamp {
+    pub(super) fn now() -> Self {
+        Self { time: Time::now(), user: rustix::process::geteuid().as_raw() }
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Control {
     pub(crate) history: HistoryId,
@@ -160,7 +181,25 @@ pub(crate) struct Control {
     /// Every commit of record files is synced, whatever it asks for.
     pub(crate) syncs_commits: bool,
     pub(crate) is_extended: bool,
-    pub(crate) archive: StoredPath,
+    pub(crate) encrypts: bool,
+    /// A folder or a URL; `None` while archiving is off.
+    pub(crate) archive: Option<StoredPath>,
+    /// How long archive files are kept; `None` is for ever.
+    pub(crate) keep_ms: Option<u64>,
+    pub(crate) warning: Warning,
+    pub(crate) notify: Option<String>,
+    pub(crate) switch_exit: Option<StoredPath>,
+    /// A logset has been sealed, and the switch exit has yet to let the next one open.
+    pub(crate) awaits_exit: bool,
+    /// A salt and the password's hash under it, in base64.
+    pub(crate) password: Option<(String, String)>,
+    /// Where this history branched from another.
+    pub(crate) parent: Option<Position>,
+    pub(crate) created: Stamp,
+    pub(crate) modified: Stamp,
+    pub(crate) switched: Option<Stamp>,
+    /// When the status was last changed.
+    pub(crate) status_since: Time,
     pub(crate) current: Option<LogsetNumber>,
     /// The end of the last sealed segment. It is the journal's tail while no segment is open.
     pub(crate) sealed: Cursor,
@@ -181,7 +220,19 @@ impl Control {
             checkpoint_interval_ms: DEFAULT_CHECKPOINT_INTERVAL_MS,
             syncs_commits: false,
             is_extended: false,
-            archive: StoredPath(Path::new("archive").into()),
+            encrypts: false,
+            archive: Some(StoredPath(Path::new("archive").into())),
+            keep_ms: None,
+            warning: Warning { percent: 70, step_percent: 1, interval_seconds: 300 },
+            notify: None,
+            switch_exit: None,
+            awaits_exit: false,
+            password: None,
+            parent: None,
+            created: Stamp::now(),
+            modified: Stamp::now(),
+            switched: None,
+            status_since: Time::now(),
             current: None,
             sealed: Cursor::default(),
             logsets: Default::default(),

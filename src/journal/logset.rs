@@ -11,7 +11,7 @@ use std::sync::Arc;
 use byteorder::{ByteOrder, LE};
 
 use super::control::{Cursor, LogsetNumber, Segment};
-use crate::change::HistoryId;
+use crate::change::{HistoryId, Place, Seq, Time};
 use crate::error::{IoContext, Result, error, fail};
 use crate::os::file::{self, NamedFile};
 use crate::os::map::WriteMap;
@@ -102,11 +102,45 @@ impl Stripes {
         Ok(())
     }
 
+    /// The segment that existing files hold, as their headers give it.
+    pub(super) fn recognise(paths: &[PathBuf]) -> Result<Segment> {
+        let (mut header, path) = ([0; HEADER_BYTES], paths.first().ok_or_else(|| error!(Usage, "no files are named"))?);
+        NamedFile::read_only(path)?.read_padded_at(&mut header, 0)?;
+        let [low, high, generation, salt, stripe, stripes, capacity_bytes, seq, checksum, time, ..] =
+            FORMAT.fields(&header).map_err(|error| error.within(path.display()))?;
+        if generation == 0 {
+            fail!(Usage, "{} has never held a transaction; name it with -f", path.display());
+        }
+        if (stripe, stripes) != (0, paths.len() as u64) {
+            fail!(Usage, "{} is file {} of a logset of {stripes}; name them all, in order", path.display(), stripe + 1);
+        }
+        let start = Cursor { generation, seq: Seq(seq), checksum, time: Time(time as i64), ..Cursor::default() };
+        let segment = Segment {
+            history: HistoryId::from_words([low, high]),
+            start,
+            end: None,
+            salt: salt as u32,
+            capacity_bytes,
+            archived: false,
+        };
+        Ok(segment)
+    }
+
+    /// Where a byte of the segment is.
+    pub(super) fn place(&self, offset: u64) -> Place {
+        let (stripe, offset, _) = self.locate(offset);
+        Place { logset: self.number.into(), file: stripe as u8 + 1, offset }
+    }
+
     pub(super) fn open(number: LogsetNumber, paths: &[PathBuf], segment: &Segment) -> Result<Self> {
         let size_bytes = DATA_OFFSET + segment.capacity_bytes / paths.len().max(1) as u64;
         let open = |(stripe, path): (usize, &PathBuf)| {
             if !path.try_exists().cannot("open", path)? {
-                fail!(Damage, "{} is missing; put it back, or recover from the archive", path.display());
+                fail!(
+                    Damage,
+                    "{} is missing; put it back, or give the logset up with 'jlogadmin -o -t{number}'",
+                    path.display()
+                );
             }
             let file = NamedFile::read_write(path)?;
             if file.size_bytes()? < size_bytes {

@@ -4,16 +4,23 @@
 //! any instant is safe.
 
 mod admin;
+pub(crate) mod admin_log;
 mod append;
-mod archive;
+pub(crate) mod archive;
 pub(crate) mod control;
+pub(crate) mod exit;
+pub(crate) mod landmarks;
 mod logset;
 mod reader;
 pub(crate) mod record;
 mod recover;
+pub(crate) mod retention;
 mod seek;
+pub(crate) mod shelf;
+pub(crate) mod standbys;
 mod state;
 pub(crate) mod stream;
+mod surgery;
 mod switch;
 mod sync;
 #[cfg(test)]
@@ -23,6 +30,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex, PoisonError};
 
+pub(crate) use admin_log::Level;
 pub use append::Appender;
 pub use control::LogsetNumber;
 use control::{Control, Cursor};
@@ -33,6 +41,7 @@ pub use seek::{Bound, Set};
 use state::State;
 
 use crate::change::Position;
+use crate::crypto::Key;
 use crate::error::{IoContext, Result, error};
 use crate::os::shared::Guard;
 use crate::stored::Document;
@@ -40,7 +49,11 @@ use crate::stored::Document;
 /// The folder of the control file, within the journal's folder.
 pub(crate) const CONFIG_FOLDER: &str = "config";
 const CONTROL_FILE: &str = "jediLoggerConfig";
+pub(crate) const KEY_FILE: &str = "site.key";
 const STATE_FILE: &str = "journal.state";
+
+/// Tells what else in the journal's folder needs transactions kept.
+pub(crate) type Holds = fn(&Path) -> Result<Option<retention::Hold>>;
 
 /// An open journal. Clones share one handle, and may be used from any thread.
 #[derive(Clone)]
@@ -49,27 +62,34 @@ pub struct Journal(Arc<Inner>);
 struct Inner {
     folder: PathBuf,
     state: State,
+    key: Key,
+    other_holds: Holds,
     /// The segment that this process last wrote or synced.
     stripes: Mutex<Option<Arc<Stripes>>>,
 }
 
 impl Journal {
     /// Opens the journal whose `config/` is in `folder`.
-    pub(crate) fn open(folder: &Path) -> Result<Self> {
+    pub(crate) fn open(folder: &Path, other_holds: Holds) -> Result<Self> {
         let control = folder.join(CONFIG_FOLDER).join(CONTROL_FILE);
-        if !control.try_exists().cannot("open", &control)? {
+        if !control
+            .try_exists()
+            .cannot("open", &control)
+            .map_err(|error| error.hint("run as the user who owns the site"))?
+        {
             return Err(not_set_up(folder));
         }
-        Self::join(folder)
+        Self::join(folder, other_holds)
     }
 
     pub(crate) fn exists(folder: &Path) -> bool {
         folder.join(CONFIG_FOLDER).join(CONTROL_FILE).exists()
     }
 
-    fn join(folder: &Path) -> Result<Self> {
+    fn join(folder: &Path, other_holds: Holds) -> Result<Self> {
         let state = State::open(&folder.join(CONFIG_FOLDER).join(STATE_FILE))?;
-        Ok(Self(Arc::new(Inner { folder: folder.to_owned(), state, stripes: Mutex::default() })))
+        let key = Key::in_file(&folder.join(CONFIG_FOLDER).join(KEY_FILE));
+        Ok(Self(Arc::new(Inner { folder: folder.to_owned(), state, key, other_holds, stripes: Mutex::default() })))
     }
 
     /// The folder that holds `config/`, and against which the control file's paths are resolved.
@@ -79,6 +99,10 @@ impl Journal {
 
     pub(crate) fn config_path(&self, name: &str) -> PathBuf {
         self.folder().join(CONFIG_FOLDER).join(name)
+    }
+
+    pub(crate) fn key(&self) -> &Key {
+        &self.0.key
     }
 
     fn state(&self) -> &State {

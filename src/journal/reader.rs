@@ -14,7 +14,9 @@ use super::logset::{StripeReader, Stripes};
 use super::record::{Decoder, Found};
 use super::seek::Bound;
 use super::stream::{Event, StreamReader};
-use crate::change::{Position, Seq, Transaction};
+use crate::change::seal::Envelope;
+use crate::change::{Position, Seq, Time, Transaction};
+use crate::crypto::Key;
 use crate::error::{Result, fail};
 
 /// A segment that is being read.
@@ -49,14 +51,24 @@ impl LivePart {
     }
 
     pub(super) fn transaction(&self) -> Transaction<'_> {
-        self.decoder.transaction(self.stripes().segment.history)
+        let place = self.stripes().place(self.decoder.input.range.start - self.decoder.behind_bytes());
+        Transaction { place: Some(place), ..self.decoder.transaction(self.stripes().segment.history) }
     }
 }
 
 enum Part {
-    Live(LivePart),
+    Live(Box<LivePart>),
     /// An archive file, and the last transaction that its name promises.
-    Archived(StreamReader, Seq),
+    Archived(Box<StreamReader>, Seq),
+}
+
+impl Part {
+    fn transaction(&self) -> Transaction<'_> {
+        match self {
+            Self::Live(part) => part.transaction(),
+            Self::Archived(stream, _) => stream.transaction(),
+        }
+    }
 }
 
 /// What a reader came to next.
@@ -73,7 +85,10 @@ pub(crate) enum Step {
 pub struct Reader {
     /// `None` for an archive whose journal is not here.
     journal: Option<Journal>,
-    archive: Archive,
+    archive: Option<Archive>,
+    envelope: Envelope,
+    /// Where the history branched from another.
+    pub(crate) parent: Option<Position>,
     /// The archive's files when it was last listed.
     files: Vec<ArchiveFile>,
     /// Read a transaction from the archive even if a logset still has it.
@@ -87,10 +102,28 @@ pub struct Reader {
 
 impl Reader {
     /// A reader at `position`, which must be the start of a segment or of an archive file.
-    pub(super) fn at(journal: Option<Journal>, archive: Archive, files: Vec<ArchiveFile>, position: Position) -> Self {
+    pub(super) fn at(
+        journal: Option<Journal>,
+        archive: Option<Archive>,
+        key: &Key,
+        files: Vec<ArchiveFile>,
+        position: Position,
+    ) -> Self {
         let spool_folder = journal.as_ref().map_or_else(std::env::temp_dir, |journal| journal.folder().to_owned());
         let prefers_archive = !files.is_empty();
-        Self { journal, archive, files, prefers_archive, spool_folder, position, part: None, is_peeked: false }
+        let envelope = Envelope::new(key.clone(), &spool_folder);
+        Self {
+            journal,
+            archive,
+            envelope,
+            parent: None,
+            files,
+            prefers_archive,
+            spool_folder,
+            position,
+            part: None,
+            is_peeked: false,
+        }
     }
 
     /// The position after the last transaction that was handed out, or before the first.
@@ -100,9 +133,17 @@ impl Reader {
 
     /// The next transaction, or `None` at the end of the journal. Ask again after [`Reader::wait`] to follow.
     pub fn next_transaction(&mut self) -> Result<Option<Transaction<'_>>> {
+        if self.next_time()?.is_none() {
+            return Ok(None);
+        }
+        self.part.as_ref().map(|part| self.envelope.open(part.transaction())).transpose()
+    }
+
+    /// Moves to the next transaction, and gives only its time. This needs no key.
+    pub(crate) fn next_time(&mut self) -> Result<Option<Time>> {
         loop {
             match self.advance()? {
-                Step::Transaction => return Ok(Some(self.transaction())),
+                Step::Transaction => return Ok(Some(self.transaction().time)),
                 Step::LogsetEnd => {}
                 Step::Tail => return Ok(None),
             }
@@ -124,13 +165,10 @@ impl Reader {
         self.journal.as_ref()
     }
 
-    /// The transaction of the last [`Step::Transaction`].
+    /// The transaction of the last [`Step::Transaction`], still encrypted if it was stored so.
     pub(crate) fn transaction(&self) -> Transaction<'_> {
-        match &self.part {
-            Some(Part::Live(part)) => part.transaction(),
-            Some(Part::Archived(stream, _)) => stream.transaction(),
-            None => unreachable!("a transaction is asked for only after one was found"),
-        }
+        let Some(part) = &self.part else { unreachable!("a transaction is asked for only after one was found") };
+        part.transaction()
     }
 
     pub(crate) fn advance(&mut self) -> Result<Step> {
@@ -225,9 +263,13 @@ impl Reader {
     /// Opens what holds the transaction after the position, and says whether anything does or will.
     /// In a logset, the position moves on as far towards `bound` as the index allows.
     fn open_part(&mut self, bound: Bound) -> Result<bool> {
-        let is_open = (self.prefers_archive && self.open_archived()?) || self.open_live(bound)?;
+        let is_open = (self.prefers_archive && self.open_listed()?) || self.open_live(bound)?;
         if is_open {
             return Ok(true);
+        }
+        let history = self.journal.as_ref().map(Journal::control).transpose()?.map(|control| control.history);
+        if let Some(history) = history.filter(|history| *history != self.position.history) {
+            fail!(Fork, "the journal has started a new history, {history}; start this reader again");
         }
         let tail = self.journal.as_ref().map(Journal::tail).transpose()?.map(|tail| tail.seq);
         if tail == Some(self.position.seq) {
@@ -237,7 +279,7 @@ impl Reader {
         if self.open_live(bound)? {
             return Ok(true);
         }
-        self.files = self.archive.files()?;
+        self.list()?;
         if self.open_archived()? {
             return Ok(true);
         }
@@ -247,8 +289,8 @@ impl Reader {
         match (resumes.filter(|&seq| seq > self.position.seq).min(), tail) {
             (Some(last), _) => fail!(
                 Gap,
-                "neither the logsets nor the archive {} hold {}; put back the missing archive files, or start from a later base",
-                self.archive.folder.display(),
+                "neither the logsets nor the archive ({}) hold {}; put back the missing archive files, or start from a later base",
+                self.archive.as_ref().map_or("off".into(), Archive::location),
                 self.position.seq.next().through(last)
             ),
             (None, Some(tail)) => {
@@ -288,22 +330,35 @@ impl Reader {
         if position.seq > seq {
             self.position = position;
         }
-        self.enter(Part::Live(part), position)
+        self.enter(Part::Live(Box::new(part)), position)
+    }
+
+    fn list(&mut self) -> Result<()> {
+        self.files = self.archive.as_ref().map(Archive::files).transpose()?.unwrap_or_default();
+        Ok(())
+    }
+
+    /// A file that was listed may since have been pruned, or merged into a larger one.
+    fn open_listed(&mut self) -> Result<bool> {
+        self.open_archived().or_else(|error| {
+            let before = std::mem::take(&mut self.files);
+            self.list()?;
+            if before == self.files { Err(error) } else { self.open_archived() }
+        })
     }
 
     fn open_archived(&mut self) -> Result<bool> {
         let next = self.position.seq.next();
-        let Some(file) = self.files.iter().find(|file| (file.first..=file.last).contains(&next)) else {
-            return Ok(false);
-        };
-        let mut stream = file.open(&self.spool_folder)?;
-        let is_misnamed = stream.position().seq.next() != file.first;
+        let file =
+            self.files.get(self.files.partition_point(|file| file.last < next)).filter(|file| file.first <= next);
+        let (Some(file), Some(archive)) = (file, &self.archive) else { return Ok(false) };
+        let mut stream = archive.open(file, &self.spool_folder)?;
         while stream.position().seq < self.position.seq && stream.advance()? == Event::Transaction {}
         let position = stream.position();
-        if is_misnamed || position.seq != self.position.seq {
-            fail!(Damage, "{} does not hold the transactions that its name promises", file.path.display());
+        if position.seq != self.position.seq {
+            fail!(Damage, "{} does not hold the transactions that its name promises", archive.locate(file));
         }
-        self.enter(Part::Archived(stream, file.last), position)
+        self.enter(Part::Archived(Box::new(stream), file.last), position)
     }
 
     fn enter(&mut self, part: Part, position: Position) -> Result<bool> {

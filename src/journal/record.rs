@@ -169,7 +169,7 @@ impl<R: Read> Decoder<R> {
                 Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => return Ok(Found::Stalled),
                 Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}
                 Err(cause) if cause.raw_os_error().is_some() => fail!(Failed, "cannot read: {cause}"),
-                Err(cause) => fail!(Damage, "{cause}"),
+                Err(cause) => return Err(cause.downcast().unwrap_or_else(|cause| error!(Damage, "{cause}"))),
             }
         }
         Ok(Found::Record)
@@ -189,6 +189,11 @@ impl<R: Read> Decoder<R> {
     /// Whether input has been read that is not decoded yet.
     pub(super) fn has_unread(&self) -> bool {
         !self.unread.is_empty()
+    }
+
+    /// How far before the input's position the record just found starts.
+    pub(super) fn behind_bytes(&self) -> u64 {
+        (self.unread.len() + HEADER_BYTES) as u64 + self.header.length
     }
 
     /// Gives back the input that has been read but not decoded.
@@ -247,6 +252,14 @@ impl<R: Read> Decoder<R> {
     pub(super) fn transaction(&self, history: HistoryId) -> Transaction<'_> {
         let Header { seq, time, checksum, body_check, flags, .. } = self.header;
         let position = Position { history, seq, checksum };
-        Transaction { position, time, body: self.body(), body_check, rewritten: flags == REWRITTEN }
+        Transaction {
+            position,
+            time,
+            body: self.body(),
+            body_check,
+            rewritten: flags == REWRITTEN,
+            place: None,
+            parent: None,
+        }
     }
 }

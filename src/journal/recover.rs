@@ -27,6 +27,8 @@ impl Locked<'_> {
         match control.open_segment().map(|(_, segment)| segment.start.generation) {
             None => self.publish(control.sealed, control.sealed)?,
             Some(generation) if generation == known.generation => {
+                // The files are opened again, since an operator may have moved them.
+                *journal.0.stripes.lock().unwrap_or_else(std::sync::PoisonError::into_inner) = None;
                 state.tail().set(self.scan(&journal.current_stripes(generation)?, known)?);
             }
             Some(generation) => self.recover_from_mark(&journal.current_stripes(generation)?)?,
@@ -57,6 +59,11 @@ impl Locked<'_> {
             self.journal.state().rewrite().store(0, SeqCst);
         }
         self.publish(mark, tail)
+    }
+
+    /// The end of what a segment's files hold.
+    pub(super) fn end_of(&self, stripes: &Arc<Stripes>) -> Result<Cursor> {
+        self.scan(stripes, stripes.mark()?)
     }
 
     fn publish(&self, synced: Cursor, tail: Cursor) -> Result<()> {

@@ -3,11 +3,12 @@
 use std::fmt::{self, Display};
 use std::path::Path;
 
-use super::archive::{Archive, ArchiveFile};
+use super::archive::Archive;
 use super::control::LogsetNumber;
 use super::stream::Times;
 use super::{Journal, Reader};
 use crate::change::{Position, Seq, Time};
+use crate::crypto::Key;
 use crate::error::{Result, error, fail};
 
 /// How far back a reader may look.
@@ -60,17 +61,11 @@ impl Display for Bound {
     }
 }
 
-/// A run of transactions: an archive file or a segment.
+/// The transactions of a segment.
 struct Span {
     start: Position,
     last: Seq,
     times: Times,
-}
-
-impl Span {
-    fn of(file: &ArchiveFile) -> Result<Self> {
-        file.preamble().map(|preamble| Self { start: preamble.start, last: file.last, times: preamble.times })
-    }
 }
 
 impl Journal {
@@ -78,8 +73,7 @@ impl Journal {
     ///
     /// It is a gap error if `start` lies before the beginning of `set`.
     pub fn reader(&self, set: Set, start: Option<Bound>) -> Result<Reader> {
-        let archive = self.archive(&self.control()?);
-        open(Some(self.clone()), archive, set, start)
+        open(Some(self.clone()), self.archive(&self.control()?)?, self.key(), set, start)
     }
 
     fn spans(&self, set: Set) -> Result<Vec<Span>> {
@@ -115,47 +109,56 @@ impl Journal {
 
 impl Reader {
     /// A reader of the archive at `location`. It goes on into `journal` if that has the same history.
-    pub(crate) fn of_archive(location: &Path, journal: Option<Journal>, start: Option<Bound>) -> Result<Self> {
+    pub(crate) fn of_archive(
+        location: &Path,
+        journal: Option<Journal>,
+        key: &Key,
+        start: Option<Bound>,
+    ) -> Result<Self> {
         let history = journal.as_ref().and_then(|journal| journal.control().ok()).map(|control| control.history);
-        let archive = Archive::at(location, history)?;
+        let archive = Archive::at(location, history, key)?;
         let files = archive.files()?;
         let last = files.last().ok_or_else(|| error!(Usage, "{} holds no archive files", location.display()))?;
-        let is_ours = last.preamble().map_or(true, |preamble| Some(preamble.start.history) == history);
-        open(journal.filter(|_| is_ours), archive, Set::Archive, start)
+        let is_ours = archive.preamble(last).map_or(true, |preamble| Some(preamble.start.history) == history);
+        open(journal.filter(|_| is_ours), Some(archive), key, Set::Archive, start)
     }
 }
 
-fn open(journal: Option<Journal>, archive: Archive, set: Set, start: Option<Bound>) -> Result<Reader> {
+fn open(
+    journal: Option<Journal>,
+    archive: Option<Archive>,
+    key: &Key,
+    set: Set,
+    start: Option<Bound>,
+) -> Result<Reader> {
     // Logsets first: a segment that is given up between the two looks is then in both, not in neither.
-    let mut live = journal.as_ref().map(|journal| journal.spans(set)).transpose()?.unwrap_or_default();
-    let files = if set == Set::Archive { archive.files()? } else { Vec::new() };
-    let archived = |span: &Span| files.iter().any(|file| file.first == span.start.seq.next());
-    live.retain(|span| !archived(span));
-    let (earlier, later): (Vec<_>, Vec<_>) =
-        live.into_iter().partition(|span| files.first().is_some_and(|file| span.start.seq < file.first));
-    let skipped = match start {
-        Some(Bound::Seq(seq)) => files.partition_point(|file| file.last < seq).min(files.len().saturating_sub(1)),
-        _ => 0,
-    };
-    let mut chosen = None;
-    for span in
-        earlier.into_iter().map(Ok).chain(files[skipped..].iter().map(Span::of)).chain(later.into_iter().map(Ok))
-    {
-        let span = chosen.insert(span?);
-        if start.is_none_or(|start| start.is_reached_by(span.last, span.times.latest)) {
-            break;
+    let live = journal.as_ref().map(|journal| journal.spans(set)).transpose()?.unwrap_or_default();
+    let mut parent = journal.as_ref().map(Journal::control).transpose()?.and_then(|control| control.parent);
+    let is_wanted = |last, latest| start.is_none_or(|start| start.is_reached_by(last, latest));
+    let starts_live = matches!((start, live.first()), (Some(Bound::Seq(seq)), Some(span)) if seq > span.start.seq);
+    let files = archive
+        .as_ref()
+        .filter(|_| set == Set::Archive && !starts_live)
+        .map(Archive::files)
+        .transpose()?
+        .unwrap_or_default();
+    let live_span = live.iter().find(|span| is_wanted(span.last, span.times.latest)).or(live.last());
+    let file = files.iter().find(|file| is_wanted(file.last, file.latest)).or(files.last().filter(|_| live.is_empty()));
+    let (first, previous) = match (file.zip(archive.as_ref()), live_span) {
+        (Some((file, archive)), _) if live_span.is_none_or(|span| file.first <= span.start.seq.next()) => {
+            let preamble = archive.preamble(file)?;
+            parent = preamble.parent;
+            (preamble.start, preamble.times.previous)
         }
-    }
-    let span = chosen.ok_or_else(|| error!(Usage, "{} holds no archive files", archive.folder.display()))?;
-    let mut reader = Reader::at(journal, archive, files, span.start);
+        (_, Some(span)) => (span.start, span.times.previous),
+        _ => fail!(Usage, "the archive holds no files"),
+    };
+    let mut reader = Reader::at(journal, archive, key, files, first);
+    reader.parent = parent;
     let Some(start) = start else { return Ok(reader) };
-    if span.start.seq > Seq(0) && start.is_reached_by(span.start.seq, span.times.previous) {
+    if first.seq > Seq(0) && start.is_reached_by(first.seq, previous) {
         let step = if set == Set::Archive { "put back the missing archive files" } else { "use set=archive" };
-        fail!(
-            Gap,
-            "start={start} is before transaction {}, the first that this set has; {step}",
-            span.start.seq.next()
-        );
+        fail!(Gap, "start={start} is before transaction {}, the first that this set has; {step}", first.seq.next());
     }
     reader.skip_to(start)?;
     match start {

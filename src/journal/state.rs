@@ -15,6 +15,7 @@ const SETTLED: usize = 1;
 const SYNC_ERRNO: usize = 2;
 const REWRITE: usize = 3;
 const SYNCED_AT_MS: usize = 4;
+const WARNED: usize = 5;
 const TAIL: usize = 16;
 const SYNCED: usize = 32;
 const ALARM: usize = 128;
@@ -25,6 +26,7 @@ impl State {
     pub(super) fn open(path: &Path) -> Result<Self> {
         let shared = Shared::open(path, MAGIC, |memory, left| {
             memory.words[REWRITE].store(left[SYNC_ERRNO] | left[REWRITE], SeqCst);
+            memory.words[WARNED].store(left[WARNED], SeqCst);
             memory.words[SYNCED_AT_MS].store(crate::os::uptime_ms(), SeqCst);
         });
         shared.map(Self)
@@ -47,6 +49,16 @@ impl State {
 
     pub(super) fn sync_ended(&self) -> &Signal {
         &self.0.signals[1]
+    }
+
+    /// Fires when a standby confirms a transaction.
+    pub(super) fn confirmed(&self) -> &Signal {
+        &self.0.signals[2]
+    }
+
+    /// The time of the last capacity warning in seconds, above the percentage that it gave in the lowest byte.
+    pub(super) fn warned(&self) -> &AtomicU64 {
+        &self.0.words[WARNED]
     }
 
     /// Counts changes of the control file.

@@ -1,6 +1,6 @@
 //! The stream format, for pipes and archive files alike: a header, records, and an end record.
 //!
-//! A stream without its end record is cut short. Uncompressed streams may follow one another, as `cat` joins
+//! A stream without its end record is cut short. Plain streams may follow one another, as `cat` joins
 //! them, provided that no transaction is left out.
 
 use std::io::{self, BufWriter, Read, Write};
@@ -8,12 +8,15 @@ use std::path::Path;
 
 use super::record::{Decoder, Found, Header, kind};
 use crate::change::{HistoryId, Position, Seq, Time, Transaction};
+use crate::crypto::{Key, Opener, Sealer};
 use crate::error::{Result, error, fail};
-use crate::stored::{Format, HEADER_BYTES};
+use crate::stored::{Format, HEADER_BYTES, checksum};
 
 const FORMAT: Format = Format { magic: *b"RFWDSTRM", version: 1, name: "stream" };
 const COMPRESSED: u64 = 1;
 const FOLLOWING: u64 = 2;
+const ENCRYPTED: u64 = 4;
+const HAS_PARENT: u64 = 8;
 const COMPRESSION_LEVEL: i32 = 1;
 /// The largest zstd window that a reader accepts: 8 MiB.
 const WINDOW_LOG_MAX: u32 = 23;
@@ -27,6 +30,9 @@ pub(crate) struct Preamble {
     /// The sender follows a journal, so the stream has no natural end.
     pub(crate) following: bool,
     pub(crate) compressed: bool,
+    pub(crate) encrypted: bool,
+    /// Where the history branched from another.
+    pub(crate) parent: Option<Position>,
     /// Known for an archive file; zero otherwise.
     pub(crate) times: Times,
 }
@@ -41,26 +47,49 @@ pub(crate) struct Times {
     pub(crate) latest: Time,
 }
 
+fn position_words(position: Position) -> [u64; 4] {
+    let [low, high] = position.history.to_words();
+    [low, high, position.seq.0, position.checksum]
+}
+
 impl Preamble {
+    pub(crate) fn at(start: Position, parent: Option<Position>) -> Self {
+        Self { start, following: false, compressed: false, encrypted: false, parent, times: Times::default() }
+    }
+
     fn encode(&self) -> [u8; HEADER_BYTES] {
-        let flags = (u64::from(self.compressed) * COMPRESSED) | (u64::from(self.following) * FOLLOWING);
-        let [low, high] = self.start.history.to_words();
-        let [previous, first, latest] =
-            [self.times.previous, self.times.first, self.times.latest].map(|time| time.0 as u64);
-        FORMAT.header(&[flags, low, high, self.start.seq.0, self.start.checksum, previous, first, latest])
+        let flags = [
+            (self.compressed, COMPRESSED),
+            (self.following, FOLLOWING),
+            (self.encrypted, ENCRYPTED),
+            (self.parent.is_some(), HAS_PARENT),
+        ];
+        let flags = [flags.into_iter().filter(|(is_set, _)| *is_set).map(|(_, flag)| flag).sum()];
+        let times = [self.times.previous, self.times.first, self.times.latest].map(|time| time.0 as u64);
+        FORMAT.header(
+            &[&flags[..], &position_words(self.start), &times, &self.parent.map(position_words).unwrap_or_default()]
+                .concat(),
+        )
     }
 
     pub(super) fn decode(bytes: &[u8; HEADER_BYTES]) -> Result<Self> {
-        let [flags, low, high, seq, checksum, previous, first, latest, ..] = FORMAT.fields(bytes)?;
-        if flags & !(COMPRESSED | FOLLOWING) != 0 {
+        let fields = FORMAT.fields(bytes)?;
+        let (flags, time) = (fields[0], |index: usize| Time(fields[index] as i64));
+        if flags & !(COMPRESSED | FOLLOWING | ENCRYPTED | HAS_PARENT) != 0 {
             fail!(Unsupported, "the stream uses features unknown to this release; upgrade rollforward");
         }
-        let [previous, first, latest] = [previous, first, latest].map(|time| Time(time as i64));
+        let position = |at: usize| Position {
+            history: HistoryId::from_words([fields[at], fields[at + 1]]),
+            seq: Seq(fields[at + 2]),
+            checksum: fields[at + 3],
+        };
         Ok(Self {
-            start: Position { history: HistoryId::from_words([low, high]), seq: Seq(seq), checksum },
+            start: position(1),
             following: flags & FOLLOWING != 0,
             compressed: flags & COMPRESSED != 0,
-            times: Times { previous, first, latest },
+            encrypted: flags & ENCRYPTED != 0,
+            parent: (flags & HAS_PARENT != 0).then(|| position(8)),
+            times: Times { previous: time(5), first: time(6), latest: time(7) },
         })
     }
 }
@@ -76,39 +105,67 @@ pub(crate) enum Ending {
     Interrupted = 2,
 }
 
-enum Output<W: Write> {
+/// The layers between the records and the output. Compression comes before encryption.
+enum Layer<W: Write> {
     Plain(W),
-    Compressed(zstd::Encoder<'static, W>),
+    Sealed(Box<Sealer<W>>),
+    Compressed(Box<zstd::Encoder<'static, Layer<W>>>),
 }
 
-impl<W: Write> Write for Output<W> {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+impl<W: Write> Layer<W> {
+    fn top(&mut self) -> &mut dyn Write {
         match self {
-            Self::Plain(output) => output.write(bytes),
-            Self::Compressed(output) => output.write(bytes),
+            Self::Plain(output) => output,
+            Self::Sealed(output) => output,
+            Self::Compressed(output) => output,
         }
     }
 
-    fn flush(&mut self) -> io::Result<()> {
+    fn bottom(&mut self) -> &mut W {
         match self {
-            Self::Plain(output) => output.flush(),
-            Self::Compressed(output) => output.flush(),
+            Self::Plain(output) => output,
+            Self::Sealed(output) => &mut output.output,
+            Self::Compressed(output) => output.get_mut().bottom(),
         }
+    }
+
+    fn finish(self) -> io::Result<W> {
+        match self {
+            Self::Plain(output) => Ok(output),
+            Self::Sealed(output) => output.finish(),
+            Self::Compressed(output) => output.finish()?.finish(),
+        }
+    }
+}
+
+impl<W: Write> Write for Layer<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.top().write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.top().flush()
     }
 }
 
 pub(crate) struct StreamWriter<W: Write> {
-    output: BufWriter<Output<W>>,
+    output: BufWriter<Layer<W>>,
     position: Position,
 }
 
 impl<W: Write> StreamWriter<W> {
-    pub(crate) fn new(mut output: W, preamble: &Preamble) -> io::Result<Self> {
-        output.write_all(&preamble.encode())?;
-        let output = match preamble.compressed {
-            true => Output::Compressed(zstd::Encoder::new(output, COMPRESSION_LEVEL)?),
-            false => Output::Plain(output),
+    /// The key is used only if the preamble says so.
+    pub(crate) fn new(mut output: W, preamble: &Preamble, key: &Key) -> io::Result<Self> {
+        let header = preamble.encode();
+        output.write_all(&header)?;
+        let mut output = if preamble.encrypted {
+            Layer::Sealed(Box::new(Sealer::new(output, key, checksum(&header))?))
+        } else {
+            Layer::Plain(output)
         };
+        if preamble.compressed {
+            output = Layer::Compressed(Box::new(zstd::Encoder::new(output, COMPRESSION_LEVEL)?));
+        }
         Ok(Self { output: BufWriter::with_capacity(WRITE_BUFFER_BYTES, output), position: preamble.start })
     }
 
@@ -122,6 +179,15 @@ impl<W: Write> StreamWriter<W> {
         self.output.flush()
     }
 
+    pub(crate) fn output(&mut self) -> &mut W {
+        self.output.get_mut().bottom()
+    }
+
+    /// The position after the last transaction that was written.
+    pub(crate) fn position(&self) -> Position {
+        self.position
+    }
+
     /// Tells the receiver that there is nothing more for now.
     pub(crate) fn caught_up(&mut self) -> io::Result<()> {
         self.output.write_all(&Header::mark(kind::CAUGHT_UP, 0, self.position).encode(0))?;
@@ -130,10 +196,7 @@ impl<W: Write> StreamWriter<W> {
 
     pub(crate) fn finish(mut self, ending: Ending) -> io::Result<W> {
         self.output.write_all(&Header::mark(kind::END, ending as u8, self.position).encode(0))?;
-        match self.output.into_inner()? {
-            Output::Plain(output) => Ok(output),
-            Output::Compressed(output) => output.finish(),
-        }
+        self.output.into_inner().map_err(io::IntoInnerError::into_error)?.finish()
     }
 }
 
@@ -152,6 +215,7 @@ type Input = Box<dyn Read + Send>;
 
 pub(crate) struct StreamReader {
     name: String,
+    key: Key,
     decoder: Decoder<Input>,
     preamble: Preamble,
     /// The position within the current stream.
@@ -166,6 +230,7 @@ impl StreamReader {
     pub(crate) fn open(
         input: Input,
         name: String,
+        key: &Key,
         spool_folder: &Path,
         mut keep_waiting: impl FnMut() -> Result<()>,
     ) -> Result<Self> {
@@ -179,7 +244,8 @@ impl StreamReader {
         };
         let preamble = read_preamble().map_err(|error| error.within(&name))?;
         let start = preamble.start;
-        let mut reader = Self { name, decoder, preamble, inner: start, delivered: start, ended: None };
+        let mut reader =
+            Self { name, key: key.clone(), decoder, preamble, inner: start, delivered: start, ended: None };
         reader.begin(preamble).map_err(|error| error.within(&reader.name))?;
         Ok(reader)
     }
@@ -196,14 +262,18 @@ impl StreamReader {
         if preamble.start.seq > self.delivered.seq {
             fail!(Gap, "missing {}", self.delivered.seq.next().through(preamble.start.seq));
         }
-        if preamble.compressed {
+        if preamble.compressed || preamble.encrypted {
             let rest = std::mem::replace(&mut self.decoder.input, Box::new(io::empty()));
-            let input = io::Cursor::new(self.decoder.take_unread()).chain(rest);
-            let unpack = || {
-                let mut decoder = zstd::Decoder::new(input)?;
-                decoder.window_log_max(WINDOW_LOG_MAX).map(|()| decoder)
-            };
-            self.decoder.input = Box::new(unpack().map_err(|cause| error!(Failed, "cannot decompress: {cause}"))?);
+            let mut input: Input = Box::new(io::Cursor::new(self.decoder.take_unread()).chain(rest));
+            if preamble.encrypted {
+                input = Box::new(Opener::new(input, &self.key, checksum(&preamble.encode()))?);
+            }
+            if preamble.compressed {
+                let unpack = zstd::Decoder::new(input)
+                    .and_then(|mut decoder| decoder.window_log_max(WINDOW_LOG_MAX).map(|()| decoder));
+                input = Box::new(unpack.map_err(|cause| error!(Failed, "cannot decompress: {cause}"))?);
+            }
+            self.decoder.input = input;
         }
         (self.preamble, self.inner, self.ended) = (preamble, preamble.start, None);
         self.check_overlap()

@@ -1,17 +1,70 @@
 //! Switching logsets: seal the open segment, give up what the next logset holds, and open a segment there.
 //!
-//! A logset is given up only once it is in the archive. A crash between the steps leaves no segment open, and
-//! the next writer finishes the job.
+//! A logset is given up only once it is in the archive or, with archiving off, once nothing needs it. A crash
+//! between the steps leaves no segment open, and the next writer finishes the job.
 
-use super::Locked;
-use super::control::{Control, Cursor, LogsetNumber, Segment};
+use super::control::{Control, Cursor, LogsetNumber, Segment, Stamp};
+use super::exit::Reason;
 use super::logset::{self, Stripes};
+use super::{Journal, Level, Locked};
 use crate::error::{Result, fail};
-use crate::os;
+use crate::os::{self, Stop};
+
+impl Journal {
+    /// Fails, and says why, if what a logset holds is still needed.
+    pub(super) fn check_unneeded(&self, control: &Control, number: LogsetNumber) -> Result<()> {
+        let Some(segment) =
+            control.logset(number).segment.as_ref().filter(|segment| !segment.archived || control.archive.is_none())
+        else {
+            return Ok(());
+        };
+        let Some(end) = segment.end else { fail!(NotReady, "logset {number} is being written") };
+        if control.archive.is_some() {
+            fail!(NotReady, "logset {number} holds transactions that are not in the archive");
+        }
+        match self.holds()?.into_iter().find(|hold| hold.after < end.seq) {
+            Some(hold) => fail!(NotReady, "archiving is off, and logset {number} is still needed by {}", hold.holder),
+            None => Ok(()),
+        }
+    }
+
+    /// Does what a switch to `target` is waiting for. The caller holds no lock.
+    pub(super) fn make_room(&self, target: LogsetNumber, stop: &Stop) -> Result<()> {
+        let control = self.control()?;
+        if control.awaits_exit {
+            self.consult_exit(Reason::Switch(target), stop)?;
+        }
+        if self.check_unneeded(&self.control()?, target).is_err() {
+            self.archive_completed(stop)?;
+        }
+        let control = self.control()?;
+        if control.open_segment().is_some() { Ok(()) } else { self.check_unneeded(&control, target) }
+    }
+
+    /// Makes `target` the current logset, and archives the one that was.
+    pub(crate) fn switch_to(&self, target: LogsetNumber, stop: &Stop) -> Result<()> {
+        let mut sealed = None;
+        loop {
+            let locked = self.lock()?;
+            let control = self.control()?;
+            // A writer may finish the switch while this process is making room.
+            let is_done = control.current == Some(target)
+                && sealed.is_some_and(|sealed| control.open_segment().is_some() && control.sealed.generation >= sealed);
+            if is_done || locked.switch(target, 0)? {
+                break;
+            }
+            sealed = Some(self.control()?.sealed.generation);
+            drop(locked);
+            self.make_room(target, stop)?;
+        }
+        self.note(Level::Information, &format!("Log set changed to {target}"));
+        self.archive_completed(stop)
+    }
+}
 
 impl Locked<'_> {
-    /// Opens a segment in `target` with room for at least `needed_bytes`. Returns false if what `target` holds
-    /// must be archived first.
+    /// Opens a segment in `target` with room for at least `needed_bytes`. Returns false if it must wait for
+    /// [`Journal::make_room`].
     pub(super) fn switch(&self, target: LogsetNumber, needed_bytes: u64) -> Result<bool> {
         let mut control = self.journal.control()?;
         let paths = self.journal.stripe_paths(&control, target);
@@ -19,9 +72,9 @@ impl Locked<'_> {
             fail!(Usage, "logset {target} has no files; define one with 'jlogadmin -c -f {target},1,FILE'");
         }
         let mut changed = self.seal(&mut control)?;
-        let held = &mut control.logset_mut(target).segment;
-        changed |= held.take_if(|segment| segment.archived).is_some();
-        let is_free = held.is_none();
+        control.awaits_exit |= changed && control.switch_exit.is_some();
+        let is_free = !control.awaits_exit && self.journal.check_unneeded(&control, target).is_ok();
+        changed |= control.logset_mut(target).segment.take_if(|_| is_free).is_some();
         if changed {
             self.save(&control)?;
         }
@@ -39,7 +92,7 @@ impl Locked<'_> {
         };
         Stripes::prepare(&paths, &segment).map_err(|error| error.within(format_args!("logset {target}")))?;
         control.logset_mut(target).segment = Some(segment);
-        control.current = Some(target);
+        (control.current, control.switched) = (Some(target), Some(Stamp::now()));
         self.save(&control).map(|()| true)
     }
 

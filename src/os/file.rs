@@ -151,6 +151,11 @@ pub(crate) fn free_space(path: &Path) -> Result<(u64, u64)> {
     Ok((found.f_bavail * found.f_frsize, (found.f_blocks - found.f_bfree + found.f_bavail) * found.f_frsize))
 }
 
+/// How full the file system of `path` is, as `df` counts it.
+pub(crate) fn percent_full(path: &Path) -> Option<f64> {
+    free_space(path).ok().filter(|(_, size)| *size > 0).map(|(free, size)| 100.0 - 100.0 * free as f64 / size as f64)
+}
+
 /// Creates a folder and those above it, durably.
 pub(crate) fn create_folder(path: &Path, mode: u32) -> Result<()> {
     if path.is_dir() {

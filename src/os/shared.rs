@@ -26,7 +26,7 @@ const PRESENCE_BYTE: u64 = 1;
 pub(crate) struct Memory<const WORDS: usize> {
     magic: AtomicU64,
     pub(crate) mutexes: [RobustMutex; 2],
-    pub(crate) signals: [Signal; 2],
+    pub(crate) signals: [Signal; 3],
     pub(crate) words: [AtomicU64; WORDS],
 }
 

@@ -95,7 +95,8 @@ impl Session {
         match is_logged {
             Some(true) => self.rebase(&[file.path.to_path_buf()], false),
             Some(false) if was_logged => {
-                self.mark(Mark::Memo, &format!("{} is no longer logged", file.path.display())).map(drop)
+                let seq = self.mark(Mark::Memo, &format!("{} is no longer logged", file.path.display()))?;
+                self.store.lock()?.journal()?.note_end(&file.path, seq)
             }
             _ => Ok(()),
         }
@@ -162,7 +163,7 @@ impl Held<'_> {
         stop: &Stop,
     ) -> Result<Result<()>> {
         self.checkpoint()?;
-        let (previous, core) = (self.last_link(path)?, self.core);
+        let (previous, is_restatement, core) = (self.last_link(path)?, self.is_current(path)?, self.core);
         let file = self.existing(path)?;
         if file.head.stamp() != 0 && !is_forced {
             fail!(Fork, "{}; roll it forward with jlogdup, or take it as it is with 'jchmod +L'", left_in_use(file));
@@ -171,7 +172,12 @@ impl Held<'_> {
         if file.spec().is_logged {
             let (appender, builder) = writer.begin(stop)?;
             builder.push(&Change::File { path, previous })?;
-            builder.push(&Change::CreateFile(NewFile { source: path, is_base: true, spec: file.spec().clone() }))?;
+            builder.push(&Change::CreateFile(NewFile {
+                source: path,
+                is_base: true,
+                is_restatement,
+                spec: file.spec().clone(),
+            }))?;
             file.for_each(&mut |key, value| {
                 builder.push(&Change::Record(Record { key, before: None, after: Some(value) }))
             })?;
@@ -179,7 +185,8 @@ impl Held<'_> {
                 Ok((appended, time)) => (position, file.head.state.time) = (Some(appended), time),
                 Err(cause) => return Ok(Err(cause)),
             }
-            appender.journal().sync()?;
+            position
+                .map_or(Ok(()), |position| appender.journal().note_base(path, position, Some(file.head.state.time)))?;
         }
         let state = &mut file.head.state;
         (state.position, state.owner, state.is_copy) = (position, core.id, false);

@@ -11,7 +11,7 @@ use super::transaction::{Durability, Fate, Pending, Work};
 use crate::change::{Builder, Change, FileKind, FileSpec, Link, Mark, NewFile, Origin, Record, Seq, Time};
 use crate::error::{Error, IoContext, Result, fail};
 use crate::files::{DataFile, check_key};
-use crate::journal::{Appender, Journal};
+use crate::journal::Appender;
 use crate::os::{Stop, file};
 use crate::stored::checksum;
 
@@ -39,7 +39,7 @@ impl Writer {
     pub(super) fn begin(&mut self, stop: &Stop) -> Result<(&mut Appender, &mut Builder)> {
         let appender = match &mut self.appender {
             Some(appender) => appender,
-            none => none.insert(Journal::open(&self.home)?.appender(stop.clone())?),
+            none => none.insert(super::open_journal(&self.home)?.appender(stop.clone())?),
         };
         appender.stamp(&mut self.origin)?;
         self.builders[0].begin(&self.origin).map(|()| (appender, &mut self.builders[0]))
@@ -98,11 +98,14 @@ impl Session {
             }
         };
         let Some(appender) = &mut self.writer.appender else { return Ok(seq) };
-        if durability == Durability::Synced || plan.is_secure || appender.settings()?.syncs_commits {
+        if durability != Durability::Logged || plan.is_secure || appender.settings()?.syncs_commits {
             appender.journal().sync_through(seq)?;
             if plan.is_used[1] {
                 self.store.lock()?.sync_redo()?;
             }
+        }
+        if let Durability::Replicated { standbys, timeout } = durability {
+            appender.journal().wait_for_standbys(seq, standbys, timeout, &self.stop)?;
         }
         Ok(seq)
     }
@@ -110,7 +113,13 @@ impl Session {
     pub(super) fn wait_out(&mut self, hold: Hold) -> Result<()> {
         match (hold, &mut self.writer.appender) {
             (Hold::Lock, _) => self.wait_for_lock(),
-            (Hold::Journal(cause), Some(appender)) => appender.wait(&cause),
+            (Hold::Journal(cause), Some(appender)) => {
+                // With archiving off, it may be this site's own recovery that the logset is kept for.
+                if appender.settings()?.archive.is_none() {
+                    self.store.checkpoint()?;
+                }
+                appender.wait(&cause)
+            }
             _ => Ok(()),
         }
     }
@@ -276,7 +285,12 @@ fn write_down(
     if let Some(spec) = new_spec {
         check_creation(path, spec)?;
         let is_base = found.is_none() && DataFile::has_plain_records(path)?;
-        section.push(&Change::CreateFile(NewFile { source: path, is_base, spec: spec.clone() }))?;
+        section.push(&Change::CreateFile(NewFile {
+            source: path,
+            is_base,
+            is_restatement: false,
+            spec: spec.clone(),
+        }))?;
         if is_base {
             DataFile::for_each_plain(path, &mut |key, value| match work.records.get(key) {
                 None => section.push(&Change::Record(Record { key, before: None, after: Some(value) })),

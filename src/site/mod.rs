@@ -2,6 +2,7 @@
 
 mod adopt;
 mod commit;
+pub(crate) mod failover;
 pub(crate) mod groups;
 mod locks;
 pub(crate) mod receive;
@@ -18,12 +19,23 @@ use groups::Group;
 pub use session::{RecordFile, Session};
 pub use transaction::{Durability, Transaction};
 
+use crate::crypto::Key;
 use crate::error::{IoContext, Result, error};
-use crate::journal::Journal;
+use crate::journal::retention::Hold;
+use crate::journal::{CONFIG_FOLDER, Journal, KEY_FILE};
 use crate::os::file::{self, NamedFile, PRIVATE_FOLDER};
 use crate::os::random;
 
-const KEY_FILE: &str = "site.key";
+/// What the next recovery of record files would replay.
+fn holds(folder: &Path) -> Result<Option<Hold>> {
+    let after = store::Store::peek(folder)?.and_then(|registry| registry.needed_since());
+    Ok(after
+        .map(|after| Hold { after, holder: "record files that have had no checkpoint; run db-warmstart".to_owned() }))
+}
+
+fn open_journal(folder: &Path) -> Result<Journal> {
+    Journal::open(folder, holds)
+}
 
 /// One installation: a journal and the databases that it protects.
 #[derive(Clone, Debug)]
@@ -72,6 +84,19 @@ impl Site {
         &self.group
     }
 
+    pub(crate) fn config_path(&self, name: &str) -> PathBuf {
+        self.journal_folder.join(CONFIG_FOLDER).join(name)
+    }
+
+    /// The last transaction before the last checkpoint.
+    pub(crate) fn last_checkpoint(&self) -> Result<Option<crate::change::Seq>> {
+        Ok(store::Store::peek(&self.journal_folder)?.and_then(|registry| registry.checkpoint).map(|(seq, _)| seq))
+    }
+
+    pub(crate) fn key(&self) -> Key {
+        Key::in_file(&self.config_path(KEY_FILE))
+    }
+
     pub(crate) fn journal_folder(&self) -> &Path {
         &self.journal_folder
     }
@@ -88,7 +113,7 @@ impl Site {
 
     /// Opens the site's journal.
     pub fn journal(&self) -> Result<Journal> {
-        Journal::open(&self.journal_folder)
+        open_journal(&self.journal_folder)
     }
 
     /// Sets the site up as `jlogadmin --init` does, and opens its journal. It is safe to repeat.
@@ -105,7 +130,7 @@ impl Site {
     pub(crate) fn create(&self) -> Result<Journal> {
         file::create_folder(&self.home, PRIVATE_FOLDER)?;
         file::create_folder(&self.home.join("databases"), PRIVATE_FOLDER)?;
-        let journal = Journal::create(&self.journal_folder)?;
+        let journal = Journal::create(&self.journal_folder, holds)?;
         let path = journal.config_path(KEY_FILE);
         if !path.try_exists().cannot("open", &path)? {
             let key: String = random::<32>()?.iter().map(|byte| format!("{byte:02x}")).collect();

@@ -31,13 +31,20 @@ pub(crate) struct Part<'a> {
     pub(crate) file: RecordFile,
     /// The input has shown that the copy's past is this journal's, or starts too late to tell.
     pub(crate) is_confirmed: bool,
+    /// An earlier transaction of the file could not be applied, so this one must not be.
+    pub(crate) is_held_back: bool,
     pub(crate) reception: Reception,
 }
 
 impl Session {
     /// Applies the parts that the copies lack, and notes in each part what became of it.
-    /// If any has no copy to go to, none is applied.
-    pub(crate) fn receive(&mut self, transaction: &Transaction<'_>, parts: &mut [Part<'_>]) -> Result<()> {
+    /// If any has no copy to go to, none is applied unless halves are allowed. Says whether any was.
+    pub(crate) fn receive(
+        &mut self,
+        transaction: &Transaction<'_>,
+        parts: &mut [Part<'_>],
+        allows_halves: bool,
+    ) -> Result<bool> {
         self.pass_gate(Access { is_write: true, has_begun: false })?;
         for part in parts.iter_mut() {
             if let Some(index) = self.other_owner(&part.file)? {
@@ -67,8 +74,10 @@ impl Session {
             };
         }
         let needed = || parts.iter().filter(|part| part.reception == Reception::Applied);
-        if needed().next().is_none() || parts.iter().any(|part| part.reception == Reception::Unplaced) {
-            return Ok(());
+        if needed().next().is_none()
+            || (!allows_halves && parts.iter().any(|part| part.reception == Reception::Unplaced))
+        {
+            return Ok(false);
         }
         let (builder, mut is_irreversible) = (&mut self.writer.builders[1], false);
         builder.begin(&Origin { position: Some(transaction.position), ..transaction.origin()? })?;
@@ -84,7 +93,7 @@ impl Session {
         }
         held.apply_all(body, Imprint { position: Some(transaction.position), time: transaction.time, is_copy: true })?;
         held.settle(body.len());
-        Ok(())
+        Ok(true)
     }
 
     /// Where the copy at `file` stands, if there is one.
@@ -95,6 +104,9 @@ impl Session {
 
 impl Held<'_> {
     fn judge(&mut self, transaction: &Transaction<'_>, part: &Part<'_>) -> Result<Reception> {
+        if part.is_held_back {
+            return Ok(Reception::Unplaced);
+        }
         let (path, next, new) = (&*part.file.path, transaction.position, part.changes.new_file());
         let Some(state) = self.file(path)?.map(|(file, _)| *file.state()) else {
             let removal = self.registry()?.find(path).filter(|known| known.is_removed).and_then(|known| known.last);
@@ -124,10 +136,10 @@ impl Held<'_> {
         {
             fail!(Foreign, "it is not a copy of {}; name another target with rename=", new.source.display());
         }
-        if !standing::needs(here, next, part.previous, new.is_some())? {
+        if !standing::needs(here, transaction, part.previous, new.is_some())? {
             return Ok(Reception::Had(here));
         }
-        if new.is_some() && !part.is_confirmed {
+        if new.is_some() && !part.is_confirmed && part.previous.is_none_or(|link| link.excused == 0) {
             fail!(Fork, "it has transactions that this journal does not have; move it away and copy it afresh");
         }
         Ok(Reception::Applied)
@@ -148,7 +160,11 @@ impl Held<'_> {
             file.head.set_home(&core.home);
             file.checkpoint()?;
         }
+        let here = self.file(path)?.and_then(|(file, _)| file.state().position).map(|position| position.link());
         let new = part.changes.new_file();
+        if here.is_some() && here == part.previous && new.as_ref().is_some_and(|new| new.is_restatement) {
+            return builder.push(&Change::File { path, previous: None }).map(|()| false);
+        }
         let kind = new.as_ref().map(|new| Ok(new.spec.kind == FileKind::Directory));
         let is_directory =
             kind.unwrap_or_else(|| self.existing(path).map(|file| file.spec().kind == FileKind::Directory))?;

@@ -188,9 +188,7 @@ impl Held<'_> {
             }
             _ if is_new || is_removal => true,
             _ if is_behind => false,
-            Some(state) if let Some(here) = state.position => {
-                standing::needs(here, transaction.position, previous, false)?
-            }
+            Some(state) if let Some(here) = state.position => standing::needs(here, transaction, previous, false)?,
             _ => return Err(error!(Failed, "it is missing")),
         };
         if is_needed {

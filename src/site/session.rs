@@ -119,7 +119,10 @@ impl Session {
     /// Starts a transaction. Nothing of it is visible to others, or journaled, until it commits.
     pub fn begin(&mut self) -> Result<Transaction<'_>> {
         self.pass_gate(Access { is_write: false, has_begun: false })?;
-        self.pending.start(self.gate.group.phase == Phase::Active);
+        self.pending.start(
+            self.gate.group.phase == Phase::Active,
+            self.upkeep.is_none() || self.writer.origin.extended.is_some(),
+        );
         self.set(Field::IsInTransaction, true);
         Ok(Transaction::new(self))
     }
@@ -219,7 +222,7 @@ impl Session {
         let is_last =
             table.others(&self.seat)?.into_iter().all(|seat| table.field(seat, Field::HasWritten).load(Relaxed) == 0);
         drop(held);
-        if is_last { self.store.checkpoint() } else { Ok(()) }
+        if is_last { self.store.checkpoint().and_then(|()| Upkeep::new(self.store.twin()).restate()) } else { Ok(()) }
     }
 
     #[inline]
@@ -297,6 +300,7 @@ impl Session {
     }
 
     /// Writes or deletes one record, as a transaction of its own.
+    #[track_caller]
     pub fn write(
         &mut self,
         file: &RecordFile,
@@ -331,9 +335,31 @@ impl Upkeep {
         Self { store, journal: None, redo_synced_ms: crate::os::uptime_ms() }
     }
 
+    /// Journals the new bases of record files that pruning has asked for, with no commit between them.
+    pub(crate) fn restate(&mut self) -> Result<()> {
+        let Some(journal) = self.journal.clone().or_else(|| super::open_journal(&self.store.core.home).ok()) else {
+            return Ok(());
+        };
+        if journal.control()?.keep_ms.is_none() || journal.landmarks()?.wanting_bases().next().is_none() {
+            return Ok(());
+        }
+        let mut writer = Writer::new(&self.store.core.home);
+        let mut held = self.store.lock()?;
+        for path in journal.landmarks()?.wanting_bases() {
+            let is_ours = held.registry()?.find(path).is_some_and(|known| !known.is_copy && !known.is_stranded);
+            if is_ours
+                && held.is_current(path).unwrap_or(false)
+                && held.adopt(path, false, &mut writer, &Stop::default())?.is_err()
+            {
+                break;
+            }
+        }
+        Ok(())
+    }
+
     pub(crate) fn step(&mut self) -> Result<()> {
         if self.journal.is_none() {
-            self.journal = Journal::open(&self.store.core.home).ok();
+            self.journal = super::open_journal(&self.store.core.home).ok();
         }
         let control = self.journal.as_ref().map(Journal::control).transpose()?;
         let (sync_ms, checkpoint_ms) = control.map_or((0, DEFAULT_CHECKPOINT_INTERVAL_MS), |control| {
@@ -346,6 +372,7 @@ impl Upkeep {
             self.redo_synced_ms = now_ms;
             self.store.lock()?.sync_redo()?;
         }
+        self.restate()?;
         // A journal that makes its writers wait may be keeping transactions for the next recovery.
         let is_pressed = self.journal.as_ref().is_some_and(|journal| journal.alarm().is_some());
         if !self.store.core.is_checkpoint_due(if is_pressed { 0 } else { checkpoint_ms }) {

@@ -191,7 +191,7 @@ impl Held<'_> {
     pub(super) fn journal(&mut self) -> Result<&Journal> {
         match &mut self.cache.journal {
             Some(journal) => Ok(journal),
-            none => Ok(none.insert(Journal::open(&self.core.home)?)),
+            none => Ok(none.insert(super::open_journal(&self.core.home)?)),
         }
     }
 
@@ -350,6 +350,9 @@ impl Held<'_> {
             ..State::default()
         };
         let file = DataFile::create(path, &new.spec, state, &self.core.home)?;
+        if let Some(position) = imprint.position.filter(|_| !imprint.is_copy) {
+            self.journal()?.note_base(path, position, Some(imprint.time))?;
+        }
         self.cache.handles.insert(state.place, Handle { file, view: self.core.word(Word::View).load(SeqCst) });
         Ok(())
     }
@@ -374,6 +377,9 @@ impl Held<'_> {
                     Some(handle) => handle.file.remove()?,
                     None if file::folder_of(path).is_dir() => file::sync_name(path)?,
                     None => {}
+                }
+                if let Some(position) = imprint.position.filter(|_| !imprint.is_copy) {
+                    self.journal()?.note_end(path, position.seq)?;
                 }
                 return self.change_registry(|registry| {
                     let known = registry.entry(path);

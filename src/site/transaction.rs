@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::path::Path;
+use std::time::{Duration, Instant};
 
 use indexmap::IndexMap;
 
@@ -16,11 +17,20 @@ use crate::files::{VALUE_MAX_BYTES, check_key};
 
 /// When a commit returns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Durability {
     /// Once it would survive `kill -9`. A power cut may lose it, within the journal's sync interval.
     Logged,
     /// Once it is on disk.
     Synced,
+    /// Once it is on disk here and on so many standbys. After a timeout the commit stands, though it ends in an
+    /// error of kind [`ErrorKind::Timeout`].
+    Replicated {
+        /// How many standbys must have it.
+        standbys: usize,
+        /// How long to wait for them; `None` is for ever.
+        timeout: Option<Duration>,
+    },
 }
 
 /// What happens to a file as a whole, before its records are written.
@@ -49,6 +59,10 @@ pub(super) struct Pending {
     pub(super) has_begun: bool,
     pub(super) has_locks: bool,
     is_aborted: bool,
+    /// These are for extended records.
+    began: Option<Instant>,
+    started: u64,
+    completed: u64,
 }
 
 impl Pending {
@@ -59,11 +73,15 @@ impl Pending {
             has_begun: false,
             has_locks: false,
             is_aborted: false,
+            began: None,
+            started: 0,
+            completed: 0,
         }
     }
 
-    pub(super) fn start(&mut self, has_begun: bool) {
+    pub(super) fn start(&mut self, has_begun: bool, is_timed: bool) {
         (self.has_begun, self.is_aborted) = (has_begun, false);
+        (self.began, self.started) = (is_timed.then(Instant::now), self.started + 1);
     }
 }
 
@@ -200,9 +218,20 @@ impl<'a> Transaction<'a> {
     /// Makes the changes, and gives the journal's last transaction: this one, if it changed a logged file.
     ///
     /// It waits for other transactions' locks on what it writes, and while the journal or the group is held up.
+    #[track_caller]
     pub fn commit(self, durability: Durability) -> Result<Seq> {
         self.check_alive()?;
-        self.session.commit(durability)
+        let session = &mut *self.session;
+        session.writer.begin(&session.stop)?;
+        if let Some(extended) = &mut session.writer.origin.extended {
+            let (caller, Pending { began, completed, started, .. }) =
+                (std::panic::Location::caller(), &session.pending);
+            (extended.source, extended.line, extended.port) =
+                (caller.file().into(), caller.line(), session.seat.number as u32);
+            extended.elapsed_microseconds = began.map_or(0, |began| began.elapsed().as_micros() as u64);
+            (extended.completed, extended.aborted) = (*completed, started - completed - 1);
+        }
+        session.commit(durability).inspect(|_| session.pending.completed += 1)
     }
 
     /// Forgets the changes, and releases the locks.

@@ -40,7 +40,36 @@ pub(crate) struct Standing {
     pub(crate) time: Time,
 }
 
+fn create_position_table(connection: &Connection) -> Result<()> {
+    let columns = "history TEXT, seq INTEGER, checksum INTEGER, source BLOB, time INTEGER";
+    Ok(connection.execute_batch(&format!("CREATE TABLE IF NOT EXISTS {POSITION_TABLE}({columns})"))?)
+}
+
+/// Makes a copy an ordinary database, which no transfer will write.
+pub(crate) fn disown(path: &Path) -> Result<()> {
+    Ok(super::open(path)?.execute_batch(&format!("DROP TABLE IF EXISTS {POSITION_TABLE}"))?)
+}
+
 impl Standing {
+    /// Where the database at `path` stands, if it is there and is a copy.
+    pub(crate) fn of(path: &Path) -> Result<Option<Self>> {
+        if path.exists() {
+            super::open(path)
+                .and_then(|connection| Self::read(&connection))
+                .map_err(|error| error.within(path.display()))
+        } else {
+            Ok(None)
+        }
+    }
+
+    /// Makes the database at `path` a copy that stands here.
+    pub(crate) fn stamp(&self, path: &Path) -> Result<()> {
+        let connection = super::open(path)?;
+        connection.execute_batch("BEGIN IMMEDIATE")?;
+        create_position_table(&connection).and_then(|()| self.write(&connection))?;
+        Ok(connection.execute_batch("COMMIT")?)
+    }
+
     fn read(connection: &Connection) -> Result<Option<Self>> {
         if ddl::find(connection, "table", POSITION_TABLE)?.is_none() {
             return Ok(None);
@@ -77,7 +106,7 @@ impl Standing {
                 base.source.display()
             );
         }
-        standing::needs(self.position, transaction.position, database.previous, base.is_some())
+        standing::needs(self.position, transaction, database.previous, base.is_some())
     }
 }
 
@@ -100,6 +129,8 @@ pub(crate) struct Target {
     batch: Vec<u8>,
     bodies: Vec<Range<usize>>,
     batch_started: Option<Instant>,
+    /// No other connection may use the copy while this one is open.
+    is_exclusive: bool,
     stop: Stop,
 }
 
@@ -108,13 +139,20 @@ fn is_blank(connection: &Connection) -> Result<bool> {
 }
 
 impl Target {
-    fn new(path: &Path, applier: Applier, draft: Option<Draft>, standing: Option<Standing>, stop: &Stop) -> Self {
+    fn new(
+        path: &Path,
+        applier: Applier,
+        draft: Option<Draft>,
+        standing: Option<Standing>,
+        is_exclusive: bool,
+        stop: &Stop,
+    ) -> Self {
         let (batch, bodies, stop) = (Vec::new(), Vec::new(), stop.clone());
-        Self { path: path.to_owned(), applier, draft, standing, batch, bodies, batch_started: None, stop }
+        Self { path: path.to_owned(), applier, draft, standing, batch, bodies, batch_started: None, is_exclusive, stop }
     }
 
     /// Opens the copy at `path`. `None` if there is no file, or only a database with nothing in it.
-    pub(crate) fn open(path: &Path, stop: &Stop) -> Result<Option<Self>> {
+    pub(crate) fn open(path: &Path, is_exclusive: bool, stop: &Stop) -> Result<Option<Self>> {
         if !path.try_exists().cannot("open", path)? || Header::of_file(path)?.is_none() {
             return Ok(None);
         }
@@ -131,13 +169,18 @@ impl Target {
             };
             applier.connection.busy_timeout(BUSY_TIMEOUT)?;
             applier.connection.execute_batch("PRAGMA synchronous=FULL")?;
-            Ok(Some(Self::new(path, applier, None, Some(standing), stop)))
+            if is_exclusive
+                && applier.connection.execute_batch("PRAGMA locking_mode=EXCLUSIVE; BEGIN EXCLUSIVE; COMMIT").is_err()
+            {
+                fail!(Failed, "DATABASE IN USE: it is wanted exclusively, and another program has it open");
+            }
+            Ok(Some(Self::new(path, applier, None, Some(standing), is_exclusive, stop)))
         };
         open().map_err(|error: crate::Error| error.within(path.display()))
     }
 
     /// Starts a new copy, for a transaction with `base`.
-    pub(crate) fn create(path: &Path, base: &Base<'_>, stop: &Stop) -> Result<Self> {
+    pub(crate) fn create(path: &Path, base: &Base<'_>, is_exclusive: bool, stop: &Stop) -> Result<Self> {
         file::create_folder(file::folder_of(path), 0o777)?;
         let draft_path = with_suffix(path, ".rollforward-new");
         let file = NamedFile::open_no_follow(&draft_path)?;
@@ -149,12 +192,12 @@ impl Target {
         let applier = Applier::open(&draft_path)?;
         let encoding = ["UTF-8", "UTF-16le", "UTF-16be"][base.encoding as usize - Encoding::Utf8 as usize];
         applier.connection.execute_batch(&format!(
-            "PRAGMA synchronous=OFF; PRAGMA page_size={}; PRAGMA encoding='{encoding}'; PRAGMA auto_vacuum={};
-             CREATE TABLE {POSITION_TABLE}(history TEXT, seq INTEGER, checksum INTEGER, source BLOB, time INTEGER)",
+            "PRAGMA synchronous=OFF; PRAGMA page_size={}; PRAGMA encoding='{encoding}'; PRAGMA auto_vacuum={}",
             base.page_size, base.auto_vacuum
         ))?;
+        create_position_table(&applier.connection)?;
         let draft = Draft { file, mode: base.mode & 0o777 | 0o600, started: Instant::now() };
-        Ok(Self::new(path, applier, Some(draft), None, stop))
+        Ok(Self::new(path, applier, Some(draft), None, is_exclusive, stop))
     }
 
     /// Whether a base must start the copy again, since the encoding of a database cannot be changed.
@@ -192,6 +235,13 @@ impl Target {
                 Unsupported,
                 "the source now stores text in another encoding; remove the copy, and copy it afresh"
             )),
+            Some(base)
+                if base.is_restatement
+                    && database.previous.is_some()
+                    && database.previous == self.standing.as_ref().map(|at| at.position.link()) =>
+            {
+                Ok(())
+            }
             _ => self.applier.apply(changes),
         };
         if let Err(error) = outcome {
@@ -243,8 +293,9 @@ impl Target {
         self.begin()?;
         let is_still_needed = bodies.first().is_some_and(|first| {
             let previous = Changes::new(&batch[first.clone()]).next().and_then(Result::ok);
-            let here = self.standing.as_ref().map(|standing| standing.position.link());
-            matches!(previous, Some(crate::change::Change::Database(database)) if here.is_none() || database.previous == here)
+            let here = self.position().map(Position::link);
+            let follows = |link: crate::change::Link| here.is_some_and(|here| (link.seq.0.saturating_sub(link.excused)..=link.seq.0).contains(&here.seq.0));
+            matches!(previous, Some(crate::change::Change::Database(database)) if here.is_none() || database.previous.is_some_and(follows))
         });
         if is_still_needed {
             match bodies.iter().try_for_each(|body| self.applier.apply(Changes::new(&batch[body.clone()]).skip(1))) {
@@ -274,6 +325,10 @@ impl Target {
         outcome.map_err(|cause| error!(Output, "cannot write {}: {cause}", self.path.display()))
     }
 
+    pub(crate) fn position(&self) -> Option<Position> {
+        self.standing.as_ref().map(|standing| standing.position)
+    }
+
     pub(crate) fn is_draft(&self) -> bool {
         self.draft.is_some()
     }
@@ -290,13 +345,13 @@ impl Target {
     pub(crate) fn settle(mut self) -> Result<Option<Self>> {
         self.commit()?;
         let Some(draft) = self.draft.take() else { return Ok(Some(self)) };
-        let Self { path, applier, standing, stop, .. } = self;
+        let Self { path, applier, standing, is_exclusive, stop, .. } = self;
         if standing.is_some() {
             publish(applier.connection, &draft, &path, &stop)?;
         }
         // The draft's descriptor is closed first, since that drops SQLite's locks on the file.
         drop(draft);
-        Self::open(&path, &stop)
+        Self::open(&path, is_exclusive, &stop)
     }
 }
 

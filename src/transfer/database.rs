@@ -1,85 +1,110 @@
-//! The sink that applies transactions to the databases that they name.
+//! The sink that applies transactions to the databases and record files that they name.
 
 use std::path::{Component, Path, PathBuf};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 
 use super::rename::Renames;
 use super::{Ending, Halt, Sink};
 use crate::capture::enrolment::Enrolments;
-use crate::change::{Position, Seq, Transaction};
+use crate::change::{Change, Changes, Database, Position, Seq, Time, Transaction, standing};
 use crate::error::{Error, Result, error, fail};
+use crate::journal::stream::Preamble;
 use crate::os::{self, Stop, file};
+use crate::site::failover::{Copy, Received};
 use crate::site::receive::{Part, Reception};
 use crate::site::{RecordFile, Session, Site};
 use crate::sqlite::target::Target;
+use crate::stored::StoredPath;
 
 /// How many transactions pass between looks at the clock.
 const CLOCK_EVERY: u64 = 64;
+const SAVE_INTERVAL: Duration = Duration::from_secs(2);
+
+/// Where copies go, and on what terms.
+pub(super) struct Placement {
+    pub(super) renames: Renames,
+    pub(super) root: Option<PathBuf>,
+    pub(super) is_exclusive: bool,
+    /// A transaction is applied to the files that are there, even if others of it are not.
+    pub(super) allows_halves: bool,
+    pub(super) identity: String,
+}
 
 /// Where one path of the journal leads.
 struct Route {
-    path: PathBuf,
-    /// `None` until there is a copy, or a base to make one from.
+    file: RecordFile,
+    is_database: bool,
+    /// For a database: `None` until there is a copy, or a base to make one from.
     target: Option<Target>,
-    /// A transaction that was passed over for want of a base.
+    /// Where the copy stands, if there is one.
+    position: Option<Position>,
+    /// A transaction that was passed over for want of a base. Nothing is applied until one comes.
     unplaced: Option<Seq>,
-    /// The copy is this site's own database, whose commits this very journal holds.
-    is_captured_here: bool,
     /// The input has shown the transaction at which the copy stands, or starts after it.
     is_confirmed: bool,
+    /// The copy is this site's own database, whose commits this very journal holds.
+    is_captured_here: bool,
 }
 
 pub(crate) struct DatabaseSink {
     site: Site,
-    renames: Renames,
-    root: Option<PathBuf>,
+    placement: Placement,
     stop: Stop,
-    start: Seq,
+    opening: Preamble,
     routes: HashMap<PathBuf, Route>,
-    files: HashMap<PathBuf, FileRoute>,
     /// Opened at the first transaction of record files.
     session: Option<Session>,
+    /// What was last saved of the progress, and when. `None` for a recovery from the site's own journal.
+    received: Option<(Received, Instant)>,
+    /// The last transaction that was taken without an error.
+    position: Position,
+    /// Where this site took over, if it was promoted and the copies would be its own databases.
+    promoted_from: Option<Position>,
 }
 
-/// Where a record file of the journal leads. The fields mean what those of [`Route`] do.
-struct FileRoute {
-    file: RecordFile,
-    position: Option<Position>,
-    unplaced: Option<Seq>,
-    is_confirmed: bool,
+fn unplaced(source: &Path, route: &Route, seq: Seq) -> Error {
+    let (path, what) = (route.file.path().display(), if route.is_database { "base" } else { "CREATEFILE" });
+    let gap = match route.position {
+        None => error!(
+            Gap,
+            "{path} does not exist, and the input has no {what} of {} before transaction {seq}",
+            source.display()
+        ),
+        Some(_) => error!(Gap, "{path} stops before transaction {seq}, which also changes a file that is missing"),
+    };
+    gap.hint("start earlier with set=archive, or restore a backup first").resuming_after(0)
 }
 
 impl DatabaseSink {
-    pub(crate) fn new(site: &Site, renames: Renames, root: Option<&Path>, stop: &Stop) -> Result<Self> {
+    pub(super) fn new(site: &Site, placement: Placement, stop: &Stop) -> Self {
         os::allow_many_files();
-        let root = root.map(file::resolve).transpose()?;
-        Ok(Self {
+        let (opening, routes) = (Preamble::at(Position::NOWHERE, None), HashMap::default());
+        Self {
             site: site.clone(),
-            renames,
-            root,
+            placement,
             stop: stop.clone(),
-            start: Seq(0),
-            routes: HashMap::default(),
-            files: HashMap::default(),
+            opening,
+            routes,
             session: None,
-        })
+            received: None,
+            position: Position::NOWHERE,
+            promoted_from: None,
+        }
     }
 
     /// Where a path of the journal lies on this machine.
-    fn place(&self, source: &Path) -> Result<PathBuf> {
+    fn place(&self, source: &Path) -> Result<RecordFile> {
         if !source.is_absolute() || source.components().any(|part| part == Component::ParentDir) {
             fail!(Damage, "the input names {}, which is not a plain absolute path", source.display());
         }
-        let path = file::resolve(&self.renames.apply(source))?;
-        if let Some(root) = self.root.as_ref().filter(|root| !path.starts_with(root) || path == **root) {
+        let path = file::resolve(&self.placement.renames.apply(source))?;
+        if let Some(root) = self.placement.root.as_ref().filter(|root| !path.starts_with(root) || path == **root) {
             fail!(Usage, "{} is outside root={}; bring it inside with rename=", path.display(), root.display());
         }
-        let places = self.routes.iter().map(|(other, route)| (other, &*route.path));
-        if let Some((other, _)) = places
-            .chain(self.files.iter().map(|(other, route)| (other, route.file.path())))
-            .find(|(_, place)| *place == path)
+        if let Some((other, _)) =
+            self.routes.iter().find(|(other, route)| route.file.path() == path && *other != source)
         {
             fail!(
                 Usage,
@@ -89,63 +114,137 @@ impl DatabaseSink {
                 path.display()
             );
         }
-        Ok(path)
+        RecordFile::at(path)
+    }
+
+    fn session(&mut self) -> Result<&mut Session> {
+        match &mut self.session {
+            Some(session) => Ok(session),
+            none => {
+                let mut session = self.site.session_until(&self.stop)?;
+                if let Some(other) = session.visitors()?.first().filter(|_| self.placement.is_exclusive) {
+                    fail!(
+                        Failed,
+                        "the record files are wanted exclusively, and process {} is using them",
+                        other.process
+                    );
+                }
+                Ok(none.insert(session))
+            }
+        }
+    }
+
+    /// Whether this site captures the database at `path` into the history of `position`.
+    fn captures(&self, path: &Path, position: Position) -> Result<bool> {
+        let Ok(journal) = self.site.journal() else { return Ok(false) };
+        if Enrolments::of(&journal)?.find(path).is_none() || !path.exists() {
+            return Ok(false);
+        }
+        let history = journal.control()?.history;
+        if let Some(parent) = self.opening.parent.filter(|parent| parent.history == history) {
+            // Commits that capture never saw count too.
+            drop(crate::capture::service::sync(&journal, &self.stop));
+            let tail = journal.position()?.seq;
+            if tail > parent.seq {
+                return Err(standing::diverged(parent, tail));
+            }
+            fail!(NotReady, "this site is still the primary of {}; run 'jlogadmin --demote' first", path.display());
+        }
+        Ok(history == position.history)
+    }
+
+    fn route(&mut self, source: &Path, is_database: bool, next: Position) -> Result<()> {
+        if self.routes.get(source).is_some_and(|route| route.is_database == is_database) {
+            return Ok(());
+        }
+        let file = self.place(source)?;
+        let is_captured_here = is_database && self.captures(file.path(), next)?;
+        let target =
+            if is_database { Target::open(file.path(), self.placement.is_exclusive, &self.stop)? } else { None };
+        let position =
+            if is_database { target.as_ref().and_then(Target::position) } else { self.session()?.standing(&file)? };
+        let start = self.opening.start;
+        let is_confirmed = position.is_none_or(|here| here.history != start.history || here.seq <= start.seq);
+        self.routes.insert(
+            source.to_owned(),
+            Route { file, is_database, target, position, unplaced: None, is_confirmed, is_captured_here },
+        );
+        Ok(())
+    }
+
+    fn write_database(
+        &mut self,
+        transaction: &Transaction<'_>,
+        database: &Database<'_>,
+        changes: Changes<'_>,
+    ) -> Result<bool> {
+        self.route(database.path, true, transaction.position)?;
+        let Some(route) = self.routes.get_mut(database.path) else { return Ok(false) };
+        let (base, path) = (changes.base(), route.file.path());
+        route.target.take_if(|target| base.as_ref().is_some_and(|base| target.must_restart_for(base)));
+        let target = match (&mut route.target, &base) {
+            (Some(target), _) => target,
+            (none, Some(base)) => none.insert(Target::create(path, base, self.placement.is_exclusive, &self.stop)?),
+            (_, None) => {
+                route.unplaced.get_or_insert(transaction.position.seq);
+                return Ok(false);
+            }
+        };
+        route.unplaced = None;
+        if !target.needs(transaction, database, base.as_ref())? {
+            route.is_confirmed |= target.position() == Some(transaction.position);
+            return Ok(false);
+        }
+        if base.is_some() && !route.is_confirmed && database.previous.is_none_or(|link| link.excused == 0) {
+            fail!(
+                Fork,
+                "{} has transactions that this journal does not have; move it away and copy it afresh",
+                path.display()
+            );
+        }
+        if route.is_captured_here {
+            fail!(Usage, "{} is captured into this very journal; name another target with rename=", path.display());
+        }
+        let outcome = target.write(transaction, database, changes);
+        route.position = target.position();
+        outcome
     }
 
     fn write_records(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
         let (mut changes, mut parts) = (transaction.changes(), Vec::new());
         while let Some((source, previous)) = changes.next_file()? {
-            if !self.files.contains_key(source) {
-                let file = RecordFile::at(self.place(source)?)?;
-                let session = match &mut self.session {
-                    Some(session) => session,
-                    none => none.insert(self.site.session_until(&self.stop)?),
-                };
-                let position = session.standing(&file)?;
-                let is_confirmed = position.is_none_or(|here| here.seq <= self.start);
-                self.files.insert(source.to_owned(), FileRoute { file, position, unplaced: None, is_confirmed });
-            }
-            let FileRoute { file, is_confirmed, .. } = &self.files[source];
+            self.route(source, false, transaction.position)?;
+            let Route { file, is_confirmed, unplaced, .. } = &self.routes[source];
+            let is_held_back = unplaced.is_some() && changes.new_file().is_none();
+            let (file, changes, is_confirmed) = (file.clone(), changes.clone(), *is_confirmed);
             parts.push(Part {
                 source,
                 previous,
-                changes: changes.clone(),
-                file: file.clone(),
-                is_confirmed: *is_confirmed,
+                changes,
+                file,
+                is_confirmed,
+                is_held_back,
                 reception: Reception::Unplaced,
             });
         }
-        let Some(session) = self.session.as_mut().filter(|_| !parts.is_empty()) else { return Ok(false) };
-        session.receive(transaction, &mut parts)?;
-        let is_needed = parts.iter().any(|part| part.reception == Reception::Applied);
-        for part in &parts {
-            let Some(route) = self.files.get_mut(part.source) else { continue };
+        if parts.is_empty() {
+            return Ok(false);
+        }
+        let allows_halves = self.placement.allows_halves;
+        let is_applied = self.session()?.receive(transaction, &mut parts, allows_halves)?;
+        for part in &mut parts {
+            let Some(route) = self.routes.get_mut(part.source) else { continue };
+            let is_removal = matches!(part.changes.next_in_file()?, Some(Change::DeleteFile(_)));
             match part.reception {
-                Reception::Applied => (route.position, route.unplaced) = (Some(transaction.position), None),
-                Reception::Had(here) => route.is_confirmed |= here == transaction.position,
-                // Going on would leave the other files with half of the transaction.
-                Reception::Unplaced if is_needed => {
-                    return Err(unplaced(part.source, part.file.path(), "CREATEFILE", transaction.position.seq));
+                Reception::Applied if is_applied => {
+                    (route.position, route.unplaced) = ((!is_removal).then_some(transaction.position), None)
                 }
-                Reception::Unplaced => drop(route.unplaced.get_or_insert(transaction.position.seq)),
+                Reception::Had(here) => route.is_confirmed |= here == transaction.position,
+                Reception::Unplaced if is_removal && route.position.is_none() => route.unplaced = None,
+                _ => drop(route.unplaced.get_or_insert(transaction.position.seq)),
             }
         }
-        Ok(is_needed)
-    }
-
-    fn route(&self, source: &Path, position: Position) -> Result<Route> {
-        let path = self.place(source)?;
-        let journal = self
-            .site
-            .journal()
-            .ok()
-            .filter(|journal| journal.control().is_ok_and(|control| control.history == position.history));
-        let is_enrolled =
-            journal.map(|journal| Enrolments::of(&journal)).transpose()?.is_some_and(|all| all.find(&path).is_some());
-        let target = Target::open(&path, &self.stop)?;
-        let is_confirmed =
-            target.as_ref().and_then(|target| target.standing.as_ref()).is_none_or(|at| at.position.seq <= self.start);
-        Ok(Route { is_captured_here: is_enrolled && target.is_some(), path, target, unplaced: None, is_confirmed })
+        Ok(is_applied)
     }
 
     fn settle(&mut self, is_wanted: impl Fn(&Target) -> bool) -> Result<()> {
@@ -159,49 +258,108 @@ impl DatabaseSink {
     }
 
     fn check_complete(&self, halt: Halt, is_exact: bool) -> Result<()> {
-        let databases = self.routes.iter().map(|(source, route)| {
-            let position = route.target.as_ref().and_then(|target| target.standing.as_ref()).map(|at| at.position);
-            (source, &*route.path, position, route.unplaced.map(|seq| ("base", seq)))
-        });
-        let files = self.files.iter().map(|(source, route)| {
-            (source, route.file.path(), route.position, route.unplaced.map(|seq| ("CREATEFILE", seq)))
-        });
-        for (source, path, position, lack) in databases.chain(files) {
-            if let Some((what, seq)) = lack {
-                return Err(unplaced(source, path, what, seq));
-            }
-            let (Some(here), path) = (position.map(|position| position.seq), path.display()) else { continue };
-            if let Some(tail) = halt.tail.filter(|tail| here > tail.seq) {
+        let mut lacking: Vec<_> = self
+            .routes
+            .iter()
+            .filter_map(|(source, route)| Some((route.position.is_some(), route.unplaced?, source)))
+            .collect();
+        lacking.sort();
+        if let Some(&(_, seq, source)) = lacking.first() {
+            return Err(unplaced(source, &self.routes[source], seq));
+        }
+        for route in self.routes.values() {
+            let (Some(here), path) =
+                (route.position.filter(|here| here.history == halt.position.history), route.file.path().display())
+            else {
+                continue;
+            };
+            if let Some(tail) = halt.tail.filter(|tail| here.seq > tail.seq) {
                 fail!(
                     Fork,
-                    "{path} stands at transaction {here}, but the journal ends at {}; it has commits that the journal lost",
+                    "{path} stands at transaction {}, but the journal ends at {}; it has commits that the journal lost",
+                    here.seq,
                     tail.seq
                 );
             }
-            if is_exact && here > halt.position.seq {
+            if is_exact && here.seq > halt.position.seq {
                 fail!(
                     Usage,
-                    "{path} is already at transaction {here}, past the end that was asked for; recover to a new path with rename="
+                    "{path} is already at transaction {}, past the end that was asked for; recover to a new path with rename=",
+                    here.seq
                 );
             }
         }
         Ok(())
     }
-}
 
-fn unplaced(source: &Path, path: &Path, what: &str, seq: Seq) -> Error {
-    error!(
-        Gap,
-        "{} does not exist, and the input has no {what} of {} before transaction {seq}; start earlier with set=archive, or restore a backup first",
-        path.display(),
-        source.display()
-    )
+    /// Notes the progress for the next connection and for a promotion. All that has been applied is durable.
+    fn remember(&mut self, is_final: bool) -> Result<()> {
+        let Some((received, saved_at)) = &mut self.received else { return Ok(()) };
+        let (mut is_news, is_whole) = (false, self.routes.values().all(|route| route.unplaced.is_none()));
+        for route in self.routes.values() {
+            let place = received.copies.iter().position(|copy| *copy.path == *route.file.path());
+            match (place, route.position) {
+                (Some(place), Some(position)) => received.copies[place].position = position,
+                (Some(place), None) => (_, is_news) = (received.copies.remove(place), true),
+                (None, Some(position)) => {
+                    received.copies.push(Copy {
+                        path: StoredPath(route.file.path().to_owned()),
+                        is_database: route.is_database,
+                        position,
+                    });
+                    is_news = true;
+                }
+                (None, None) => {}
+            }
+        }
+        let has_moved = is_whole && self.position.seq > received.position.seq;
+        if is_news || (has_moved && (is_final || saved_at.elapsed() >= SAVE_INTERVAL)) {
+            (received.position, received.time, *saved_at) =
+                (if has_moved { self.position } else { received.position }, Time::now(), Instant::now());
+            received
+                .store(&self.site, &self.placement.identity)
+                .unwrap_or_else(|error| log::warn!("a promotion will not know of these copies: {error}"));
+        }
+        Ok(())
+    }
 }
 
 impl Sink for DatabaseSink {
-    fn begin(&mut self, start: Position, _: bool) -> Result<()> {
-        self.start = start.seq;
+    fn begin(&mut self, opening: Preamble) -> Result<()> {
+        (self.opening, self.position) = (opening, opening.start);
+        let control = self.site.journal().and_then(|journal| journal.control()).ok();
+        self.promoted_from = control
+            .as_ref()
+            .and_then(|control| control.parent)
+            .filter(|parent| Received::was_promoted(&self.site, parent.history, &self.placement.identity));
+        let history = control.map(|control| control.history);
+        let fresh = Received { position: opening.start, time: Time::now(), copies: Vec::new() };
+        let known = Received::find(&self.site, opening.start.history, &self.placement.identity);
+        // The position is only as good as this input's start, if that is earlier.
+        let received = known.map_or(fresh.clone(), |known| Received {
+            position: if known.position.seq < fresh.position.seq { known.position } else { fresh.position },
+            ..known
+        });
+        self.received = (history != Some(opening.start.history)).then(|| (received, Instant::now()));
         Ok(())
+    }
+
+    fn resume_point(&mut self, start: Position) -> Result<Option<Position>> {
+        let Some(received) = Received::find(&self.site, start.history, &self.placement.identity) else {
+            return Ok(None);
+        };
+        let is_intact = |copy: &Copy| {
+            copy.standing(&self.site)
+                .ok()
+                .flatten()
+                .is_some_and(|here| here.history == copy.position.history && here.seq >= copy.position.seq)
+        };
+        // If a copy has been removed or put back, everything is wanted again.
+        Ok(Some(if received.copies.iter().all(is_intact) {
+            received.position
+        } else {
+            Position { seq: Seq(0), checksum: 0, ..start }
+        }))
     }
 
     fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
@@ -209,44 +367,29 @@ impl Sink for DatabaseSink {
             let now = Instant::now();
             self.settle(|target| target.is_due(now))?;
         }
-        let Some((database, changes)) = transaction.database()? else { return self.write_records(transaction) };
-        let route = match self.routes.get_mut(database.path) {
-            Some(route) => route,
-            None => {
-                let route = self.route(database.path, transaction.position)?;
-                self.routes.entry(database.path.to_owned()).or_insert(route)
-            }
+        let first = transaction.origin()?.position;
+        if first.is_some() && self.received.is_none() {
+            self.received =
+                Some((Received { position: self.position, time: Time::now(), copies: Vec::new() }, Instant::now()));
+        }
+        if let Some(parent) = self.promoted_from.filter(|parent| parent.history == transaction.position.history) {
+            return if transaction.position.seq > parent.seq {
+                Err(standing::diverged(parent, transaction.position.seq))
+            } else {
+                Ok(false)
+            };
+        }
+        let own = Transaction {
+            position: first.unwrap_or(transaction.position),
+            parent: self.opening.parent,
+            ..*transaction
         };
-        let base = changes.base();
-        route.target.take_if(|target| base.as_ref().is_some_and(|base| target.must_restart_for(base)));
-        let target = match (&mut route.target, &base) {
-            (Some(target), _) => target,
-            (none, Some(base)) => none.insert(Target::create(&route.path, base, &self.stop)?),
-            (_, None) => {
-                route.unplaced.get_or_insert(transaction.position.seq);
-                return Ok(false);
-            }
-        };
-        route.unplaced = None;
-        if !target.needs(transaction, &database, base.as_ref())? {
-            route.is_confirmed |= target.standing.as_ref().is_some_and(|at| at.position == transaction.position);
-            return Ok(false);
-        }
-        if base.is_some() && !route.is_confirmed {
-            fail!(
-                Fork,
-                "{} has transactions that this journal does not have; move it away and copy it afresh",
-                route.path.display()
-            );
-        }
-        if route.is_captured_here {
-            fail!(
-                Usage,
-                "{} is captured into this very journal; name another target with rename=",
-                route.path.display()
-            );
-        }
-        target.write(transaction, &database, changes)
+        let is_written = match own.database()? {
+            Some((database, changes)) => self.write_database(&own, &database, changes),
+            None => self.write_records(&own),
+        }?;
+        self.position = transaction.position;
+        Ok(is_written)
     }
 
     fn pause(&mut self) -> Result<()> {
@@ -254,9 +397,22 @@ impl Sink for DatabaseSink {
         self.settle(|target| !target.is_draft() || target.is_due(now))
     }
 
+    fn sync(&mut self, _: Position) -> Result<bool> {
+        self.pause()?;
+        if self
+            .routes
+            .values()
+            .any(|route| route.unplaced.is_some() || route.target.as_ref().is_some_and(Target::is_draft))
+        {
+            return Ok(false);
+        }
+        self.session.as_mut().map_or(Ok(()), Session::sync)?;
+        self.remember(false).map(|()| true)
+    }
+
     fn caught_up(&mut self, halt: Halt) -> Result<()> {
         self.settle(|_| true)?;
-        self.session.as_mut().map_or(Ok(()), Session::sync)?;
+        self.sync(halt.position)?;
         self.check_complete(halt, false)
     }
 
@@ -265,11 +421,12 @@ impl Sink for DatabaseSink {
         if ending == Ending::Interrupted {
             return Ok(());
         }
-        self.renames.warn_of_unused();
+        self.placement.renames.warn_of_unused();
         self.check_complete(halt, ending == Ending::Chosen)
     }
 
     fn abandon(&mut self) -> Result<()> {
-        self.settle(|_| true).and(self.session.take().map_or(Ok(()), Session::close))
+        self.settle(|_| true).and(self.session.take().map_or(Ok(()), Session::close))?;
+        self.remember(true)
     }
 }

@@ -10,6 +10,7 @@ use crate::change::{Change, Identity, Mark, Origin, Record, Row, Table, Transact
 use crate::error::Result;
 
 /// One change, with all that the changes before it said about it.
+#[derive(Clone, Copy)]
 pub(crate) struct Entry<'a> {
     pub(crate) transaction: &'a Transaction<'a>,
     pub(crate) origin: &'a Origin<'a>,
@@ -18,29 +19,80 @@ pub(crate) struct Entry<'a> {
     pub(crate) path: &'a Path,
     pub(crate) table: Option<&'a Table<'a>>,
     pub(crate) is_catch_up: bool,
+    /// Why it could not be applied.
+    pub(crate) error: Option<&'a str>,
     pub(crate) change: &'a Change<'a>,
 }
 
-pub(crate) fn for_each_entry(
-    transaction: &Transaction<'_>,
-    mut visit: impl FnMut(&Entry<'_>) -> Result<()>,
+/// Every type of change. A type's number is its place here, from 1.
+pub(crate) const KINDS: [&str; 18] = [
+    "WRITE",
+    "DELETE",
+    "CLEARFILE",
+    "DELETEFILE",
+    "CREATEFILE",
+    "CHECKPOINT",
+    "DBBEGIN",
+    "DBEND",
+    "DBABEND",
+    "DBMEMO",
+    "BASE",
+    "INSERT",
+    "UPDATE",
+    "CREATE",
+    "DROP",
+    "ALTER",
+    "PRAGMA",
+    "ENCRYPTED",
+];
+
+/// Visits every change, with those that only name a file or table, or repeat a removed record.
+pub(crate) fn walk<'a>(
+    transaction: &Transaction<'a>,
+    mut visit: impl FnMut(&Entry<'_>, &Change<'a>) -> Result<()>,
 ) -> Result<()> {
     let origin = &transaction.origin()?;
     let (mut path, mut table, mut is_catch_up, mut number) = (Path::new(""), None, false, 0);
     for change in transaction.changes() {
-        match change? {
+        let change = change?;
+        match &change {
             Change::Database(database) => (path, is_catch_up) = (database.path, database.catch_up),
             Change::File { path: named, .. } => path = named,
+            Change::Table(named) => table = Some(named.clone()),
             Change::Removed { .. } => {}
-            Change::Table(named) => table = Some(named),
-            change => {
-                number += 1;
-                let table = table.as_ref().filter(|_| matches!(change, Change::Row(_)));
-                visit(&Entry { transaction, origin, number, path, table, is_catch_up, change: &change })?;
-            }
+            _ => number += 1,
         }
+        let table = table.as_ref().filter(|_| matches!(change, Change::Row(_)));
+        visit(&Entry { transaction, origin, number, path, table, is_catch_up, error: None, change: &change }, &change)?;
     }
     Ok(())
+}
+
+/// Visits each entry. A transaction that is still encrypted has one for each of its paths.
+pub(crate) fn for_each_entry(
+    transaction: &Transaction<'_>,
+    mut visit: impl FnMut(&Entry<'_>) -> Result<()>,
+) -> Result<()> {
+    let Some(mut paths) = transaction.sealed_paths()? else {
+        let is_entry = |change: &Change<'_>| {
+            !matches!(change, Change::Database(_) | Change::File { .. } | Change::Table(_) | Change::Removed { .. })
+        };
+        return walk(transaction, |entry, change| if is_entry(change) { visit(entry) } else { Ok(()) });
+    };
+    paths.resize(paths.len().max(1), Path::new(""));
+    let origin = &transaction.origin()?;
+    paths.into_iter().zip(1..).try_for_each(|(path, number)| {
+        visit(&Entry {
+            transaction,
+            origin,
+            number,
+            path,
+            table: None,
+            is_catch_up: false,
+            error: None,
+            change: &Change::File { path, previous: None },
+        })
+    })
 }
 
 impl Entry<'_> {
@@ -69,7 +121,8 @@ impl Entry<'_> {
             Change::Mark(Mark::BlockEnd, _) => "DBEND",
             Change::Mark(Mark::BlockAbort, _) => "DBABEND",
             Change::Mark(Mark::Memo, _) => "DBMEMO",
-            Change::Database(_) | Change::Table(_) | Change::File { .. } | Change::Removed { .. } => "",
+            Change::Removed { .. } => "DELETE",
+            Change::Database(_) | Change::Table(_) | Change::File { .. } => "ENCRYPTED",
         }
     }
 
@@ -183,6 +236,21 @@ impl Entry<'_> {
         put("user", origin.user.into());
         put("pid", origin.process.into());
         put("program", String::from_utf8_lossy(&origin.program).into());
+        put("user_name", crate::os::user_name(origin.user).into());
+        if let Some(place) = transaction.place {
+            put("set", place.logset.into());
+            put("fileno", place.file.into());
+            put("offset", place.offset.into());
+        }
+        if let Some(first) = origin.position {
+            put("origin", json!({ "history": first.history, "seq": first.seq }));
+        }
+        if let Some(extended) = &origin.extended {
+            put("login", extended.login.as_ref().into());
+            put("tty", extended.terminal.as_ref().into());
+            put("appid", extended.application.as_ref().into());
+        }
+        self.error.into_iter().for_each(|error| put("error", error.into()));
         fields
     }
 }

@@ -4,17 +4,24 @@ use std::fs::File;
 use std::io::{self, IsTerminal, Read};
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use super::expression::Expression;
+use super::filter::Selection;
+use super::socket::Endpoint;
 use super::spec::Spec;
 use super::{Ending, Event, Source, Window, timespec};
 use crate::change::{Position, Seq, Time, Transaction};
+use crate::crypto::Key;
 use crate::error::{IoContext, Result, error, fail};
 use crate::journal::stream::StreamReader;
 use crate::journal::{Bound, Reader, Set, Step};
 use crate::os::{self, STOP_CHECK, Stop};
 use crate::site::Site;
-use crate::text::{parse_duration, parse_keyword};
+use crate::text::{parse_duration, parse_keyword, parse_switch};
+use crate::volumes::{Media, VolumeReader};
+
+const ARCHIVE_RETRY: Duration = Duration::from_millis(500);
 
 /// When a reader of the journal ends.
 #[derive(Clone, Copy, Debug, Default)]
@@ -30,21 +37,38 @@ const TERMINATIONS: &[(&str, Terminate)] = &[
     ("waiteos", Terminate { waits: true, at_logset_end: true }),
 ];
 
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 enum Kind {
-    Journal { set: Set, location: Option<PathBuf>, terminate: Terminate },
-    Stdin,
+    Journal { set: Set, location: Option<PathBuf> },
+    Stdin { block_bytes: Option<u64> },
+    Serial(Media),
+    Socket(Endpoint),
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub(crate) struct Input {
     kind: Kind,
+    terminate: Terminate,
+    key: Key,
+    /// A stream that is not encrypted is refused.
+    must_be_encrypted: bool,
+    /// The longest pause before trying again.
+    pub(super) retry: Option<Duration>,
     pub(crate) window: Window,
+    pub(crate) selection: Selection,
 }
 
-fn parse_bound(text: &str) -> Result<Bound> {
+/// Reads a timespec. One that names a point between two transactions means the later as a start.
+pub(crate) fn parse_bound(text: &str, is_start: bool, site: &Site) -> Result<Bound> {
+    let after = |seq: Seq| Bound::Seq(if is_start { seq.next() } else { seq });
+    if text.eq_ignore_ascii_case("checkpoint") {
+        return site.last_checkpoint()?.map(after).ok_or_else(|| error!(Usage, "there has been no checkpoint yet"));
+    }
     if let Some(bound) = timespec::parse(text, &jiff::ZonedDateTime::now())? {
         return Ok(bound);
+    }
+    if let Some(seq) = BackupStatistics::start_of(text.as_ref()) {
+        return Ok(seq.map_or_else(Bound::Time, after));
     }
     let modified = std::fs::metadata(text)
         .and_then(|found| found.modified())
@@ -55,65 +79,173 @@ fn parse_bound(text: &str) -> Result<Bound> {
     })
 }
 
+/// What a statistics file of `jbackup` tells a timespec: one JSON object with these fields among others.
+#[derive(serde::Deserialize)]
+struct BackupStatistics {
+    started: String,
+    /// The journal's last transaction at that moment.
+    start_seq: Option<Seq>,
+}
+
+impl BackupStatistics {
+    fn start_of(path: &Path) -> Option<std::result::Result<Seq, Time>> {
+        let file = Some(path).filter(|path| path.is_file()).and_then(|path| File::open(path).ok())?;
+        let found: Self = serde_json::from_reader(io::BufReader::new(file.take(1 << 20))).ok()?;
+        let started = found.started.parse::<jiff::Timestamp>().ok()?;
+        Some(found.start_seq.ok_or(Time(started.as_microsecond())))
+    }
+}
+
 impl Input {
     /// `default_set` stands in for a missing `set=`.
-    pub(crate) fn parse(mut spec: Spec, default_set: Option<&str>) -> Result<Self> {
+    pub(crate) fn parse(mut spec: Spec, default_set: Option<&str>, site: &Site) -> Result<Self> {
         let name = spec.take("set", |name| Ok(name.to_ascii_lowercase()))?.or(default_set.map(str::to_owned));
         let name = name.ok_or_else(|| error!(Usage, "the input needs a set=, such as set=eldest"))?;
-        let mut window =
-            Window { start: spec.take("start", parse_bound)?, end: spec.take("end", parse_bound)?, timeout: None };
-        let mut journal = |set| {
-            let location = if set == Set::Archive { spec.take_path("location")? } else { None };
-            let terminate = spec.take("terminate", |text| parse_keyword(text, TERMINATIONS))?.unwrap_or_default();
-            window.timeout = spec.take("timeout", |text| parse_duration(text, Duration::from_secs(1)))?;
-            if window.timeout.is_some() && !terminate.waits {
-                fail!(Usage, "timeout= needs terminate=wait or terminate=waiteos");
-            }
-            Ok(Kind::Journal { set, location, terminate })
-        };
+        let location = if name == "archive" { spec.take_path("location")? } else { None };
+        let is_local = location.is_none()
+            && (["current", "eldest", "archive"].contains(&name.as_str()) || name.parse::<u64>().is_ok());
+        let (must_be_encrypted, key) = if is_local { (false, site.key()) } else { spec.take_key(site)? };
         let kind = match name.as_str() {
-            "current" => journal(Set::Current)?,
-            "eldest" => journal(Set::Eldest)?,
-            "archive" => journal(Set::Archive)?,
-            "stdin" | "tty" => Kind::Stdin,
-            number if number.parse::<u64>().is_ok() => journal(Set::Logset(number.parse()?))?,
-            _ => fail!(Usage, "set={name} is not an input; use current, eldest, a logset's number, archive or stdin"),
+            "current" => Kind::Journal { set: Set::Current, location },
+            "eldest" => Kind::Journal { set: Set::Eldest, location },
+            "archive" => Kind::Journal { set: Set::Archive, location },
+            "stdin" | "tty" => Kind::Stdin { block_bytes: spec.take_block_size()? },
+            "serial" => Kind::Serial(spec.take_media()?),
+            "socket" => Kind::Socket(spec.take_endpoint(key.clone())?),
+            number if is_local => Kind::Journal { set: Set::Logset(number.parse()?), location },
+            _ => fail!(
+                Usage,
+                "set={name} is not an input; use current, eldest, a logset's number, archive, stdin, serial or socket"
+            ),
         };
-        let is_backwards = match (window.start, window.end) {
-            (Some(Bound::Seq(start)), Some(Bound::Seq(end))) => start > end,
-            (Some(Bound::Time(start)), Some(Bound::Time(end))) => start > end,
-            _ => false,
-        };
-        if is_backwards {
-            fail!(Usage, "start= is after end=");
+        let terminate = spec.take("terminate", |text| parse_keyword(text, TERMINATIONS))?.unwrap_or_default();
+        if !is_local && spec.take("compress", parse_switch)?.is_some() {
+            log::info!("a stream says by itself whether it is compressed");
         }
-        spec.finish(&format!("input set={name}")).map(|()| Self { kind, window })
+        let mut seconds = |word| spec.take(word, |text| parse_duration(text, Duration::from_secs(1)));
+        let (timeout, retry, delay) = (seconds("timeout")?, seconds("retry")?, seconds("delay")?);
+        match (&kind, terminate.waits) {
+            (_, false) if timeout.or(retry).is_some() => fail!(
+                Usage,
+                "{}= needs terminate=wait or terminate=waiteos",
+                if timeout.is_some() { "timeout" } else { "retry" }
+            ),
+            (Kind::Serial(Media { blocks_max: Some(_), .. }), _) => {
+                log::info!("each volume says by itself where it ends")
+            }
+            _ => {}
+        }
+        let (start, end) = (
+            spec.take("start", |text| parse_bound(text, true, site))?,
+            spec.take("end", |text| parse_bound(text, false, site))?,
+        );
+        match (start, end) {
+            (Some(Bound::Seq(start)), Some(Bound::Seq(end))) if start > end.next() => {
+                fail!(Usage, "start= is after end=")
+            }
+            (Some(Bound::Time(start)), Some(Bound::Time(end))) if start > end => fail!(Usage, "start= is after end="),
+            _ => {}
+        }
+        let list = spec.take_path("select")?;
+        if list.as_deref() == Some(Path::new("-")) && matches!(kind, Kind::Stdin { .. }) {
+            fail!(Usage, "standard input cannot carry both the stream and the select list");
+        }
+        let selection = Selection {
+            ids: list.as_deref().map(Selection::read_ids).transpose()?,
+            expression: spec.take("where", Expression::parse)?,
+        };
+        let window = Window { start, end, timeout, delay };
+        spec.finish(&format!("input set={name}")).map(|()| Self {
+            kind,
+            terminate,
+            key,
+            must_be_encrypted,
+            retry,
+            window,
+            selection,
+        })
+    }
+
+    pub(crate) fn is_following(&self) -> bool {
+        self.terminate.waits
+    }
+
+    pub(super) fn listener(&self) -> Option<&Endpoint> {
+        if let Kind::Socket(endpoint) = &self.kind { Some(endpoint) } else { None }
+    }
+
+    /// Whether it can be opened again at any transaction.
+    pub(super) fn can_resume(&self) -> bool {
+        matches!(self.kind, Kind::Journal { .. })
+    }
+
+    /// Opens the input after a transaction, going back to the archive if need be. After 0 is as early as it goes.
+    pub(super) fn reopen_after(&self, seq: Seq, site: &Site) -> Result<Box<dyn Source>> {
+        let Kind::Journal { location, .. } = &self.kind else { fail!(Usage, "this input cannot be read again") };
+        let earliest = self.open_journal(Set::Archive, location.as_deref(), None, site);
+        match earliest {
+            Ok(source) if seq == Seq(0) || source.parent().is_some_and(|parent| seq <= parent.seq) => Ok(source),
+            _ => self.open_journal(Set::Archive, location.as_deref(), Some(Bound::Seq(seq.next())), site),
+        }
+    }
+
+    fn open_journal(
+        &self,
+        set: Set,
+        location: Option<&Path>,
+        start: Option<Bound>,
+        site: &Site,
+    ) -> Result<Box<dyn Source>> {
+        let reader = match location {
+            None => site.journal()?.reader(set, start)?,
+            Some(location) => Reader::of_archive(location, site.journal().ok(), &self.key, start)?,
+        };
+        let mut source = JournalSource {
+            reader,
+            terminate: self.terminate,
+            last: None,
+            has_reported_tail: false,
+            retry: self.retry,
+            looked_at: None,
+        };
+        source.last = source.tail().filter(|_| !self.terminate.waits).map(|tail| tail.seq);
+        Ok(Box::new(source))
     }
 
     pub(crate) fn open(&self, site: &Site, stop: &Stop) -> Result<Box<dyn Source>> {
         let start = self.window.start.map(|start| if start == Bound::Seq(Seq(0)) { Bound::Seq(Seq(1)) } else { start });
-        Ok(match &self.kind {
-            Kind::Journal { set, location: None, terminate } => {
-                JournalSource::boxed(site.journal()?.reader(*set, start)?, *terminate)
+        let (input, name): (Box<dyn Read + Send>, _) = match &self.kind {
+            Kind::Journal { set, location } => return self.open_journal(*set, location.as_deref(), start, site),
+            Kind::Socket(_) => fail!(Usage, "only jlogdup can listen on a socket"),
+            Kind::Serial(media) => (Box::new(VolumeReader::new(media, false, true)?), "the serial input"),
+            Kind::Stdin { .. } if io::stdin().is_terminal() => {
+                fail!(Usage, "set=stdin reads a stream, and standard input is a terminal; use a pipe or '< FILE'")
             }
-            Kind::Journal { location: Some(location), terminate, .. } => {
-                JournalSource::boxed(Reader::of_archive(location, site.journal().ok(), start)?, *terminate)
+            Kind::Stdin { block_bytes } => {
+                let input = Patient(
+                    io::stdin().as_fd().try_clone_to_owned().cannot("open", Path::new("standard input"))?.into(),
+                );
+                (Box::new(io::BufReader::with_capacity(block_bytes.unwrap_or(0) as usize, input)), "standard input")
             }
-            Kind::Stdin => {
-                if io::stdin().is_terminal() {
-                    fail!(Usage, "set=stdin reads a stream, and standard input is a terminal; use a pipe or '< FILE'");
-                }
-                let input = io::stdin().as_fd().try_clone_to_owned().cannot("open", Path::new("standard input"))?;
-                Box::new(open_stream(Box::new(Patient(input.into())), "standard input", site, stop)?)
-            }
-        })
+        };
+        let stream = open_stream(input, name, &self.key, site, stop)?;
+        if self.must_be_encrypted && !stream.preamble().encrypted {
+            fail!(WrongKey, "{name} is not encrypted, though a key was given for it");
+        }
+        Ok(Box::new(stream))
     }
 }
 
-pub(super) fn open_stream(input: Box<dyn Read + Send>, name: &str, site: &Site, stop: &Stop) -> Result<StreamReader> {
+pub(crate) fn open_stream(
+    input: Box<dyn Read + Send>,
+    name: &str,
+    key: &Key,
+    site: &Site,
+    stop: &Stop,
+) -> Result<StreamReader> {
     let keep_waiting =
         || if stop.requested() { Err(error!(Interrupted, "stopped before anything came")) } else { Ok(()) };
-    StreamReader::open(input, name.to_owned(), site.home(), keep_waiting)
+    StreamReader::open(input, name.to_owned(), key, site.home(), keep_waiting)
 }
 
 /// A reader that gives up after a moment, so that its caller can look up.
@@ -141,6 +273,10 @@ impl Source for StreamReader {
     fn is_following(&self) -> bool {
         self.preamble().following
     }
+
+    fn parent(&self) -> Option<Position> {
+        self.preamble().parent
+    }
 }
 
 struct JournalSource {
@@ -149,19 +285,23 @@ struct JournalSource {
     /// A reader that does not wait ends where the journal did when it started.
     last: Option<Seq>,
     has_reported_tail: bool,
-}
-
-impl JournalSource {
-    fn boxed(reader: Reader, terminate: Terminate) -> Box<dyn Source> {
-        let mut source = Self { reader, terminate, last: None, has_reported_tail: false };
-        source.last = source.tail().filter(|_| !terminate.waits).map(|tail| tail.seq);
-        Box::new(source)
-    }
+    /// An archive alone cannot wake its reader, so it is looked at again after this long.
+    retry: Option<Duration>,
+    looked_at: Option<Instant>,
 }
 
 impl Source for JournalSource {
     fn advance(&mut self) -> Result<Event> {
-        let mut has_waited = false;
+        if let Some(looked_at) = self.looked_at.take_if(|_| self.has_reported_tail) {
+            let left = self.retry.unwrap_or(ARCHIVE_RETRY).saturating_sub(looked_at.elapsed());
+            std::thread::sleep(left.min(STOP_CHECK));
+            if left > STOP_CHECK {
+                self.looked_at = Some(looked_at);
+                return Ok(Event::Stalled);
+            }
+        }
+        let mut has_waited = self.reader.journal().is_none();
+        self.looked_at = has_waited.then(Instant::now);
         while self.last != Some(self.reader.position().seq) {
             match self.reader.advance()? {
                 Step::Transaction => {
@@ -189,6 +329,10 @@ impl Source for JournalSource {
 
     fn is_following(&self) -> bool {
         self.terminate.waits
+    }
+
+    fn parent(&self) -> Option<Position> {
+        self.reader.parent
     }
 
     fn tail(&self) -> Option<Position> {

@@ -1,20 +1,30 @@
 //! Moving transactions from a source to a sink. Every command that replays a journal runs this one loop.
 
-pub(crate) mod database;
+mod database;
 pub(crate) mod entry;
+pub(crate) mod expression;
+pub(crate) mod fields;
+pub(crate) mod filter;
 pub(crate) mod input;
+pub(crate) mod job;
 pub(crate) mod output;
+mod relay;
 pub(crate) mod rename;
+mod socket;
 pub(crate) mod spec;
-mod timespec;
+mod stream;
+pub(crate) mod timespec;
 
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use crate::change::{Position, Time, Transaction};
 use crate::error::{Result, error, fail};
 use crate::journal::Bound;
+use crate::journal::stream::Preamble;
 pub(crate) use crate::journal::stream::{Ending, Event};
-use crate::os::Stop;
+use crate::os::{STOP_CHECK, Stop};
+pub(crate) use job::Totals;
 
 /// Where transactions come from, in order and with no gaps.
 pub(crate) trait Source {
@@ -26,6 +36,8 @@ pub(crate) trait Source {
     fn position(&self) -> Position;
     /// Whether it waits for new transactions, and so has no natural end.
     fn is_following(&self) -> bool;
+    /// Where its history branched from another.
+    fn parent(&self) -> Option<Position>;
     /// The end of the journal at this moment, where the source can tell.
     fn tail(&self) -> Option<Position> {
         None
@@ -47,15 +59,27 @@ pub(crate) trait Sink {
     fn inner(&mut self) -> Option<&mut dyn Sink> {
         None
     }
-    /// Called once, before anything else, with the position before the first transaction.
-    fn begin(&mut self, start: Position, is_following: bool) -> Result<()> {
-        self.inner().map_or(Ok(()), |inner| inner.begin(start, is_following))
+    /// Where it left off in the history of `start`, if it can tell. It may be asked before it begins.
+    fn resume_point(&mut self, start: Position) -> Result<Option<Position>> {
+        self.inner().map_or(Ok(None), |inner| inner.resume_point(start))
+    }
+    /// Called before the first transaction.
+    fn begin(&mut self, opening: Preamble) -> Result<()> {
+        self.inner().map_or(Ok(()), |inner| inner.begin(opening))
     }
     /// Takes a transaction, and says whether it did anything with it.
     fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool>;
     /// Nothing has come for a moment.
     fn pause(&mut self) -> Result<()> {
         self.inner().map_or(Ok(()), Sink::pause)
+    }
+    /// Says whether everything up to `position` is now on disk.
+    fn sync(&mut self, position: Position) -> Result<bool> {
+        self.inner().map_or(Ok(false), |inner| inner.sync(position))
+    }
+    /// How many blocks it has written to serial media.
+    fn blocks(&mut self) -> u64 {
+        self.inner().map_or(0, Sink::blocks)
     }
     /// The source has nothing more for now.
     fn caught_up(&mut self, halt: Halt) -> Result<()> {
@@ -78,15 +102,8 @@ pub(crate) struct Window {
     pub(crate) end: Option<Bound>,
     /// A follower ends when nothing has come for this long.
     pub(crate) timeout: Option<Duration>,
-}
-
-/// How much has been read, and how much of it the sink needed.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Totals {
-    pub(crate) read: u64,
-    pub(crate) read_bytes: u64,
-    pub(crate) written: u64,
-    pub(crate) written_bytes: u64,
+    /// Each transaction is held back until it is this old.
+    pub(crate) delay: Option<Duration>,
 }
 
 pub(crate) struct Transfer<'a> {
@@ -94,7 +111,7 @@ pub(crate) struct Transfer<'a> {
     pub(crate) sink: &'a mut dyn Sink,
     pub(crate) window: Window,
     pub(crate) stop: &'a Stop,
-    pub(crate) totals: &'a mut Totals,
+    pub(crate) totals: &'a Totals,
 }
 
 impl Transfer<'_> {
@@ -104,7 +121,7 @@ impl Transfer<'_> {
         let mut has_begun = false;
         let outcome = self.pump(&mut position, &mut has_begun).and_then(|ending| {
             if !std::mem::replace(&mut has_begun, true) {
-                self.sink.begin(position, self.source.is_following())?;
+                self.sink.begin(opening(self.source, position))?;
             }
             self.check_end(position, ending)?;
             self.sink.finish(Halt { position, tail: self.source.tail() }, ending).map(|()| ending)
@@ -142,7 +159,7 @@ impl Transfer<'_> {
     }
 
     fn pump(&mut self, position: &mut Position, has_begun: &mut bool) -> Result<Ending> {
-        let Window { start, end, timeout } = self.window;
+        let (Window { start, end, timeout, delay }, first) = (self.window, *position);
         match (start, end) {
             (Some(Bound::Seq(seq)), _) if seq.previous() < position.seq => {
                 fail!(Gap, "start=seq:{seq} is before transaction {}, the first of the input", position.seq.next())
@@ -154,7 +171,7 @@ impl Transfer<'_> {
         loop {
             if !*has_begun && start.is_none_or(|start| start.is_reached_by(position.seq.next(), Time(i64::MIN))) {
                 *has_begun = true;
-                self.sink.begin(*position, self.source.is_following())?;
+                self.sink.begin(opening(self.source, *position))?;
             }
             if end == Some(Bound::Seq(position.seq)) {
                 return Ok(Ending::Chosen);
@@ -168,20 +185,26 @@ impl Transfer<'_> {
                     let transaction = self.source.transaction();
                     let (seq, time) = (transaction.position.seq, transaction.time);
                     if let Some(end) = end.filter(|end| end.is_passed_by(seq, time)) {
-                        let is_before_all = start.is_none() && self.totals.read == 0;
+                        let is_before_all = start.is_none() && *position == first;
                         return if is_before_all { Err(ends_too_early(end, *position)) } else { Ok(Ending::Chosen) };
                     }
                     if !*has_begun && start.is_some_and(|start| start.is_reached_by(seq, time)) {
                         *has_begun = true;
-                        self.sink.begin(*position, self.source.is_following())?;
+                        self.sink.begin(opening(self.source, *position))?;
                     }
                     if *has_begun {
-                        let size_bytes = transaction.body.len() as u64;
-                        (self.totals.read, self.totals.read_bytes) =
-                            (self.totals.read + 1, self.totals.read_bytes + size_bytes);
+                        if delay.map(|delay| hold_back(self.sink, *position, time, delay, self.stop)).transpose()?
+                            == Some(false)
+                        {
+                            return Ok(Ending::Interrupted);
+                        }
+                        let count = |transactions: &AtomicU64, bytes: &AtomicU64| {
+                            transactions.fetch_add(1, Relaxed);
+                            bytes.fetch_add(transaction.body.len() as u64, Relaxed);
+                        };
+                        count(&self.totals.read, &self.totals.read_bytes);
                         if self.sink.write(&transaction)? {
-                            self.totals.written += 1;
-                            self.totals.written_bytes += size_bytes;
+                            count(&self.totals.written, &self.totals.written_bytes);
                         }
                     }
                     (*position, idle_since) = (transaction.position, None);
@@ -211,4 +234,22 @@ impl Transfer<'_> {
 fn ends_too_early(end: Bound, position: Position) -> crate::Error {
     let step = if position.seq.0 == 0 { "'jloglist' shows the times" } else { "use set=archive" };
     error!(Gap, "end={end} is before transaction {}, the first of the input; {step}", position.seq.next())
+}
+
+fn opening(source: &dyn Source, start: Position) -> Preamble {
+    Preamble { following: source.is_following(), ..Preamble::at(start, source.parent()) }
+}
+
+/// Waits until a transaction of `time` is `delay` old, but never longer than that. False if stopped.
+fn hold_back(sink: &mut dyn Sink, position: Position, time: Time, delay: Duration, stop: &Stop) -> Result<bool> {
+    let age = Duration::from_micros(Time::now().0.saturating_sub(time.0).max(0) as u64);
+    let until = Instant::now() + delay.saturating_sub(age);
+    if age < delay {
+        sink.caught_up(Halt { position, tail: None })?;
+    }
+    while Instant::now() < until && !stop.requested() {
+        std::thread::sleep(STOP_CHECK.min(until.saturating_duration_since(Instant::now())));
+        sink.pause()?;
+    }
+    Ok(Instant::now() >= until)
 }

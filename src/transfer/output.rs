@@ -1,158 +1,157 @@
-//! Output specs, and the sinks for streams and for nothing.
+//! Output specs.
 
-use std::fs::File;
-use std::io::{self, IsTerminal};
-use std::os::fd::AsFd;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use super::database::DatabaseSink;
+use super::Sink;
+use super::database::{DatabaseSink, Placement};
+use super::job::BoxedSink;
+use super::relay::RelaySink;
 use super::rename::Renames;
+use super::socket::Endpoint;
 use super::spec::Spec;
-use super::{Ending, Halt, Sink};
-use crate::change::{Builder, Position, Transaction};
-use crate::error::{Error, IoContext, Result, error, fail};
-use crate::journal::stream::{Preamble, StreamWriter, Times};
-use crate::os::{self, Stop};
+use super::stream::{Packing, Standard, StreamSink};
+use crate::change::Transaction;
+use crate::error::{Result, error, fail};
+use crate::os::Stop;
 use crate::site::Site;
+use crate::text::parse_switch;
+use crate::volumes::{Media, VolumeWriter};
 
-/// The most that Linux lets any user ask for.
-const PIPE_BYTES: usize = 1 << 20;
-
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 enum Kind {
     Null,
-    Stdout,
+    Stdout(Packing, Option<u64>),
+    Serial(Packing, Media),
+    Socket(Packing, Endpoint),
+    Logset,
     Database { root: Option<PathBuf> },
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub(crate) struct Output {
     kind: Kind,
     pub(crate) renames: Renames,
+    pub(super) flushes: bool,
+    pub(super) ignores_transactions: bool,
+    /// Nothing else may use the databases meanwhile.
+    pub(crate) is_exclusive: bool,
+    /// Tells this output from the others of a site.
+    pub(super) identity: String,
+}
+
+fn packing(spec: &mut Spec, site: &Site) -> Result<Packing> {
+    let (encrypts, key) = spec.take_key(site)?;
+    Ok(Packing { compresses: spec.take("compress", parse_switch)?.unwrap_or(false), encrypts, key })
 }
 
 impl Output {
-    pub(crate) fn parse(mut spec: Spec) -> Result<Self> {
+    pub(crate) fn parse(mut spec: Spec, site: &Site) -> Result<Self> {
         let name = spec.take("set", |name| Ok(name.to_ascii_lowercase()))?;
         let name = name.ok_or_else(|| error!(Usage, "the output needs a set=, such as set=database"))?;
         let kind = match name.as_str() {
             "null" => Kind::Null,
-            "stdout" | "tty" => Kind::Stdout,
+            "stdout" | "tty" => Kind::Stdout(packing(&mut spec, site)?, spec.take_block_size()?),
+            "serial" => Kind::Serial(packing(&mut spec, site)?, spec.take_media()?),
+            "socket" => {
+                let packing = packing(&mut spec, site)?;
+                Kind::Socket(Packing { encrypts: false, ..packing.clone() }, spec.take_endpoint(packing.key)?)
+            }
+            "logset" => Kind::Logset,
             "database" => Kind::Database { root: spec.take_path("root")? },
-            _ => fail!(Usage, "set={name} is not an output; use database, stdout or null"),
+            _ => fail!(Usage, "set={name} is not an output; use database, stdout, serial, socket, logset or null"),
         };
         let mut renames = Renames::default();
         spec.take_all("rename").iter().try_for_each(|rule| renames.add(rule))?;
-        spec.finish(&format!("output set={name}")).map(|()| Self { kind, renames })
+        spec.take_all("renamefile").iter().try_for_each(|path| renames.add_file(path.as_ref()))?;
+        let (flushes, ignores_transactions) =
+            (spec.take("noflush", parse_switch)? != Some(true), spec.take("notrans", parse_switch)? == Some(true));
+        let identity = format!("{name} {}", renames.identity());
+        spec.finish(&format!("output set={name}")).map(|()| Self {
+            kind,
+            renames,
+            flushes,
+            ignores_transactions,
+            is_exclusive: false,
+            identity,
+        })
     }
 
-    pub(crate) fn open(&self, site: &Site, stop: &Stop) -> Result<Box<dyn Sink>> {
-        let sink: Box<dyn Sink> = match &self.kind {
-            Kind::Database { root } => {
-                return Ok(Box::new(DatabaseSink::new(site, self.renames.clone(), root.as_deref(), stop)?));
-            }
-            Kind::Null => Box::new(Null),
-            Kind::Stdout => Box::new(StreamSink::stdout()?),
-        };
-        if self.renames.is_empty() {
-            return Ok(sink);
+    /// The output that applies transactions where `renames` puts them.
+    pub(crate) fn database(renames: Renames, root: Option<PathBuf>) -> Self {
+        let identity = format!("database {}", renames.identity());
+        Self {
+            kind: Kind::Database { root },
+            renames,
+            flushes: true,
+            ignores_transactions: false,
+            is_exclusive: false,
+            identity,
         }
-        Ok(Box::new(Renaming { renames: self.renames.clone(), builder: Builder::new(site.home()), sink }))
+    }
+
+    /// Whether it applies the changes, and so needs them in the clear and renames them itself.
+    pub(crate) fn applies(&self) -> bool {
+        matches!(self.kind, Kind::Database { .. })
+    }
+
+    /// Whether it can tell where it left off, cheaply, and should be given what it has missed.
+    pub(super) fn remembers(&self) -> bool {
+        matches!(self.kind, Kind::Logset)
+    }
+
+    /// Whether all that it is given goes into one stream.
+    pub(super) fn is_one_stream(&self) -> bool {
+        matches!(self.kind, Kind::Stdout(..) | Kind::Serial(..))
+    }
+
+    pub(super) fn connection(&self) -> Option<(&Endpoint, &Packing)> {
+        if let Kind::Socket(packing, endpoint) = &self.kind { Some((endpoint, packing)) } else { None }
+    }
+
+    /// Fails early if the output cannot work.
+    pub(super) fn check(&self, site: &Site) -> Result<()> {
+        match self.kind {
+            Kind::Logset => site
+                .journal()
+                .and_then(|journal| journal.check_active())
+                .map_err(|error| error.within("Unable to log updates")),
+            Kind::Socket(..) => {
+                fail!(Usage, "a socket cannot be passed straight on to another; use set=logset in between")
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn open(&self, site: &Site, stop: &Stop) -> Result<BoxedSink> {
+        Ok(match &self.kind {
+            Kind::Null | Kind::Socket(..) => Box::new(Null),
+            Kind::Stdout(packing, block_bytes) => {
+                Box::new(StreamSink::new(Box::new(Standard::new(*block_bytes)?), packing)?)
+            }
+            Kind::Serial(packing, media) => Box::new(StreamSink::new(Box::new(VolumeWriter::new(media)?), packing)?),
+            Kind::Logset => Box::new(RelaySink::new(site.journal()?, stop)?),
+            Kind::Database { root } => {
+                let (renames, is_exclusive, allows_halves) =
+                    (self.renames.clone(), self.is_exclusive, self.ignores_transactions);
+                let root = root.as_deref().map(crate::os::file::resolve).transpose()?;
+                Box::new(DatabaseSink::new(
+                    site,
+                    Placement { renames, root, is_exclusive, allows_halves, identity: self.identity.clone() },
+                    stop,
+                ))
+            }
+        })
     }
 }
 
-/// Decodes each transaction, so that it verifies its input.
+/// Decodes each transaction that is not encrypted, so that it verifies its input.
 struct Null;
 
 impl Sink for Null {
     fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
-        transaction.changes().try_for_each(|change| change.map(drop)).map(|()| false)
-    }
-}
-
-struct Renaming {
-    renames: Renames,
-    builder: Builder,
-    sink: Box<dyn Sink>,
-}
-
-impl Sink for Renaming {
-    fn inner(&mut self) -> Option<&mut dyn Sink> {
-        Some(&mut *self.sink)
-    }
-
-    fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
-        self.sink.write(&self.renames.rewrite(transaction, &mut self.builder)?)
-    }
-
-    fn finish(&mut self, halt: Halt, ending: Ending) -> Result<()> {
-        self.renames.warn_of_unused();
-        self.sink.finish(halt, ending)
-    }
-}
-
-struct StreamSink {
-    output: File,
-    writer: Option<StreamWriter<File>>,
-}
-
-fn cannot_write(cause: io::Error) -> Error {
-    match cause.kind() {
-        io::ErrorKind::BrokenPipe => error!(Output, "the receiver has gone away; look at its error"),
-        _ => error!(Output, "cannot write to standard output: {cause}"),
-    }
-}
-
-impl StreamSink {
-    fn stdout() -> Result<Self> {
-        if io::stdout().is_terminal() {
-            fail!(
-                Usage,
-                "set=stdout writes a binary stream, and standard output is a terminal; use a pipe, '> FILE' or jloglist"
-            );
+        if transaction.sealed_paths()?.is_none() {
+            transaction.changes().try_for_each(|change| change.map(drop))?;
         }
-        let output = io::stdout().as_fd().try_clone_to_owned().cannot("open", Path::new("standard output"))?;
-        // This fails, harmlessly, on anything but a pipe.
-        let _ = rustix::pipe::fcntl_setpipe_size(&output, PIPE_BYTES);
-        Ok(Self { output: output.into(), writer: None })
-    }
-
-    fn with_writer(&mut self, action: impl FnOnce(&mut StreamWriter<File>) -> io::Result<()>) -> Result<()> {
-        self.writer.as_mut().map_or(Ok(()), action).map_err(cannot_write)
-    }
-}
-
-impl Sink for StreamSink {
-    fn begin(&mut self, start: Position, following: bool) -> Result<()> {
-        let preamble = Preamble { start, following, compressed: false, times: Times::default() };
-        self.writer = Some(
-            self.output.try_clone().and_then(|output| StreamWriter::new(output, &preamble)).map_err(cannot_write)?,
-        );
-        Ok(())
-    }
-
-    fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
-        self.with_writer(|writer| writer.write(transaction)).map(|()| true)
-    }
-
-    fn pause(&mut self) -> Result<()> {
-        if os::is_hung_up(&self.output) {
-            return Err(cannot_write(io::ErrorKind::BrokenPipe.into()));
-        }
-        self.with_writer(StreamWriter::flush)
-    }
-
-    fn caught_up(&mut self, _: Halt) -> Result<()> {
-        self.with_writer(StreamWriter::caught_up)
-    }
-
-    fn finish(&mut self, _: Halt, ending: Ending) -> Result<()> {
-        let Some(writer) = self.writer.take() else { return Ok(()) };
-        let output = writer.finish(ending).map_err(cannot_write)?;
-        if output.metadata().is_ok_and(|found| found.is_file()) {
-            output.sync_data().map_err(cannot_write)
-        } else {
-            Ok(())
-        }
+        Ok(false)
     }
 }

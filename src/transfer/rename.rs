@@ -1,21 +1,25 @@
 //! Moving paths from one folder or name to another. Rules match whole components, and the longest wins.
 
 use std::borrow::Cow;
-use std::cell::Cell;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use crate::change::{Builder, Change, Transaction};
 use crate::error::{IoContext, Result, fail};
 use crate::os::file;
+use crate::text::Lines;
+
+const RULE_MAX_BYTES: usize = 16 << 10;
 
 #[derive(Clone, Debug)]
 struct Rule {
     /// As typed, and with symbolic links followed, which is how the journal has it on the same machine.
     from: [PathBuf; 2],
     to: PathBuf,
-    has_matched: Cell<bool>,
+    has_matched: Arc<AtomicBool>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -27,19 +31,48 @@ impl Renames {
         let bytes = rule.as_bytes();
         let mut commas: Vec<_> = (1..bytes.len().saturating_sub(1)).filter(|&at| bytes[at] == b',').collect();
         if commas.len() > 1 {
-            commas.retain(|&at| bytes[at + 1..].trim_ascii_start().starts_with(b"/"));
+            commas.retain(|&at| bytes[at + 1..].trim_ascii_start().iter().find(|&&byte| byte != b'"') == Some(&b'/'));
         }
         let [at] = commas[..] else { fail!(Usage, "'{}' is not a rule of the form from,to", rule.display()) };
-        let absolute = |bytes: &[u8]| {
-            let path = Path::new(OsStr::from_bytes(bytes.trim_ascii()));
-            std::path::absolute(path).cannot("resolve", path)
-        };
-        let (from, to) = (absolute(&bytes[..at])?, absolute(&bytes[at + 1..])?);
+        let [from, to] = [&bytes[..at], &bytes[at + 1..]].map(|side| {
+            let side = side.trim_ascii();
+            Path::new(OsStr::from_bytes(
+                side.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(side),
+            ))
+        });
+        self.add_pair(from, to)
+    }
+
+    /// Adds the rules of a file, one on a line. A line that starts with `#` is a remark.
+    pub(crate) fn add_file(&mut self, path: &Path) -> Result<()> {
+        let mut lines = Lines::open(path, RULE_MAX_BYTES)?;
+        while let Some(line) = lines.next_line()? {
+            if !line.trim_ascii().starts_with(b"#") {
+                self.add(OsStr::from_bytes(line.trim_ascii())).map_err(|error| lines.locate(error))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The same for any two lists with the same rules.
+    pub(super) fn identity(&self) -> String {
+        let mut rules: Vec<_> = self
+            .0
+            .iter()
+            .map(|rule| format!("{:?}", [&rule.from[0], &rule.to].map(|path| path.components().collect::<PathBuf>())))
+            .collect();
+        rules.sort();
+        rules.concat()
+    }
+
+    pub(crate) fn add_pair(&mut self, from: &Path, to: &Path) -> Result<()> {
+        let [from, to] = [from, to].map(|path| std::path::absolute(path).cannot("resolve", path));
+        let (from, to) = (from?, to?);
         if self.0.iter().any(|other| other.from[0] == from && other.to != to) {
             fail!(Usage, "{} is renamed in two ways", from.display());
         }
         let resolved = file::resolve(&from).unwrap_or_else(|_| from.clone());
-        self.0.push(Rule { from: [from, resolved], to, has_matched: Cell::new(false) });
+        self.0.push(Rule { from: [from, resolved], to, has_matched: Arc::default() });
         Ok(())
     }
 
@@ -53,7 +86,7 @@ impl Renames {
             .iter()
             .filter_map(|rule| Some((rule, rule.from.iter().find_map(|from| path.strip_prefix(from).ok())?)));
         let Some((rule, rest)) = matches.min_by_key(|(_, rest)| rest.as_os_str().len()) else { return path.into() };
-        rule.has_matched.set(true);
+        rule.has_matched.store(true, Relaxed);
         Cow::Owned(rule.to.components().chain(rest.components()).collect())
     }
 
@@ -81,7 +114,7 @@ impl Renames {
 
     /// A rule that matched nothing is likely to be a typing mistake.
     pub(crate) fn warn_of_unused(&self) {
-        for rule in self.0.iter().filter(|rule| !rule.has_matched.get()) {
+        for rule in self.0.iter().filter(|rule| !rule.has_matched.load(Relaxed)) {
             log::warn!("no path in the input lies at or under {}, so that rename did nothing", rule.from[0].display());
         }
     }

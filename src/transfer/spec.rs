@@ -3,10 +3,51 @@
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
+use std::time::Duration;
 
+use super::socket::Endpoint;
+use crate::channel::HEARTBEAT;
+use crate::crypto::Key;
 use crate::error::{Result, error, fail};
+use crate::site::Site;
+use crate::text::{parse_duration, parse_size, parse_switch};
+use crate::volumes::{BLOCK_BYTES, Media};
 
-const WORDS: &[&str] = &["set", "start", "end", "terminate", "timeout", "location", "rename", "root"];
+/// The words that go with either spec, on whichever side they are written.
+const MOVABLE: [&[&str]; 2] = [&["select", "where", "delay", "verbose"], &["rename", "renamefile"]];
+const KEY_WORDS: &[&str] = &["encrypt", "key", "keyfile", "scheme"];
+const SWITCHES: &[&str] = &["compress", "encrypt", "noflush", "notrans", "prompt", "verbose"];
+const WORDS: &[&str] = &[
+    "set",
+    "start",
+    "end",
+    "terminate",
+    "timeout",
+    "retry",
+    "delay",
+    "location",
+    "select",
+    "where",
+    "rename",
+    "renamefile",
+    "root",
+    "device",
+    "blocksize",
+    "blockmax",
+    "prompt",
+    "hostname",
+    "port",
+    "heartbeat",
+    "compress",
+    "encrypt",
+    "key",
+    "keyfile",
+    "scheme",
+    "noflush",
+    "notrans",
+    "verbose",
+];
+const SCHEMES: &[&str] = &["rc2", "blowfish", "des", "3des"];
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Spec {
@@ -35,14 +76,39 @@ impl Spec {
                 }
             }
         }
-        let [Some(input), Some(output)] = specs else {
+        let [Some(mut input), Some(mut output)] = specs else {
             fail!(Usage, "both specs are needed; write: INPUT set=... OUTPUT set=...")
         };
+        // A key belongs to whichever side is a stream, as in the manual's examples.
+        let (is_input_stream, is_output_stream) = (input.is_stream(), output.is_stream());
+        output.give(&mut input, |word| {
+            MOVABLE[0].contains(&word) || (KEY_WORDS.contains(&word) && !is_output_stream && is_input_stream)
+        });
+        input.give(&mut output, |word| {
+            MOVABLE[1].contains(&word) || ((KEY_WORDS.contains(&word) || word == "compress") && !is_input_stream)
+        });
         Ok((input, output))
     }
 
+    fn is_stream(&self) -> bool {
+        let is_local = |set: &OsStr| {
+            ["current", "eldest", "database", "null", "logset"].iter().any(|name| set.eq_ignore_ascii_case(name))
+                || set.len() == 1
+        };
+        let has_location = self.unused.iter().any(|(word, _)| *word == "location");
+        self.unused.iter().any(|(word, set)| {
+            *word == "set" && !is_local(set) && (has_location || !set.eq_ignore_ascii_case("archive"))
+        })
+    }
+
+    fn give(&mut self, other: &mut Self, is_theirs: impl Fn(&str) -> bool) {
+        other.unused.extend(self.unused.extract_if(.., |(word, _)| is_theirs(word)));
+    }
+
     fn push(&mut self, argument: &OsStr) -> Result<()> {
-        let Some((word, value)) = split_once(argument, b'=') else {
+        let bare =
+            SWITCHES.iter().any(|word| argument.eq_ignore_ascii_case(word)).then_some((argument, OsStr::new("true")));
+        let Some((word, value)) = split_once(argument, b'=').or(bare) else {
             fail!(Usage, "'{}' is not of the form word=value; put a value with spaces in quotes", argument.display());
         };
         let typed = word.to_string_lossy().to_ascii_lowercase();
@@ -53,7 +119,8 @@ impl Spec {
         if value.is_empty() {
             fail!(Usage, "{word}= has no value");
         }
-        self.text += &format!("{}{word}={}", if self.text.is_empty() { "" } else { " " }, value.display());
+        let shown = if *word == "key" { "...".into() } else { crate::text::without_password(&value.to_string_lossy()) };
+        self.text += &format!("{}{word}={shown}", if self.text.is_empty() { "" } else { " " });
         self.unused.push((word, value.to_owned()));
         Ok(())
     }
@@ -80,6 +147,69 @@ impl Spec {
         };
         let value = self.take_path(word)?.map(|value| parse(&text(value)?));
         value.transpose().map_err(|error| error.within(format_args!("{word}=")))
+    }
+
+    /// Whether encryption is asked for, and the key.
+    pub(crate) fn take_key(&mut self, site: &Site) -> Result<(bool, Key)> {
+        let is_known =
+            |name: &str| SCHEMES.iter().any(|scheme| name.to_ascii_lowercase().trim_end_matches("_base64") == *scheme);
+        let scheme = self.take("scheme", |name| {
+            if is_known(name) {
+                Ok(name.to_owned())
+            } else {
+                Err(error!(Usage, "'{name}' is not one of: {}", SCHEMES.join(", ")))
+            }
+        })?;
+        scheme
+            .iter()
+            .for_each(|name| log::info!("scheme={name} is no longer safe, so ChaCha20-Poly1305 is used instead"));
+        let key = match (self.take_path("key")?, self.take_path("keyfile")?) {
+            (Some(_), Some(_)) => fail!(Usage, "give key= or keyfile=, not both"),
+            (Some(phrase), None) => Some(Key::from_phrase(phrase.as_os_str().as_bytes())),
+            (None, path) => path.as_deref().map(Key::in_file),
+        };
+        match (self.take("encrypt", parse_switch)?, key.is_some() || scheme.is_some()) {
+            (Some(false), true) => fail!(Usage, "encrypt=false contradicts key=, keyfile= and scheme="),
+            (asked, is_implied) => Ok((asked.unwrap_or(is_implied), key.unwrap_or_else(|| site.key()))),
+        }
+    }
+
+    pub(super) fn take_block_size(&mut self) -> Result<Option<u64>> {
+        let check = |size| {
+            if BLOCK_BYTES.contains(&size) {
+                Ok(size)
+            } else {
+                Err(error!(Usage, "a block has from 512 bytes to 16MiB"))
+            }
+        };
+        self.take("blocksize", |text| parse_size(text).and_then(check))
+    }
+
+    pub(super) fn take_media(&mut self) -> Result<Media> {
+        let devices: Vec<_> = self.take_all("device").into_iter().map(PathBuf::from).collect();
+        if devices.is_empty() {
+            fail!(Usage, "set=serial needs a device=");
+        }
+        let blocks_max = self
+            .take("blockmax", |text| text.parse().map_err(|_| error!(Usage, "'{text}' is not a number of blocks")))?;
+        let prompts = self.take("prompt", parse_switch)?.unwrap_or(false);
+        Ok(Media { devices, block_bytes: self.take_block_size()?, blocks_max, volume_max_bytes: None, prompts })
+    }
+
+    pub(super) fn take_endpoint(&mut self, key: Key) -> Result<Endpoint> {
+        let port =
+            self.take("port", |text| text.parse::<u16>().map_err(|_| error!(Usage, "'{text}' is not a port")))?;
+        let (Some(host), Some(port)) = (self.take("hostname", |name| Ok(name.to_owned()))?, port) else {
+            fail!(Usage, "set=socket needs hostname= and port=")
+        };
+        let address = if host.contains(':') && !host.starts_with('[') {
+            format!("[{host}]:{port}")
+        } else {
+            format!("{host}:{port}")
+        };
+        let heartbeat =
+            self.take("heartbeat", |text| parse_duration(text, Duration::from_secs(1)))?.unwrap_or(HEARTBEAT);
+        Ok(Endpoint { address, key, heartbeat: heartbeat.max(crate::os::STOP_CHECK / 2) })
     }
 
     /// Fails if a word is left. `what` says what it was given for.

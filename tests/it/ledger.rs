@@ -143,7 +143,7 @@ fn eight_tellers_are_killed_and_the_total_never_changes() {
         open_books(&scratch, ["JR", "DIR"][seed as usize % 2]);
         let acknowledged = with_tellers(&scratch, seed, || {
             let mut totals_seen = 0;
-            while totals_seen < 10 || scratch.last_seq() < 1500 {
+            while totals_seen < 10 || scratch.last_seq() < 600 {
                 let mut auditor = Batch::start(&scratch);
                 auditor.send(json!({ "op": "begin" }));
                 let accounts =

@@ -30,6 +30,9 @@ struct Line {
     text: Option<String>,
     parameters: Option<Vec<String>>,
     sync: Option<bool>,
+    standbys: Option<usize>,
+    /// In seconds.
+    timeout: Option<f64>,
 }
 
 enum Edit {
@@ -79,8 +82,15 @@ impl Script {
     fn parse(&mut self, text: &[u8]) -> Result<Op> {
         let line: &mut Line = &mut serde_json::from_slice(text)
             .map_err(|cause| error!(Usage, "{}", cause.to_string().replace("line 1 ", "")))?;
-        let durability =
-            |line: &mut Line| line.sync.take().map(|sync| if sync { Durability::Synced } else { Durability::Logged });
+        let timeout = line
+            .timeout
+            .map(std::time::Duration::try_from_secs_f64)
+            .transpose()
+            .map_err(|_| error!(Usage, "\"timeout\" is a number of seconds"))?;
+        let durability = |line: &mut Line| match (line.sync.take(), line.standbys.take()) {
+            (_, Some(standbys)) => Some(Durability::Replicated { standbys, timeout: line.timeout.take().and(timeout) }),
+            (sync, None) => sync.map(|sync| if sync { Durability::Synced } else { Durability::Logged }),
+        };
         let key = |line: &mut Line| bytes("key", &mut line.key, &mut line.key_b64);
         let op = match line.op.to_ascii_lowercase().as_str() {
             "begin" => Op::Begin,
@@ -106,7 +116,12 @@ impl Script {
             other => fail!(Usage, "there is no op '{other}'; 'jfile --help' lists them"),
         };
         let texts = [&line.file, &line.key, &line.key_b64, &line.value, &line.value_b64, &line.text];
-        if texts.iter().any(|text| text.is_some()) || line.parameters.is_some() || line.sync.is_some() {
+        if texts.iter().any(|text| text.is_some())
+            || line.parameters.is_some()
+            || line.sync.is_some()
+            || line.standbys.is_some()
+            || line.timeout.is_some()
+        {
             fail!(Usage, "it has a field that '{}' does not take", line.op);
         }
         Ok(op)

@@ -1,0 +1,1 @@
+//! Backups of files, record files and SQLite databases, and restoring them.

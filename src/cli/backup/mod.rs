@@ -1,0 +1,5 @@
+//! jbackup and jrestore.
+
+pub(super) fn definitions() -> Vec<clap::Command> {
+    Vec::new()
+}

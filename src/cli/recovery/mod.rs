@@ -1,0 +1,5 @@
+//! dbrecov and its utilities.
+
+pub(super) fn definitions() -> Vec<clap::Command> {
+    Vec::new()
+}

@@ -1,0 +1,146 @@
+//! The switch exit: an operator's program that is told of the logsets' states, and may make the journal wait.
+
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
+use super::control::{Control, LogsetNumber};
+use super::{Journal, Level};
+use crate::error::{IoContext, Result, fail};
+use crate::os::file::NamedFile;
+use crate::os::lock::Mode;
+use crate::os::{STOP_CHECK, Stop};
+
+/// Held by the one process that is asking the exit about a switch.
+const LOCK_FILE: &str = "exit.lock";
+const REASON: &str = "ROLLFORWARD_REASON";
+/// Shells use the codes above this to say that the program could not be run.
+const WAIT_MAX_SECONDS: i32 = 125;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Reason {
+    Start,
+    /// A logset has been completed, and this one is about to be written.
+    Switch(LogsetNumber),
+    Copied,
+    Shutdown,
+}
+
+/// The states of the dual-log manual.
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum LogsetState {
+    /// It has no transactions, or they have been copied.
+    Empty,
+    Writing,
+    Completed,
+    Copying,
+}
+
+impl std::fmt::Display for LogsetState {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        serde::Serialize::serialize(self, formatter)
+    }
+}
+
+impl Journal {
+    pub(crate) fn logset_state(&self, control: &Control, number: LogsetNumber) -> LogsetState {
+        match &control.logset(number).segment {
+            Some(segment) if segment.end.is_none() => LogsetState::Writing,
+            Some(segment) if !segment.archived && self.is_being_copied(number) => LogsetState::Copying,
+            Some(segment) if !segment.archived => LogsetState::Completed,
+            _ => LogsetState::Empty,
+        }
+    }
+
+    /// Asks the exit, if there is one, until it says to go on.
+    pub(super) fn consult_exit(&self, reason: Reason, stop: &Stop) -> Result<()> {
+        let is_switch = matches!(reason, Reason::Switch(_));
+        if self.control()?.switch_exit.is_none() && !is_switch {
+            return Ok(());
+        }
+        if std::env::var_os(REASON).is_some() {
+            return if is_switch {
+                Err(crate::error::error!(Usage, "the switch exit cannot itself switch logsets"))
+            } else {
+                Ok(())
+            };
+        }
+        let lock = NamedFile::open_or_create(&self.config_path(LOCK_FILE))?;
+        let (mut ask_at, mut has_waited) = (Instant::now(), false);
+        loop {
+            if Instant::now() >= ask_at && (!is_switch || lock.try_lock(0, Mode::Exclusive)?) {
+                let control = self.control()?;
+                let seconds = if is_switch && !control.awaits_exit { 0 } else { self.call_exit(&control, reason)? };
+                if seconds == 0 {
+                    break;
+                }
+                ask_at = Instant::now() + Duration::from_secs(seconds);
+                let text = format!("the switch exit asks to wait {seconds} s");
+                if !std::mem::replace(&mut has_waited, true) {
+                    log::warn!("{text}");
+                    self.note(Level::Warning, &text);
+                }
+                if is_switch {
+                    // The exit may be waiting for this very copy.
+                    drop(self.archive_completed(stop));
+                    self.state().set_alarm(&format!("writers are waiting: {text}"));
+                }
+            }
+            if stop.requested() {
+                fail!(Interrupted, "stopped while waiting for the switch exit");
+            }
+            std::thread::sleep(STOP_CHECK / 10);
+        }
+        if is_switch && self.control()?.awaits_exit {
+            self.state().set_alarm("");
+            self.lock()?.update(|control| {
+                control.awaits_exit = false;
+                Ok(())
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Gives the seconds to wait.
+    fn call_exit(&self, control: &Control, reason: Reason) -> Result<u64> {
+        let Some(program) = &control.switch_exit else { return Ok(0) };
+        let mut command = Command::new(&program.0);
+        let word = match reason {
+            Reason::Start => "start",
+            Reason::Switch(_) => "switch",
+            Reason::Copied => "copied",
+            Reason::Shutdown => "shutdown",
+        };
+        let next = if let Reason::Switch(target) = reason { Some(target) } else { control.next_logset().ok() };
+        let [current, next] = [control.current, next].map(|number| number.map_or(0, u8::from).to_string());
+        command
+            .env(REASON, word)
+            .env("JBCLOGCONFDIR", self.folder())
+            .env("ROLLFORWARD_HISTORY", control.history.to_string());
+        command.env("ROLLFORWARD_CURRENT", current).env("ROLLFORWARD_NEXT", next);
+        let tail = self.tail()?;
+        for number in LogsetNumber::all().filter(|&number| !control.logset(number).files.is_empty()) {
+            let held =
+                control.logset(number).segment.as_ref().map(|segment| (segment.start, segment.end.unwrap_or(tail)));
+            let held = held.filter(|(start, end)| end.seq > start.seq);
+            let fields = [
+                ("STATE", self.logset_state(control, number).to_string()),
+                ("NUMBER", held.map(|(start, _)| start.generation.to_string()).unwrap_or_default()),
+                ("FIRST_WRITE", held.map(|(_, end)| end.first_time.to_string()).unwrap_or_default()),
+                ("FIRST_SEQ", held.map(|(start, _)| start.seq.next().to_string()).unwrap_or_default()),
+                ("LAST_SEQ", held.map(|(_, end)| end.seq.to_string()).unwrap_or_default()),
+            ];
+            command.envs(fields.map(|(name, value)| (format!("ROLLFORWARD_LOGSET{number}_{name}"), value)));
+        }
+        let status =
+            command.stdin(Stdio::null()).stdout(std::io::stderr()).status().cannot("run the switch exit", program)?;
+        match status.code() {
+            Some(seconds @ 0..=WAIT_MAX_SECONDS) => Ok(seconds as u64),
+            _ => fail!(
+                Failed,
+                "the switch exit {} ended with {status}; mend it, or use 'jlogadmin --switch-exit off'",
+                program.display()
+            ),
+        }
+    }
+}

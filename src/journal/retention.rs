@@ -1,0 +1,159 @@
+//! What the journal must keep, what it may prune, and how far back it can recover.
+
+use std::time::Duration;
+
+use super::archive::ArchiveFile;
+use super::landmarks::{Landmarks, Life};
+use super::{Bound, Journal, Level, Set};
+use crate::change::{Seq, Time};
+use crate::error::Result;
+
+/// A longer stretch with no transaction is not counted towards a file's age, since a clock may have jumped.
+const STRETCH_MAX: Duration = Duration::from_secs(30 * 86_400);
+
+/// Something that needs every transaction after a point.
+#[derive(Clone, Debug)]
+pub(crate) struct Hold {
+    pub(crate) after: Seq,
+    /// Who it is, and how to release it.
+    pub(crate) holder: String,
+}
+
+/// The first and the last transaction that everything can be recovered to, with their times.
+pub(crate) type Range = [(Seq, Time); 2];
+
+/// The last transaction that is older than `keep`.
+fn horizon(files: &[ArchiveFile], keep: Duration, now: Time) -> Option<Seq> {
+    let (mut age, mut later) = (Duration::ZERO, now);
+    let expired = files.iter().rev().find(|file| {
+        let stretch = Duration::from_micros(later.0.saturating_sub(file.latest.0).max(0) as u64);
+        (age, later) =
+            (age + Some(stretch).filter(|stretch| *stretch <= STRETCH_MAX.max(keep)).unwrap_or_default(), file.latest);
+        age >= keep
+    });
+    expired.map(|file| file.last)
+}
+
+/// How many files at the start of the archive can go, if everything must stay recoverable from `horizon` on.
+fn prunable(files: &[ArchiveFile], landmarks: &Landmarks, horizon: Seq, holds: &[Hold]) -> usize {
+    let needed_for =
+        |life: &Life| life.bases.iter().map(|base| base.0).rfind(|&seq| seq <= horizon).unwrap_or(life.born);
+    let backup = landmarks.backups.iter().rfind(|&&seq| seq <= horizon).or(landmarks.backups.first());
+    let mut first = holds.iter().map(|hold| hold.after).chain(backup.copied()).fold(horizon, Seq::min).next();
+    loop {
+        let count = files.partition_point(|file| file.last < first);
+        let kept = files.get(count).map_or(first, |file| file.first);
+        // Whatever has a transaction in what is kept needs a base there too.
+        match landmarks.lives.iter().filter(|life| life.ended.is_none_or(|ended| ended >= kept)).map(needed_for).min() {
+            Some(needed) if needed < kept => first = needed.max(Seq(1)),
+            _ => return count,
+        }
+        if count == 0 {
+            return 0;
+        }
+    }
+}
+
+impl Journal {
+    pub(crate) fn holds(&self) -> Result<Vec<Hold>> {
+        let standbys = self.standbys()?.into_iter().map(|standby| Hold {
+            after: standby.confirmed.seq,
+            holder: format!("the standby {0}; 'jlogadmin --forget {0}' releases it", standby.name),
+        });
+        Ok(standbys.chain((self.0.other_holds)(self.folder())?).collect())
+    }
+
+    /// Removes the archive files that have expired and that nothing needs, and asks for the bases that would let
+    /// more go. Gives the number removed.
+    pub(crate) fn prune(&self) -> Result<usize> {
+        let control = self.control()?;
+        let (Some(keep_ms), Some(archive)) = (control.keep_ms, self.archive(&control)?) else { return Ok(0) };
+        let (lock, files, landmarks) = (self.lock_archive()?, archive.files()?, self.landmarks()?);
+        let Some(horizon) = horizon(&files, Duration::from_millis(keep_ms), Time::now()) else { return Ok(0) };
+        let count = prunable(&files, &landmarks, horizon, &self.holds()?);
+        let kept = files.get(count).map_or(horizon.next(), |file| file.first);
+        archive.all_files()?.iter().filter(|file| file.last < kept).try_for_each(|file| archive.remove(file))?;
+        // A round of bases is worth its room only if other work has filled a file since the last one.
+        let living = || landmarks.lives.iter().filter(|life| life.ended.is_none());
+        let last_bases = || living().map(|life| life.bases.last().map_or(life.born, |base| base.0));
+        let renewals = living()
+            .filter(|life| life.bases.len() > 1 || life.born < landmarks.bases_wanted_after)
+            .filter_map(|life| life.bases.last());
+        let last_round = renewals.map(|base| base.0).max().or(last_bases().min()).unwrap_or_default();
+        let is_due = last_bases().any(|seq| seq <= horizon) && files.last().is_some_and(|file| file.first > last_round);
+        let wanted_after = self.tail()?.seq.next();
+        if count > 0 || is_due {
+            self.change_landmarks(|landmarks| {
+                landmarks.lives.retain(|life| life.ended.is_none_or(|ended| ended >= kept));
+                landmarks.lives.iter_mut().for_each(|life| life.bases.retain(|base| base.0 >= kept));
+                landmarks.backups.retain(|seq| seq.next() >= kept);
+                if is_due && landmarks.wanting_bases().next().is_none() {
+                    landmarks.bases_wanted_after = wanted_after;
+                }
+            })?;
+        }
+        drop(lock);
+        if count > 0 {
+            self.note(Level::Information, &format!("Archive pruned; it now starts at transaction {kept}"));
+        }
+        Ok(count)
+    }
+
+    /// The first transaction from which the archive and the logsets have every one, if they have any.
+    fn unbroken_from(&self) -> Result<Option<Seq>> {
+        let (tail, control) = (self.tail()?, self.control()?);
+        let live = control
+            .segments()
+            .into_iter()
+            .map(|(_, segment)| (segment.start.seq.next(), segment.end.unwrap_or(tail).seq));
+        let files = self.archive(&control)?.and_then(|archive| archive.files().ok()).unwrap_or_default();
+        let mut spans: Vec<_> = live.chain(files.iter().map(|file| (file.first, file.last))).collect();
+        spans.sort_by_key(|&(_, last)| std::cmp::Reverse(last));
+        let first = spans
+            .into_iter()
+            .fold(tail.seq.next(), |first, span| if span.1.next() >= first { first.min(span.0) } else { first });
+        Ok((first <= tail.seq).then_some(first))
+    }
+
+    /// What can be recovered from the journal alone, with no backup.
+    pub(crate) fn recoverable(&self) -> Result<Option<Range>> {
+        let (Some(first), tail, landmarks) = (self.unbroken_from()?, self.tail()?, self.landmarks()?) else {
+            return Ok(None);
+        };
+        let mut oldest = (first, None);
+        for life in landmarks.lives.iter().filter(|life| life.ended.is_none_or(|ended| ended >= first)) {
+            match (life.bases.iter().find(|base| base.0 >= first), life.ended) {
+                (Some(base), _) if base.0 == life.born => {}
+                (Some(&(seq, time)), _) => oldest = oldest.max((seq, Some(time))),
+                (None, _) => return Ok(None),
+            }
+        }
+        let time = match oldest {
+            (_, Some(time)) => time,
+            (seq, None) => self.reader(Set::Archive, Some(Bound::Seq(seq)))?.next_time()?.unwrap_or_default(),
+        };
+        Ok(Some([(oldest.0, time), (tail.seq, tail.time)]))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const DAY: i64 = 86_400_000_000;
+
+    #[test]
+    fn a_clock_that_jumps_expires_nothing_early() {
+        let files = |days: &[i64]| -> Vec<_> {
+            days.iter()
+                .zip(1..)
+                .map(|(day, seq)| ArchiveFile { first: Seq(seq), last: Seq(seq), latest: Time(day * DAY) })
+                .collect()
+        };
+        let week = Duration::from_secs(7 * 86_400);
+        assert_eq!(horizon(&files(&[0, 4, 8, 12]), week, Time(12 * DAY)), Some(Seq(2)));
+        assert_eq!(horizon(&files(&[0, 4, 8, 12]), week, Time(377 * DAY)), Some(Seq(2)));
+        assert_eq!(horizon(&files(&[0, 4, 373, 377]), week, Time(377 * DAY)), Some(Seq(1)));
+        assert_eq!(horizon(&files(&[0, 4, 8, 12]), week, Time(0)), Some(Seq(2)));
+    }
+}

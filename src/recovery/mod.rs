@@ -1,0 +1,1 @@
+//! Rolling databases forward and back, and taking single transactions back.

@@ -1,0 +1,1 @@
+//! Exchanging the changes of SQLite databases between nodes that all write.

@@ -1,0 +1,1 @@
+//! jbackup and jrestore.

@@ -1,0 +1,1 @@
+//! dbrecov and its utilities.
