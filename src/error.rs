@@ -82,11 +82,14 @@ pub struct Error {
     /// For a gap: the transaction after which sending again would fill it.
     #[serde(default)]
     pub(crate) resume_after: Option<u64>,
+    /// One transaction does not fit its target, and later ones may.
+    #[serde(skip)]
+    pub(crate) is_misfit: bool,
 }
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: String) -> Self {
-        Self { kind, message, resume_after: None }
+        Self { kind, message, resume_after: None, is_misfit: false }
     }
 
     /// The error that a reader or writer of ours passed up, or else the system's.
@@ -96,6 +99,11 @@ impl Error {
 
     pub(crate) fn resuming_after(self, seq: u64) -> Self {
         Self { resume_after: Some(seq), ..self }
+    }
+
+    /// Marks it as one transaction's, if it is of one of these kinds.
+    pub(crate) fn misfit_if(self, kinds: &[ErrorKind]) -> Self {
+        Self { is_misfit: self.is_misfit || kinds.contains(&self.kind), ..self }
     }
 
     /// What kind of thing went wrong.

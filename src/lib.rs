@@ -38,6 +38,7 @@ mod stored;
 mod text;
 mod transfer;
 mod volumes;
+mod watch;
 
 pub use error::{Error, ErrorKind, Result};
 pub use journal::{Bound, Journal, LogsetNumber, Reader, Set};

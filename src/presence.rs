@@ -68,6 +68,10 @@ impl<T: Serialize> Posted<T> {
         drop(self.file.write_at(format!("{:016x} {json}\n", checksum(json.as_bytes())).as_bytes(), 0));
     }
 
+    pub(crate) fn news(&self) -> &T {
+        &self.card.news
+    }
+
     pub(crate) fn withdraw(self) {
         drop(file::remove_if_present(&self.file.path));
     }

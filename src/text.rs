@@ -65,6 +65,10 @@ pub(crate) fn parse_switch(text: &str) -> Result<bool> {
     )
 }
 
+pub(crate) fn on_or_off(is_on: bool) -> &'static str {
+    if is_on { "ON" } else { "OFF" }
+}
+
 /// "1 row", "2 rows".
 pub(crate) fn counted(count: u64, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })

@@ -6,6 +6,7 @@ use crate::change::{FileKind, FileSpec, Hashing};
 use crate::error::{Result, error, fail};
 use crate::site::{Durability, RecordFile, Site};
 use crate::text::{parse_keyword, parse_switch};
+use crate::transfer::stub::Stub;
 
 /// Create a record file
 #[derive(clap::Parser)]
@@ -90,6 +91,16 @@ impl super::Command for Arguments {
     const HELP: &str = include_str!("help/create-file.txt");
 
     fn run(self, site: &Site) -> anyhow::Result<()> {
+        let is_stub_type = |parameter: &String| parameter.eq_ignore_ascii_case("TYPE=TJLOG");
+        if self.parameters.iter().any(is_stub_type) {
+            Stub::create(
+                &self.path,
+                self.parameters.into_iter().filter(|parameter| !is_stub_type(parameter)).collect(),
+                site,
+            )?;
+            log::info!("File {} created , type = TJLOG", self.path.display());
+            return Ok(());
+        }
         let (spec, file) = (parse_spec(&self.parameters)?, RecordFile::at(&self.path)?);
         site.journal()?;
         let mut session = site.session_until(&super::stop_on_signals()?)?;

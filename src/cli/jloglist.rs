@@ -4,20 +4,30 @@ use std::ffi::OsString;
 
 use super::print::Out;
 use crate::change::Transaction;
+use crate::change::seal::Envelope;
 use crate::error::Result;
 use crate::site::Site;
-use crate::transfer::entry::for_each_entry;
+use crate::transfer::entry::{Entry, for_each_entry};
+use crate::transfer::fields::Field;
+use crate::transfer::filter::Selection;
 use crate::transfer::input::Input;
 use crate::transfer::spec::Spec;
+use crate::transfer::stub::Stub;
 use crate::transfer::{Sink, Totals, Transfer};
 
 /// List the changes in the journal
 #[derive(clap::Parser)]
 #[command(name = "jloglist")]
 pub struct Arguments {
-    /// An input spec, as jlogdup takes it. The default is set=eldest
+    /// An input spec, as jlogdup takes it, or a file of type TJLOG. The default is set=eldest
     #[arg(value_name = "WORD=VALUE")]
     spec: Vec<OsString>,
+    /// List only the changes that match
+    #[arg(long = "where", value_name = "EXPRESSION")]
+    condition: Option<String>,
+    /// Show these fields, with commas between them; or ALL, ERRORS or 1
+    #[arg(long, value_name = "NAMES", conflicts_with = "ids")]
+    fields: Option<String>,
     /// Print only each change's id
     #[arg(long, conflicts_with = "json")]
     ids: bool,
@@ -26,22 +36,21 @@ pub struct Arguments {
     json: bool,
 }
 
-struct Listing {
-    arguments: Arguments,
-    out: Out,
+struct Listing<'a, F> {
+    selection: &'a Selection,
+    /// `None` without a key; what is encrypted is then listed as such.
+    envelope: Option<Envelope>,
+    out: &'a mut Out,
+    show: F,
 }
 
-impl Sink for Listing {
+impl<F: FnMut(&Entry<'_>, &mut Out) -> Result<()>> Sink for Listing<'_, F> {
     fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
-        let listed = for_each_entry(transaction, |entry| match self.arguments {
-            Arguments { ids: true, .. } => self.out.line(entry.id()),
-            Arguments { json: true, .. } => self.out.json(&entry.to_json()),
-            _ => {
-                let (id, time, kind, path) = (entry.id(), transaction.time, entry.kind(), entry.path.display());
-                self.out.line(format_args!("{id:<10} {time} {kind:<6} {path}  {}  {}", entry.subject(), entry.detail()))
-            }
-        });
-        listed.map(|()| true)
+        let opened = self.envelope.as_mut().map_or(Ok(*transaction), |envelope| envelope.open(*transaction))?;
+        let show = |entry: &Entry<'_>| {
+            if self.selection.judge(entry) == Some(true) { (self.show)(entry, self.out) } else { Ok(()) }
+        };
+        for_each_entry(&opened, show).map(|()| true)
     }
 
     fn pause(&mut self) -> Result<()> {
@@ -49,12 +58,55 @@ impl Sink for Listing {
     }
 }
 
+/// Shows each change that an input spec selects.
+pub(super) fn list(
+    site: &Site,
+    spec: &[OsString],
+    out: &mut Out,
+    show: impl FnMut(&Entry<'_>, &mut Out) -> Result<()>,
+) -> anyhow::Result<()> {
+    let (input, stop) = (Input::parse(Spec::parse(spec)?, Some("eldest"), site)?, &super::stop_on_signals()?);
+    let envelope = site.key().exists().then(|| Envelope::new(site.key(), site.home()));
+    let (source, sink) =
+        (&mut *input.open(site, stop)?, &mut Listing { selection: &input.selection, envelope, out, show });
+    Ok(Transfer { source, sink, window: input.window, stop, totals: &Totals::default() }.run()?)
+}
+
+impl Arguments {
+    fn words(&self) -> Result<Vec<OsString>> {
+        let mut words = Vec::new();
+        for word in &self.spec {
+            words.extend(Stub::at(word.as_ref())?.map_or_else(|| vec![word.clone()], |stub| stub.words()));
+        }
+        words.extend(self.condition.iter().map(|condition| format!("where={condition}").into()));
+        Ok(words)
+    }
+}
+
 impl super::Command for Arguments {
     const HELP: &str = include_str!("help/jloglist.txt");
 
     fn run(self, site: &Site) -> anyhow::Result<()> {
-        let (input, stop) = (Input::parse(Spec::parse(&self.spec)?, Some("eldest"), site)?, &super::stop_on_signals()?);
-        let (source, sink) = (&mut *input.open(site, stop)?, &mut Listing { arguments: self, out: Out::new() });
-        Ok(Transfer { source, sink, window: input.window, stop, totals: &Totals::default() }.run()?)
+        let (fields, mut out) = (self.fields.as_deref().map(Field::list).transpose()?, Out::new());
+        let columns =
+            |cells: &mut dyn Iterator<Item = String>| cells.map(|cell| format!("{cell:<10}  ")).collect::<String>();
+        if let Some(fields) = fields.as_ref().filter(|_| !self.json) {
+            out.line(columns(&mut fields.iter().map(|field| field.name.clone())))?;
+        }
+        list(site, &self.words()?, &mut out, |entry, out| match &fields {
+            Some(fields) if self.json => out.json(&Field::to_json(fields, entry)),
+            Some(fields) => {
+                let cell = |field: &Field| {
+                    field.of(entry).map_or("-".into(), |datum| String::from_utf8_lossy(&datum.text()).into_owned())
+                };
+                out.line(columns(&mut fields.iter().map(cell)))
+            }
+            None if self.ids => out.line(entry.id()),
+            None if self.json => out.json(&entry.to_json()),
+            None => {
+                let (id, time, kind, path) = (entry.id(), entry.transaction.time, entry.kind(), entry.path.display());
+                out.line(format_args!("{id:<10} {time} {kind:<6} {path}  {}  {}", entry.subject(), entry.detail()))
+            }
+        })
     }
 }

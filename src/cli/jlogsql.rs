@@ -2,18 +2,17 @@
 
 use std::path::PathBuf;
 
-use serde_json::json;
-
 use super::print::{self, Out};
 use super::{background, stop_on_signals};
-use crate::capture::enrolment::{Enrolment, Enrolments};
+use crate::capture::enrolment::Enrolment;
 use crate::capture::service::{self, Request};
-use crate::capture::{self, Report, first_error};
+use crate::capture::{self, first_error};
 use crate::error::Result;
 use crate::journal::Journal;
 use crate::os::file;
 use crate::site::Site;
 use crate::stored::StoredPath;
+use crate::watch::overview::{Capture, Captured};
 
 /// Journal the commits of SQLite databases, with no change to their applications
 #[derive(clap::Parser)]
@@ -103,52 +102,20 @@ pub(super) fn start_capture(site: &Site, journal: &Journal) -> Result<()> {
 }
 
 fn show(journal: &Journal, as_json: bool) -> Result<()> {
-    let reply = service::ask_daemon(journal, Request::Show)?;
-    let databases = Enrolments::of(journal)?.databases.into_iter().map(|enrolment| {
-        let live = reply.iter().flat_map(|reply| &reply.reports).find(|report| report.path == enrolment.path);
-        let state = match live {
-            None => "stopped",
-            Some(Report { error: Some(_), .. }) => "failing",
-            Some(Report { current_at: None, .. }) => "starting",
-            Some(_) => "capturing",
-        };
-        (live.cloned().unwrap_or_else(|| Report::at_rest(journal, &enrolment)), enrolment, state)
-    });
-    let (databases, mut out): (Vec<_>, _) = (databases.collect(), Out::new());
+    let (capture, mut out) = (Capture::of(journal)?, Out::new());
     if as_json {
-        let describe = |(report, enrolment, state): &(Report, Enrolment, &str)| {
-            json!({
-                "path": enrolment.path.to_string_lossy(),
-                "id": enrolment.id,
-                "partition": enrolment.partition,
-                "state": state,
-                "last_seq": report.last_seq,
-                "wal_bytes": report.wal_bytes,
-                "error": report.error.as_ref().map(ToString::to_string),
-            })
-        };
-        let process = reply.as_ref().map(|reply| reply.process);
-        out.json(&json!({ "running": reply.is_some(), "pid": process, "databases": databases.iter().map(describe).collect::<Vec<_>>() }))?;
-        return out.flush();
+        return out.json(&capture).and_then(|()| out.flush());
     }
-    out.field(
-        "Capture",
-        reply.as_ref().map_or("not running".into(), |reply| format!("running, as process {}", reply.process)),
-    )?;
-    let row = |(report, enrolment, state): &(Report, Enrolment, &str)| {
-        let last = report.last_seq.map_or("-".into(), |seq| seq.to_string());
-        [
-            enrolment.path.display().to_string(),
-            (*state).into(),
-            last,
-            enrolment.partition.to_string(),
-            enrolment.id.clone(),
-        ]
+    out.field("Capture", capture.pid.map_or("not running".into(), |process| format!("running, as process {process}")))?;
+    let row = |database: &Captured| {
+        let last = database.last_seq.map_or("-".into(), |seq| seq.to_string());
+        [database.path.clone(), database.state.into(), last, database.partition.to_string(), database.id.clone()]
     };
-    out.table(["DATABASE", "STATE", "LAST SEQ", "PARTITION", "ID"], databases.iter().map(row))?;
-    databases
+    out.table(["DATABASE", "STATE", "LAST SEQ", "PARTITION", "ID"], capture.databases.iter().map(row))?;
+    capture
+        .databases
         .iter()
-        .filter_map(|(report, ..)| report.error.as_ref())
+        .filter_map(|database| database.error.as_ref())
         .try_for_each(|error| out.field("Error", error))?;
     out.flush()
 }

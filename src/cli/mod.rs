@@ -9,8 +9,10 @@ pub mod jfile;
 pub mod jlogadmin;
 pub mod jlogdup;
 pub mod jloglist;
+pub mod jlogmonitor;
 pub mod jlogsql;
 pub mod jlogstatus;
+pub mod jlogsync;
 pub mod jrscan;
 pub mod manual;
 mod print;
@@ -61,7 +63,9 @@ pub fn definitions() -> Vec<clap::Command> {
         jlogadmin::Arguments::definition(),
         jlogdup::Arguments::definition(),
         jloglist::Arguments::definition(),
+        jlogmonitor::Arguments::definition(),
         jlogsql::Arguments::definition(),
+        jlogsync::Arguments::definition(),
         jlogstatus::Arguments::definition(),
     ];
     [own, backup::definitions(), recovery::definitions(), shadow::definitions()].concat()

@@ -38,7 +38,7 @@ impl Out {
 
     /// A line of a status display: a label, and its value in a column.
     pub(super) fn field(&mut self, label: &str, value: impl Display) -> Result<()> {
-        self.line(format_args!("{:<28}{value}", format!("{label}:")))
+        self.line(format_args!("{:<27} {value}", if label.is_empty() { String::new() } else { format!("{label}:") }))
     }
 
     /// Lines with their columns aligned.
@@ -68,6 +68,19 @@ impl Out {
             .map_err(io::Error::from)
             .and_then(|()| self.0.write_all(b"\n"))
             .map_err(cannot_print)
+    }
+
+    /// Does nothing unless this is a terminal.
+    pub(super) fn clear_screen(&mut self) -> Result<()> {
+        use crossterm::{
+            cursor::MoveTo,
+            terminal::{Clear, ClearType},
+        };
+        if self.1 {
+            crossterm::queue!(self.0, Clear(ClearType::All), MoveTo(0, 0)).map_err(cannot_print)
+        } else {
+            Ok(())
+        }
     }
 
     pub(super) fn flush(&mut self) -> Result<()> {

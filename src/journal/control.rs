@@ -158,6 +158,13 @@ pub(crate) struct Warning {
     pub(crate) interval_seconds: u64,
 }
 
+impl Display for Warning {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { percent, step_percent, interval_seconds } = self;
+        write!(formatter, "{percent} percent , thereafter every {step_percent} percent or {interval_seconds} secs")
+    }
+}
+
 /// When something was done, and by whom.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Stamp {

@@ -207,7 +207,7 @@ impl Journal {
         // The journal must reach back to the earliest base or backup that it knows of, unless it is meant to forget.
         let landmarks = self.landmarks()?;
         let bases = landmarks.lives.iter().filter_map(|life| life.bases.first()).map(|base| base.0.previous());
-        let origin = control.parent.map_or(Seq(0), |parent| parent.seq);
+        let origin = control.parent.map_or(Seq(0), |parent| parent.seq).max(landmarks.pruned);
         let needed =
             bases.chain(landmarks.backups.first().copied()).chain(control.keep_ms.is_none().then_some(origin)).min();
         let (mut reached, mut faults) = (needed.filter(|_| control.archive.is_some()), Vec::new());

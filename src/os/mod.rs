@@ -34,6 +34,14 @@ impl Stop {
     pub fn requested(&self) -> bool {
         self.0.load(Ordering::Relaxed)
     }
+
+    /// Sleeps for `duration`, or until a stop is requested.
+    pub(crate) fn sleep(&self, duration: Duration) {
+        let started = std::time::Instant::now();
+        while let Some(left) = duration.checked_sub(started.elapsed()).filter(|_| !self.requested()) {
+            std::thread::sleep(left.min(STOP_CHECK));
+        }
+    }
 }
 
 /// Bytes from the kernel's random source.

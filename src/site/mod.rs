@@ -126,6 +126,13 @@ impl Site {
         Ok(journal)
     }
 
+    /// Makes the folder of the configuration, closed to other users.
+    pub(crate) fn create_folders(&self) -> Result<()> {
+        [&self.journal_folder, &self.config_path("")]
+            .into_iter()
+            .try_for_each(|folder| file::create_folder(folder, PRIVATE_FOLDER))
+    }
+
     /// Makes the home, the key and a journal without logsets, where they are missing.
     pub(crate) fn create(&self) -> Result<Journal> {
         file::create_folder(&self.home, PRIVATE_FOLDER)?;

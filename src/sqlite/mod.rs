@@ -38,7 +38,8 @@ impl From<rusqlite::Error> for Error {
             _ if is_missing => ErrorKind::Unsupported,
             _ => ErrorKind::Failed,
         };
-        Self::new(kind, message)
+        let is_misfit = cause.sqlite_error_code() == Some(ErrorCode::ConstraintViolation);
+        Self::new(kind, message).misfit_if(if is_misfit { &[ErrorKind::Failed] } else { &[] })
     }
 }
 

@@ -9,7 +9,7 @@ use super::rename::Renames;
 use super::{Ending, Halt, Sink};
 use crate::capture::enrolment::Enrolments;
 use crate::change::{Change, Changes, Database, Position, Seq, Time, Transaction, standing};
-use crate::error::{Error, Result, error, fail};
+use crate::error::{Error, ErrorKind, Result, error, fail};
 use crate::journal::stream::Preamble;
 use crate::os::{self, Stop, file};
 use crate::site::failover::{Copy, Received};
@@ -207,7 +207,7 @@ impl DatabaseSink {
         }
         let outcome = target.write(transaction, database, changes);
         route.position = target.position();
-        outcome
+        outcome.map_err(|error| error.misfit_if(&[ErrorKind::Fork]))
     }
 
     fn write_records(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
@@ -387,7 +387,8 @@ impl Sink for DatabaseSink {
         let is_written = match own.database()? {
             Some((database, changes)) => self.write_database(&own, &database, changes),
             None => self.write_records(&own),
-        }?;
+        }
+        .map_err(|error| error.misfit_if(&[ErrorKind::Foreign, ErrorKind::Usage, ErrorKind::Unsupported]))?;
         self.position = transaction.position;
         Ok(is_written)
     }

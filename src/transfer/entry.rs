@@ -188,7 +188,7 @@ impl Entry<'_> {
         }
     }
 
-    pub(crate) fn to_json(&self) -> Map<String, Json> {
+    pub(crate) fn to_json(self) -> Map<String, Json> {
         let (transaction, origin, mut fields) = (self.transaction, self.origin, Map::new());
         let mut put = |name: &str, value: Json| drop(fields.insert(name.to_owned(), value));
         put("id", self.id().into());

@@ -135,29 +135,15 @@ impl Node {
             }
             Self::Not(inner) => inner.judge(entry).map(|holds| !holds),
             Self::Join(decisive, parts) => {
-                parts.iter().map(|part| part.judge(entry)).fold(Some(!decisive), |so_far, next| match (so_far, next) {
-                    _ if [so_far, next].contains(&Some(*decisive)) => Some(*decisive),
-                    (so_far, next) => so_far.and(next),
-                })
+                let mut is_known = true;
+                for verdict in parts.iter().map(|part| part.judge(entry)) {
+                    if verdict == Some(*decisive) {
+                        return verdict;
+                    }
+                    is_known &= verdict.is_some();
+                }
+                is_known.then_some(!decisive)
             }
         }
-    }
-}
-
-impl Expression {
-    pub(crate) fn parse(text: &str) -> Result<Self> {
-        if text.len() > LENGTH_MAX_BYTES {
-            fail!(Usage, "a selection has at most {LENGTH_MAX_BYTES} bytes");
-        }
-        let mut parser = Parser(tokens(text)?);
-        let node = parser.join(true, 0)?;
-        parser
-            .take("")
-            .map_or(Ok(Self(node)), |extra| Err(error!(Usage, "'{extra}' stands where AND, OR or the end should")))
-    }
-
-    /// `None` if it depends on a field that the change does not have.
-    pub(crate) fn judge(&self, entry: &Entry<'_>) -> Option<bool> {
-        self.0.judge(entry)
     }
 }

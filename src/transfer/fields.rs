@@ -198,6 +198,19 @@ impl Field {
         datum(if is_new { &row.after } else { &row.before }.as_ref()?.get(index)?)
     }
 
+    pub(crate) fn to_json(fields: &[Self], entry: &Entry<'_>) -> serde_json::Map<String, serde_json::Value> {
+        let mut object = serde_json::Map::new();
+        let mut put = |name: &str, value| drop(object.insert(name.to_owned(), value));
+        for field in fields {
+            match field.of(entry) {
+                None => put(&field.name, serde_json::Value::Null),
+                Some(Datum::Number(number)) => put(&field.name, number.into()),
+                Some(datum) => super::entry::put_bytes(&mut put, &field.name, &datum.text()),
+            }
+        }
+        object
+    }
+
     /// A value to compare this field with.
     pub(super) fn literal(&self, value: &str) -> Result<Datum<'static>> {
         let bytes = |text: &str| Datum::Text(text.as_bytes().to_vec().into());

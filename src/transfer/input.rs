@@ -170,6 +170,22 @@ impl Input {
         self.terminate.waits
     }
 
+    /// Says when a transfer from it will end.
+    pub(crate) fn explain(&self) -> String {
+        let natural = match (self.terminate.waits, self.terminate.at_logset_end) {
+            (true, false) => None,
+            (true, true) => Some("when the logset is switched".to_owned()),
+            (false, true) => Some("at the end of the logset".to_owned()),
+            (false, false) => Some("at the end of the input".to_owned()),
+        };
+        let idle = self
+            .window
+            .timeout
+            .map(|timeout| format!("when nothing has come for {}", humantime::format_duration(timeout)));
+        let ends = natural.into_iter().chain(self.window.end.map(|end| format!("after {end}"))).chain(idle);
+        format!("Process ends {}when it is stopped", ends.map(|end| end + ", or ").collect::<String>())
+    }
+
     pub(super) fn listener(&self) -> Option<&Endpoint> {
         if let Kind::Socket(endpoint) = &self.kind { Some(endpoint) } else { None }
     }

@@ -45,6 +45,8 @@ pub(crate) struct Totals {
     pub(crate) written: AtomicU64,
     pub(crate) written_bytes: AtomicU64,
     pub(crate) blocks: AtomicU64,
+    /// The last transaction that the output was given.
+    pub(crate) last_seq: AtomicU64,
 }
 
 pub(crate) struct Job<'a> {

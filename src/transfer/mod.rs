@@ -1,5 +1,6 @@
 //! Moving transactions from a source to a sink. Every command that replays a journal runs this one loop.
 
+pub(crate) mod aside;
 mod database;
 pub(crate) mod entry;
 pub(crate) mod expression;
@@ -7,12 +8,14 @@ pub(crate) mod fields;
 pub(crate) mod filter;
 pub(crate) mod input;
 pub(crate) mod job;
+pub(crate) mod news;
 pub(crate) mod output;
 mod relay;
 pub(crate) mod rename;
 mod socket;
 pub(crate) mod spec;
 mod stream;
+pub(crate) mod stub;
 pub(crate) mod timespec;
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -119,6 +122,7 @@ impl Transfer<'_> {
     pub(crate) fn run(mut self) -> Result<()> {
         let mut position = self.source.position();
         let mut has_begun = false;
+        self.totals.last_seq.store(position.seq.0, Relaxed);
         let outcome = self.pump(&mut position, &mut has_begun).and_then(|ending| {
             if !std::mem::replace(&mut has_begun, true) {
                 self.sink.begin(opening(self.source, position))?;
@@ -207,6 +211,7 @@ impl Transfer<'_> {
                             count(&self.totals.written, &self.totals.written_bytes);
                         }
                     }
+                    self.totals.last_seq.store(seq.0, Relaxed);
                     (*position, idle_since) = (transaction.position, None);
                 }
                 event => {

@@ -16,7 +16,7 @@ use crate::channel::{self, Receiver, Sender};
 use crate::crypto::Key;
 use crate::error::{Error, ErrorKind, Result, error, fail};
 use crate::journal::standbys::Confirmations;
-use crate::os::{STOP_CHECK, uptime_ms};
+use crate::os::uptime_ms;
 use crate::stored::checksum;
 
 const RETRY_SOON: Duration = Duration::from_millis(50);
@@ -183,10 +183,7 @@ pub(super) fn send(job: &Job<'_>, input: &Input, endpoint: &Endpoint, packing: &
             log::warn!("{told}; trying again");
         }
         job.observer.trouble(Some(&error));
-        let until = Instant::now() + pause;
-        while !job.stop.requested() && Instant::now() < until {
-            std::thread::sleep(STOP_CHECK.min(pause));
-        }
+        job.stop.sleep(pause);
         (rewind, pause) = (None, input.retry.unwrap_or(RETRY_AT_LATEST).min(pause * 2));
     }
 }
@@ -288,7 +285,9 @@ impl Desk<'_> {
         let mut sink =
             kept.take().map_or_else(|| job.output.open(job.site, job.stop).map(|sink| job.dress(sink)), Ok)?;
         let outcome = (|| {
-            let position = sink.resume_point(hello.start)?;
+            // What a new standby confirms must cover all that came before, so it asks for everything.
+let everything = (!is_one_stream).then_some(Position { seq: Seq(0), checksum: 0, ..hello.start });
+let position = sink.resume_point(hello.start)?.or(everything);
             if position.is_some_and(|position| position.history != hello.start.history) {
                 fail!(Foreign, "the output is one stream, and holds another history already");
             }

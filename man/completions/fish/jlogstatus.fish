@@ -1,3 +1,11 @@
-complete -c jlogstatus -l json -d 'Print one JSON object'
+complete -c jlogstatus -s r -l repeat -d 'Show it again at this interval, until stopped' -r
+complete -c jlogstatus -s a -l all -d 'Show everything'
+complete -c jlogstatus -s c -l current -d 'Show the current logset'
+complete -c jlogstatus -s d -l jlogdup -d 'Show each jlogdup, standby and captured database, with its lag'
+complete -c jlogstatus -s g -l general -d 'Show the settings'
+complete -c jlogstatus -s l -l logsets -d 'Show every logset, and the archive'
+complete -c jlogstatus -s v -l verbose -d 'Add files, specs and times'
+complete -c jlogstatus -l json -d 'Print everything as one JSON object'
+complete -c jlogstatus -l prometheus -d 'Print metrics in the text format of Prometheus'
 complete -c jlogstatus -l version -d 'Print the version'
 complete -c jlogstatus -s h -l help -d 'Print help (see more with \'--help\')'

@@ -1,6 +1,7 @@
 //! `jfile`.
 
 mod batch;
+mod stub;
 
 use std::ffi::OsString;
 use std::io::Read;
@@ -12,6 +13,7 @@ use crate::error::{IoContext, Result, error};
 use crate::files::VALUE_MAX_BYTES;
 use crate::site::{Durability, RecordFile, Session, Site, Transaction};
 use crate::transfer::entry::put_bytes;
+use crate::transfer::stub::Stub;
 
 /// Read and write the records of record files
 #[derive(clap::Parser)]
@@ -68,6 +70,16 @@ enum Action {
     Batch,
 }
 
+impl Action {
+    fn file(&self) -> Option<&Path> {
+        match self {
+            Self::Write { record, .. } | Self::Read(record) | Self::Delete(record) => Some(&record.file),
+            Self::Keys { whole, .. } | Self::Dump(whole) | Self::Clear(whole) | Self::Drop(whole) => Some(&whole.file),
+            Self::Batch => None,
+        }
+    }
+}
+
 fn read_standard_input() -> Result<Vec<u8>> {
     let mut value = Vec::new();
     std::io::stdin()
@@ -117,6 +129,11 @@ impl super::Command for Arguments {
     const HELP: &str = include_str!("../help/jfile.txt");
 
     fn run(self, site: &Site) -> anyhow::Result<()> {
+        if let Some((path, found)) =
+            self.action.file().map(|path| Stub::at(path).map(|found| Some((path, found?)))).transpose()?.flatten()
+        {
+            return stub::run(site, path, &found, &self.action);
+        }
         match self.action {
             Action::Write { record: One { file, key }, value } => {
                 let value = value.map_or_else(read_standard_input, |value| Ok(value.into_encoded_bytes()))?;

@@ -1,0 +1,210 @@
+//! `jlogdup`.
+
+mod watch;
+
+use std::ffi::OsString;
+use std::fs::OpenOptions;
+use std::path::PathBuf;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::{RecvTimeoutError, channel};
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use watch::Board;
+
+use super::Reported;
+use super::print::notice;
+use crate::change::{Seq, Time};
+use crate::error::{IoContext, Result, error, fail};
+use crate::journal::Level;
+use crate::os::{STOP_CHECK, processor_time};
+use crate::site::Site;
+use crate::text::{counted, parse_switch};
+use crate::transfer::Totals;
+use crate::transfer::aside::ErrorFile;
+use crate::transfer::input::Input;
+use crate::transfer::job::Job;
+use crate::transfer::news::{News, clipped};
+use crate::transfer::output::Output;
+use crate::transfer::spec::Spec;
+
+const ERRORS_MAX: u64 = 10_000;
+
+/// Ship, archive, verify or apply transactions
+#[derive(clap::Parser)]
+#[command(
+    name = "jlogdup",
+    arg_required_else_help = true,
+    override_usage = "jlogdup [OPTIONS] INPUT WORD=VALUE... OUTPUT WORD=VALUE..."
+)]
+pub struct Arguments {
+    /// The word INPUT and its spec, then the word OUTPUT and its spec
+    #[arg(value_name = "SPECS", required = true)]
+    specs: Vec<OsString>,
+    /// Set aside here each transaction that does not fit its database, and go on. A record file, or JSON lines
+    #[arg(short, long, value_name = "FILE")]
+    error_file: Option<PathBuf>,
+    /// With -e: give up at this many errors. The default is 10000
+    #[arg(short, long, value_name = "COUNT", requires = "error_file", value_parser = clap::value_parser!(u64).range(1..))]
+    max_errors: Option<u64>,
+    /// Add the status and error reports to this file too
+    #[arg(short, long, value_name = "FILE")]
+    log_file: Option<PathBuf>,
+    /// Refuse databases that another program has open, and keep others out of SQLite copies meanwhile
+    #[arg(short = 'x', long)]
+    exclusive: bool,
+    #[command(flatten)]
+    display: Display,
+    /// Print the long help
+    #[arg(short = 'H', long, action = clap::ArgAction::HelpLong)]
+    long_help: Option<bool>,
+}
+
+#[derive(Clone, Copy, clap::Args)]
+struct Display {
+    /// Show a line for each change
+    #[arg(short, long)]
+    verbose: bool,
+    /// As -v, with the user, process, time and values
+    #[arg(short = 'V', long)]
+    very_verbose: bool,
+    /// With -v or -V: show each transaction before it is written, and not after
+    #[arg(short, long)]
+    future: bool,
+    /// Show a * after every COUNT transactions
+    #[arg(short = 'u', long, value_name = "COUNT", value_parser = clap::value_parser!(u64).range(1..))]
+    star_every: Option<u64>,
+}
+
+impl Arguments {
+    fn board(&self, site: &Site, output: &Output, news: News) -> Result<Board> {
+        let Display { verbose, very_verbose, future, .. } = self.display;
+        if future && !verbose && !very_verbose {
+            fail!(Usage, "-f needs -v or -V");
+        }
+        if !output.applies() && (self.exclusive || self.error_file.is_some()) {
+            fail!(Usage, "-e and -x apply only to the output set=database");
+        }
+        let log = self
+            .log_file
+            .as_ref()
+            .map(|path| OpenOptions::new().create(true).append(true).open(path).cannot("open", path));
+        let error_file = self.error_file.as_ref().map(|path| ErrorFile::open(site, path)).transpose()?;
+        Ok(Board {
+            display: self.display,
+            renames: output.renames.clone(),
+            log: log.transpose()?,
+            error_file: error_file.map(|file| (file, self.max_errors.unwrap_or(ERRORS_MAX))),
+            news: Mutex::new(news),
+            bar: Mutex::default(),
+        })
+    }
+}
+
+/// Runs the job, and keeps its card and its progress bar up to date.
+fn run_watched(job: &Job<'_>, board: &Board) -> Result<()> {
+    let (mut card, (running, ended)) = (board.news().post(job.site), channel::<()>());
+    let mut refresh = || {
+        let (mut news, transactions) = (board.news(), job.totals.read.load(Relaxed));
+        news.active_at = if transactions == news.transactions { news.active_at } else { Time::now() };
+        (news.transactions, news.last_seq) = (transactions, Seq(job.totals.last_seq.load(Relaxed)));
+        board.bar().iter().for_each(|bar| bar.set_position(transactions));
+        card.iter_mut()
+            .filter(|card| *card.news() != *news)
+            .for_each(|card| card.update(|shown| shown.clone_from(&news)));
+    };
+    let outcome = std::thread::scope(|scope| {
+        let refresh = &mut refresh;
+        scope.spawn(move || {
+            while ended.recv_timeout(STOP_CHECK) == Err(RecvTimeoutError::Timeout) {
+                refresh();
+            }
+        });
+        let _running = running;
+        job.run()
+    });
+    board.news().error = outcome.as_ref().err().map(|error| clipped(&error.to_string()));
+    refresh();
+    board.bar().take();
+    card.filter(|card| outcome.is_ok() || job.stop.requested() || !card.news().is_following)
+        .into_iter()
+        .for_each(|card| card.withdraw());
+    outcome
+}
+
+fn statistics(totals: &Totals, started: Instant, errors: u64) -> [String; 3] {
+    let ((user, system), elapsed) = (processor_time(), started.elapsed().as_secs_f64());
+    let [read, read_bytes, written, written_bytes, blocks] =
+        [&totals.read, &totals.read_bytes, &totals.written, &totals.written_bytes, &totals.blocks]
+            .map(|count| count.load(Relaxed));
+    let (user, system, minutes, seconds) =
+        (user.as_secs_f64(), system.as_secs_f64(), (elapsed / 60.0).floor(), elapsed % 60.0);
+    [
+        format!("Termination Statistics: usr {user:.2} , sys {system:.2} , elapsed {minutes}m{seconds:.2}"),
+        format!("INPUT : {read} records , {read_bytes} record bytes"),
+        format!("OUTPUT: {written} records , {blocks} blocks , {written_bytes} bytes , {errors} errors"),
+    ]
+}
+
+impl super::Command for Arguments {
+    const HELP: &str = include_str!("../help/jlogdup.txt");
+
+    fn run(self, site: &Site) -> anyhow::Result<()> {
+        let (mut input, output) = Spec::parse_pair(&self.specs)?;
+        let opening = format!("Begin jlogdup process: From set '{}' to set '{}'", input.text(), output.text());
+        let news = News {
+            input: clipped(input.text()),
+            output: clipped(output.text()),
+            active_at: Time::now(),
+            ..News::default()
+        };
+        let is_explained = input.take("verbose", parse_switch)? == Some(true);
+        let (input, mut output) = (Input::parse(input, None, site)?, Output::parse(output, site)?);
+        output.is_exclusive = self.exclusive;
+        let board = Arc::new(self.board(
+            site,
+            &output,
+            News { is_following: input.is_following(), applies: output.applies(), ..news },
+        )?);
+        let (stop, started, totals) = (super::stop_on_signals()?, Instant::now(), Totals::default());
+        board.report(
+            "STATUS",
+            &std::iter::once(opening).chain(is_explained.then(|| input.explain())).collect::<Vec<_>>(),
+        );
+
+        let outcome = run_watched(
+            &Job { site, input: &input, output: &output, stop: &stop, observer: &board, totals: &totals },
+            &board,
+        );
+        if self.display.star_every.is_some_and(|every| totals.read.load(Relaxed) >= every) {
+            notice("");
+        }
+        let (set_aside, is_following) = {
+            let news = board.news();
+            (news.errors, news.is_following)
+        };
+        let errors = set_aside.max(outcome.is_err().into());
+        let outcome = outcome.and_then(|()| match self.error_file.as_ref().filter(|_| set_aside > 0) {
+            Some(path) => Err(error!(
+                Failed,
+                "{} set aside in {}, and not applied",
+                counted(set_aside, "transaction"),
+                path.display()
+            )),
+            None => Ok(()),
+        });
+        let code = outcome.as_ref().map_or_else(|error| error.kind().exit_code(), |()| 0);
+        if let Err(error) = &outcome {
+            board.report("ERROR", &[error.to_string()]);
+            if let Some(journal) = site.journal().ok().filter(|_| is_following && !stop.requested()) {
+                journal.note(Level::Fatal, &format!("jlogdup has ended: {error}"));
+            }
+        }
+        board.report(
+            "STATUS",
+            &[&statistics(&totals, started, errors)[..], &[format!("Program terminated. Exit code is {code}")]]
+                .concat(),
+        );
+        if code == 0 { Ok(()) } else { Err(Reported(code).into()) }
+    }
+}

@@ -1,0 +1,149 @@
+//! What jlogdup shows while it works: on standard error, in its log file and on its card.
+
+use std::fs::File;
+use std::io::Write;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use indicatif::ProgressBar;
+
+use super::Display;
+use crate::change::{Time, Transaction};
+use crate::cli::print::{notice, progress};
+use crate::error::{Error, Result, error};
+use crate::text::{counted, local, printable};
+use crate::transfer::aside::{ErrorFile, SettingAside};
+use crate::transfer::entry::for_each_entry;
+use crate::transfer::job::{BoxedSink, Observer};
+use crate::transfer::news::{News, clipped};
+use crate::transfer::rename::Renames;
+use crate::transfer::{Sink, Source};
+
+pub(super) struct Board {
+    pub(super) display: Display,
+    pub(super) renames: Renames,
+    pub(super) log: Option<File>,
+    /// With the number of errors that ends the transfer.
+    pub(super) error_file: Option<(ErrorFile, u64)>,
+    pub(super) news: Mutex<News>,
+    pub(super) bar: Mutex<Option<ProgressBar>>,
+}
+
+impl Board {
+    pub(super) fn news(&self) -> MutexGuard<'_, News> {
+        self.news.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn bar(&self) -> MutexGuard<'_, Option<ProgressBar>> {
+        self.bar.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn report(&self, level: &str, lines: &[String]) {
+        let heading = format!("{} : {level}:", local(Time::now()));
+        for line in std::iter::once(heading).chain(lines.iter().map(|line| format!("    {line}"))) {
+            if let Some(Err(cause)) = self.log.as_ref().map(|mut log| writeln!(log, "{}", printable(&line))) {
+                log::warn!("cannot write the log file: {cause}");
+            }
+            notice(line);
+        }
+    }
+
+    fn count_error(&self, cause: &Error, errors_max: u64) -> Result<()> {
+        self.report("ERROR", &[format!("set aside: {cause}")]);
+        let mut news = self.news();
+        news.errors += 1;
+        if news.errors < errors_max {
+            Ok(())
+        } else {
+            Err(error!(TooManyErrors, "Aborting -- reached the maximum of {}", counted(errors_max, "error")))
+        }
+    }
+
+    fn show(&self, transaction: &Transaction<'_>) -> Result<()> {
+        for_each_entry(transaction, |entry| {
+            let path = self.renames.apply(entry.path);
+            let mut line = format!("{} {} {} {}", entry.id(), entry.kind(), path.display(), entry.subject());
+            if self.display.very_verbose {
+                line += &format!(
+                    "  {} {} {}  {}",
+                    entry.origin.user,
+                    entry.origin.process,
+                    local(transaction.time),
+                    entry.detail()
+                );
+            }
+            notice(line);
+            Ok(())
+        })
+    }
+}
+
+impl Observer for Arc<Board> {
+    fn opened(&self, source: &dyn Source) {
+        let mut news = self.news();
+        (news.history, news.is_following) =
+            (Some(source.position().history), news.is_following || source.is_following());
+        if !self.reads_changes() && self.display.star_every.is_none() {
+            let length = source.tail().map(|tail| tail.seq.0).filter(|_| !source.is_following());
+            self.bar().get_or_insert_with(|| {
+                progress(length.map(|last| last.saturating_sub(source.position().seq.0)), "transactions")
+            });
+        }
+    }
+
+    fn wrap(&self, mut sink: BoxedSink) -> BoxedSink {
+        if let Some((file, errors_max)) = self.error_file.clone() {
+            let board = self.clone();
+            sink = Box::new(SettingAside::new(file, Box::new(move |cause| board.count_error(cause, errors_max)), sink));
+        }
+        if self.reads_changes() || self.display.star_every.is_some() {
+            Box::new(Shown { board: self.clone(), count: 0, sink })
+        } else {
+            sink
+        }
+    }
+
+    fn reads_changes(&self) -> bool {
+        self.display.verbose || self.display.very_verbose
+    }
+
+    fn withholds(&self) -> bool {
+        self.error_file.is_some()
+    }
+
+    fn trouble(&self, error: Option<&Error>) {
+        let text = error.map(|error| clipped(&error.to_string()));
+        if std::mem::replace(&mut self.news().error, text.clone()) != text
+            && let Some((mut log, text)) = self.log.as_ref().zip(text)
+        {
+            drop(writeln!(log, "{} : WARNING:\n    {}", local(Time::now()), printable(&text)));
+        }
+    }
+}
+
+struct Shown {
+    board: Arc<Board>,
+    count: u64,
+    sink: BoxedSink,
+}
+
+impl Sink for Shown {
+    fn inner(&mut self) -> Option<&mut dyn Sink> {
+        Some(&mut *self.sink)
+    }
+
+    fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
+        let display = self.board.display;
+        if display.future {
+            self.board.show(transaction)?;
+        }
+        let is_written = self.sink.write(transaction)?;
+        if self.board.reads_changes() && !display.future {
+            self.board.show(transaction)?;
+        }
+        self.count += 1;
+        if display.star_every.is_some_and(|every| self.count.is_multiple_of(every)) {
+            drop(std::io::stderr().write_all(b"*"));
+        }
+        Ok(is_written)
+    }
+}

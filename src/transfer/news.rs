@@ -1,0 +1,58 @@
+//! What each running jlogdup tells the rest of its site.
+
+use serde::{Deserialize, Serialize};
+
+use crate::change::{HistoryId, Seq, Time};
+use crate::error::Result;
+use crate::presence::{Card, Posted};
+use crate::site::Site;
+use crate::stored::checksum;
+
+const FOLDER: &str = "transfers";
+/// How many transfers with the same specs are shown.
+const TWINS_MAX: usize = 64;
+const TEXT_MAX_BYTES: usize = 1024;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct News {
+    pub(crate) input: String,
+    pub(crate) output: String,
+    /// It is meant to go on, so its end is news too.
+    pub(crate) is_following: bool,
+    /// It writes copies.
+    pub(crate) applies: bool,
+    pub(crate) history: Option<HistoryId>,
+    pub(crate) last_seq: Seq,
+    pub(crate) transactions: u64,
+    /// When it started, or last had a transaction.
+    pub(crate) active_at: Time,
+    /// How many transactions it has set aside.
+    pub(crate) errors: u64,
+    /// What is wrong now.
+    pub(crate) error: Option<String>,
+}
+
+/// As much of a text as a card has room for.
+pub(crate) fn clipped(text: &str) -> String {
+    text[..text.floor_char_boundary(TEXT_MAX_BYTES)].to_owned()
+}
+
+impl News {
+    /// Takes the place of the card that the same transfer left when it failed. `None` if the home cannot be written.
+    pub(crate) fn post(&self, site: &Site) -> Option<Posted<Self>> {
+        let name = checksum(format!("{} {}", self.input, self.output).as_bytes());
+        let path = |twin| site.config_path(FOLDER).join(format!("{name:016x}-{twin}"));
+        site.create_folders().ok()?;
+        (0..TWINS_MAX).find_map(|twin| Posted::new(&path(twin), self.clone()).ok().flatten())
+    }
+
+    /// The transfers that are running, and the followers that have failed.
+    pub(crate) fn all(site: &Site) -> Result<Vec<Card<Self>>> {
+        let mut cards = Card::<Self>::all(&site.config_path(FOLDER))?;
+        for stale in cards.extract_if(.., |card| !card.is_alive && !card.news.is_following) {
+            drop(stale.end());
+        }
+        cards.sort_by_key(|card| card.started);
+        Ok(cards)
+    }
+}
