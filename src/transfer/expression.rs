@@ -147,3 +147,21 @@ impl Node {
         }
     }
 }
+
+impl Expression {
+    pub(crate) fn parse(text: &str) -> Result<Self> {
+        if text.len() > LENGTH_MAX_BYTES {
+            fail!(Usage, "a selection has at most {LENGTH_MAX_BYTES} bytes");
+        }
+        let mut parser = Parser(tokens(text)?);
+        let node = parser.join(true, 0)?;
+        parser
+            .take("")
+            .map_or(Ok(Self(node)), |extra| Err(error!(Usage, "'{extra}' stands where AND, OR or the end should")))
+    }
+
+    /// `None` if it depends on a field that the change does not have.
+    pub(crate) fn judge(&self, entry: &Entry<'_>) -> Option<bool> {
+        self.0.judge(entry)
+    }
+}
