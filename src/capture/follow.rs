@@ -283,6 +283,12 @@ impl Follower {
         self.mirror.start_save(&self.recorder.journal, progress)
     }
 
+    /// Puts the mirror on disk as of the last commit that was journaled.
+    pub(super) fn save(&mut self) -> Result<()> {
+        let progress = self.recorder.progress_now()?;
+        self.mirror.save(&self.recorder.journal, progress)
+    }
+
     /// Saves the mirror for the next start, and gives back the database, still pinned.
     pub(super) fn close(mut self) -> Result<Live> {
         if self.is_torn {

@@ -4,6 +4,8 @@
 //! state file and merges it into the pages, on a thread of its own. After a crash the mirror is therefore exactly
 //! as of its last save, and the journal has whatever came later.
 
+pub(super) mod still;
+
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
@@ -16,12 +18,15 @@ use crate::change::{HistoryId, Link, Seq, WalMark};
 use crate::error::{IoContext, Result, error, fail};
 use crate::journal::Journal;
 use crate::os::file::{self, NamedFile, PRIVATE_FOLDER};
+use crate::os::lock::Mode;
 use crate::sqlite::pages::{Page, PageSet, Pages, offset_of, read_page};
 use crate::stored::Document;
 
 const STATE_FILE: &str = "state";
 const PAGES_FILE: &str = "pages";
 const LAYER_FILES: [&str; 2] = ["layer.0", "layer.1"];
+/// A byte of the pages file that a backup locks shared, and a merge exclusively.
+const READER_BYTE: u64 = 0;
 
 /// Where the mirror stands in the journal and in the database's log.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -133,6 +138,7 @@ impl Saved {
 
     fn merge(&mut self, layer: &Layer) -> Result<()> {
         let State { page_size, count, .. } = self.state;
+        self.pages.lock(READER_BYTE, Mode::Exclusive)?;
         for entry in layer.pages(count, page_size) {
             let (number, page) = entry?;
             self.pages.write_at(&page, offset_of(number, page_size))?;
@@ -141,6 +147,7 @@ impl Saved {
         self.pages.sync()?;
         self.state.layer = None;
         self.store()?;
+        self.pages.lock(READER_BYTE, Mode::Unlocked)?;
         file::remove_if_present(&layer.file.path)
     }
 }

@@ -14,6 +14,7 @@ use std::path::Path;
 
 use enrolment::{Enrolment, Enrolments};
 use follow::Follower;
+pub(crate) use mirror::still::Still;
 pub(crate) use worker::Report;
 
 use crate::error::{Result, fail};

@@ -31,6 +31,8 @@ const RETRY: Duration = Duration::from_millis(10);
 pub(crate) enum Request {
     /// Take up changes of the enrolments, journal every commit so far, and sync.
     Sync,
+    /// Sync, and save the mirrors, for a backup to read.
+    Save,
     /// Sync, and then end.
     Stop,
     Show,
@@ -65,6 +67,10 @@ impl Crew {
     }
 
     fn sync(&self) -> Result<Vec<Report>> {
+        self.drain(false)
+    }
+
+    fn drain(&self, saves: bool) -> Result<Vec<Report>> {
         let mut workers = self.workers.lock().unwrap_or_else(PoisonError::into_inner);
         let enrolments = Enrolments::of(&self.journal)?.databases;
         workers.retain(|worker| enrolments.contains(&worker.enrolment));
@@ -73,7 +79,7 @@ impl Crew {
                 workers.push(Worker::start(&self.journal, enrolment, &self.stop)?);
             }
         }
-        let answers: Vec<_> = workers.iter().map(Worker::drain).collect();
+        let answers: Vec<_> = workers.iter().map(|worker| worker.drain(saves)).collect();
         drop(workers);
         let reports = answers.into_iter().map(|answer| answer()).collect();
         self.journal.sync().map(|()| reports)
@@ -89,6 +95,7 @@ impl Crew {
         }
         let reports = match request {
             Request::Sync | Request::Stop => self.sync(),
+            Request::Save => self.drain(true),
             Request::Show => {
                 Ok(self.workers.lock().unwrap_or_else(PoisonError::into_inner).iter().map(Worker::report).collect())
             }
@@ -150,6 +157,14 @@ pub(crate) fn sync(journal: &Journal, stop: &Stop) -> Result<Vec<Report>> {
     match reach(journal, Request::Sync, stop)? {
         Reached::Daemon(reply) => Ok(reply.reports),
         Reached::Nobody(crew) => crew.sync(),
+    }
+}
+
+/// As [`sync`], and each mirror is then on disk as of that moment or a later one.
+pub(crate) fn save(journal: &Journal, stop: &Stop) -> Result<Vec<Report>> {
+    match reach(journal, Request::Save, stop)? {
+        Reached::Daemon(reply) => Ok(reply.reports),
+        Reached::Nobody(crew) => crew.drain(true),
     }
 }
 

@@ -51,8 +51,8 @@ impl Report {
 pub(super) struct Worker {
     pub(super) enrolment: Enrolment,
     report: Arc<Mutex<Report>>,
-    /// Each message asks for a report once every earlier commit has been journaled.
-    requests: Option<Sender<Sender<Report>>>,
+    /// Each message asks for a report once every earlier commit has been journaled, and perhaps the mirror saved.
+    requests: Option<Sender<(Sender<Report>, bool)>>,
     thread: Option<JoinHandle<()>>,
 }
 
@@ -81,9 +81,9 @@ impl Worker {
     }
 
     /// Asks for every commit so far to be journaled. The closure waits for the answer.
-    pub(super) fn drain(&self) -> impl FnOnce() -> Report + use<> {
+    pub(super) fn drain(&self, saves: bool) -> impl FnOnce() -> Report + use<> {
         let (reply, answer) = channel();
-        self.requests.iter().for_each(|requests| drop(requests.send(reply.clone())));
+        self.requests.iter().for_each(|requests| drop(requests.send((reply.clone(), saves))));
         self.thread.iter().for_each(|thread| thread.thread().unpark());
         let report = self.report();
         let stopped = error!(Failed, "{}: its capture has stopped", report.path.display());
@@ -110,7 +110,7 @@ struct Task {
 }
 
 impl Task {
-    fn run(&mut self, inbox: &Receiver<Sender<Report>>) {
+    fn run(&mut self, inbox: &Receiver<(Sender<Report>, bool)>) {
         let (mut look, mut retry) = (LOOK_SOON, RETRY_SOON);
         loop {
             let request = inbox.try_recv();
@@ -122,8 +122,10 @@ impl Task {
             if outcome.is_none() && was_attached {
                 outcome = self.step(request.is_ok());
             }
-            if let Ok(reply) = request {
-                drop(reply.send(self.report.lock().unwrap_or_else(PoisonError::into_inner).clone()));
+            if let Ok((reply, saves)) = request {
+                let unsaved = self.follower.as_mut().filter(|_| saves).and_then(|follower| follower.save().err());
+                let report = self.report.lock().unwrap_or_else(PoisonError::into_inner).clone();
+                drop(reply.send(Report { error: unsaved.or(report.error), ..report }));
                 continue;
             }
             let (Some(has_commits), Some(follower)) = (outcome, &self.follower) else {

@@ -31,8 +31,9 @@ pub(crate) fn needs(
         ),
     }
     let is_excused = |link: Link| here.seq < link.seq && link.seq.0 - here.seq.0 <= link.excused;
-    let follows =
-        previous.map_or(is_base, |link| (link.seq, link.checksum) == (here.seq, here.checksum) || is_excused(link));
+    let follows = previous.map_or(is_base || here.seq == Seq(0), |link| {
+        (link.seq, link.checksum) == (here.seq, here.checksum) || is_excused(link)
+    });
     let (at, previous) = (here.seq, previous.map_or(Seq(0), |link| link.seq));
     match () {
         () if next.seq < at || next == here => Ok(false),

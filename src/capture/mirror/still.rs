@@ -1,0 +1,67 @@
+//! A mirror that is held still for a backup: a database at exactly one transaction, read while nobody waits.
+//!
+//! Capture goes on meanwhile. Only the merging of its next save waits.
+
+use super::{PAGES_FILE, READER_BYTE, STATE_FILE, State, page_digest};
+use crate::capture::enrolment::Enrolment;
+use crate::capture::service;
+use crate::change::Position;
+use crate::error::{Result, fail};
+use crate::journal::Journal;
+use crate::os::Stop;
+use crate::os::file::NamedFile;
+use crate::os::lock::Mode;
+use crate::sqlite::pages::offset_of;
+use crate::stored::Document;
+
+const ATTEMPTS_MAX: u32 = 20;
+/// A multiple of every page size.
+const RUN_BYTES: u64 = 256 << 10;
+
+pub(crate) struct Still {
+    pages: NamedFile,
+    state: State,
+}
+
+impl Still {
+    /// The mirror as of its last save.
+    pub(crate) fn hold(journal: &Journal, enrolment: &Enrolment, stop: &Stop) -> Result<Self> {
+        let folder = enrolment.mirror_folder(journal);
+        for _ in 0..ATTEMPTS_MAX {
+            if let Ok(pages) = NamedFile::read_only(&folder.join(PAGES_FILE)) {
+                pages.lock(READER_BYTE, Mode::Shared)?;
+                let state = State::load(&folder.join(STATE_FILE))?;
+                if let Some(state) = state.filter(|state| state.layer.is_none() && pages.is_in_place()) {
+                    return Ok(Self { pages, state });
+                }
+            }
+            // A save is under way, or was cut short. This waits for it, or mends it.
+            service::save(journal, stop)?;
+        }
+        fail!(Failed, "the mirror of {} does not come to rest; look at 'jlogsql show'", enrolment.path.display())
+    }
+
+    /// The database's last transaction; 0 if it was enrolled with no base and has had none.
+    pub(crate) fn position(&self) -> Position {
+        let (seq, checksum) = self.state.progress.last.map(|link| (link.seq, link.checksum)).unwrap_or_default();
+        Position { history: self.state.progress.history, seq, checksum }
+    }
+
+    /// Calls `visit` with runs of pages and their offsets, and gives the size of all. It fails if they were damaged.
+    pub(crate) fn read(&self, mut visit: impl FnMut(u64, &[u8]) -> Result<()>) -> Result<u64> {
+        let State { page_size, count, mut digest, .. } = self.state;
+        let (size_bytes, mut run) = (offset_of(count + 1, page_size), vec![0; RUN_BYTES as usize]);
+        for offset in (0..size_bytes).step_by(run.len()) {
+            let run = &mut run[..RUN_BYTES.min(size_bytes - offset) as usize];
+            self.pages.read_padded_at(run, offset)?;
+            for (page, number) in run.chunks(page_size as usize).zip((offset / u64::from(page_size)) as u32 + 1..) {
+                digest ^= page_digest(number, page);
+            }
+            visit(offset, run)?;
+        }
+        if digest != 0 {
+            fail!(Damage, "{} fails its checksum; restart capture, which makes it anew", self.pages.path.display());
+        }
+        Ok(size_bytes)
+    }
+}
