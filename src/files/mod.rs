@@ -89,6 +89,11 @@ impl DataFile {
         Directory::new(path, &mut 0).for_each(visit)
     }
 
+    /// Removes what would be the records of a plain directory.
+    pub(crate) fn clear_plain(path: &Path) -> Result<()> {
+        Directory::new(path, &mut 0).clear()
+    }
+
     pub(crate) fn has_plain_records(path: &Path) -> Result<bool> {
         Ok(path.is_dir() && !Directory::new(path, &mut 0).keys()?.is_empty())
     }

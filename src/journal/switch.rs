@@ -12,7 +12,7 @@ use crate::os::{self, Stop};
 
 impl Journal {
     /// Fails, and says why, if what a logset holds is still needed.
-    pub(super) fn check_unneeded(&self, control: &Control, number: LogsetNumber) -> Result<()> {
+    pub(crate) fn check_unneeded(&self, control: &Control, number: LogsetNumber) -> Result<()> {
         let Some(segment) =
             control.logset(number).segment.as_ref().filter(|segment| !segment.archived || control.archive.is_none())
         else {

@@ -4,6 +4,7 @@ mod adopt;
 mod commit;
 pub(crate) mod failover;
 pub(crate) mod groups;
+mod install;
 mod locks;
 pub(crate) mod receive;
 mod recover;

@@ -36,7 +36,7 @@ pub(crate) struct Output {
     /// Nothing else may use the databases meanwhile.
     pub(crate) is_exclusive: bool,
     /// Tells this output from the others of a site.
-    pub(super) identity: String,
+    pub(crate) identity: String,
 }
 
 fn packing(spec: &mut Spec, site: &Site) -> Result<Packing> {

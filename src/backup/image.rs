@@ -1,0 +1,86 @@
+//! A consistent image of an SQLite database that is not captured, taken while its programs go on.
+
+use std::io::Seek;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use rusqlite::Connection;
+use rusqlite::backup::{Backup, StepResult};
+
+use crate::error::{IoContext, Result, fail};
+use crate::os::file::{NamedFile, with_suffix};
+use crate::os::lock::Mode;
+use crate::os::{STOP_CHECK, Stop};
+use crate::sqlite::pages::MAGIC;
+
+/// One of the bytes that SQLite locks shared in order to read, and exclusively before it writes to the file.
+pub(super) const READER_BYTE: u64 = 0x4000_0002;
+/// The files that SQLite keeps beside a database.
+pub(super) const COMPANIONS: [&str; 3] = ["-wal", "-shm", "-journal"];
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Whether a file is a companion of a database, whose image stands for it.
+pub(super) fn is_companion(path: &Path) -> bool {
+    let name = path.as_os_str().as_encoded_bytes();
+    let Some(database) = COMPANIONS.iter().find_map(|suffix| name.strip_suffix(suffix.as_bytes())) else {
+        return false;
+    };
+    let (database, mut start) =
+        (Path::new(<std::ffi::OsStr as std::os::unix::ffi::OsStrExt>::from_bytes(database)), [0; 16]);
+    database.is_file()
+        && NamedFile::read_only(database).and_then(|file| file.read_at(&mut start, 0)).is_ok_and(|()| start == *MAGIC)
+}
+
+/// Copies every page in one transaction on each side, so that writers cannot make it start again.
+pub(super) fn copy_pages(source: &Connection, destination: &mut Connection, stop: &Stop) -> Result<()> {
+    source.busy_timeout(STOP_CHECK).and_then(|()| destination.busy_timeout(STOP_CHECK))?;
+    let (backup, deadline) = (Backup::new(source, destination)?, Instant::now() + PATIENCE);
+    while backup.step(-1)? != StepResult::Done {
+        if stop.requested() {
+            fail!(Interrupted, "stopped while waiting for another program to unlock it");
+        }
+        if Instant::now() > deadline {
+            fail!(Timeout, "another program has kept it locked for a minute");
+        }
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    Ok(())
+}
+
+/// Copies a database that is all in its own file, byte for byte. False if it is not, or did not stay so.
+fn copy_at_rest(database: &NamedFile, image: &NamedFile) -> Result<bool> {
+    // Under the lock a log can appear, but cannot go again.
+    let is_whole = || {
+        let size_of = |suffix| with_suffix(&database.path, suffix).symlink_metadata().map(|found| found.len());
+        size_of("-wal").is_err() && !size_of("-journal").is_ok_and(|size_bytes| size_bytes > 0)
+    };
+    if !database.try_lock(READER_BYTE, Mode::Shared)? || !is_whole() {
+        return Ok(false);
+    }
+    let mut input = &database.file;
+    input
+        .rewind()
+        .and_then(|()| std::io::copy(&mut input, &mut &image.file))
+        .cannot("make an image of", &database.path)?;
+    Ok(is_whole())
+}
+
+/// The image, in a file with no name in `folder`.
+pub(super) fn take(database: NamedFile, folder: &Path, stop: &Stop) -> Result<NamedFile> {
+    let (file, name) =
+        tempfile::Builder::new().prefix("image-").tempfile_in(folder).cannot("make a file in", folder)?.into_parts();
+    let image = NamedFile { file, path: name.to_path_buf() };
+    if copy_at_rest(&database, &image)? {
+        return Ok(image);
+    }
+    // Closing a descriptor later would drop SQLite's own locks.
+    let path = database.path;
+    drop(database.file);
+    image.set_size(0)?;
+    let copy = || {
+        let mut destination = crate::sqlite::open(&image.path)?;
+        destination.execute_batch("PRAGMA synchronous=OFF; PRAGMA journal_mode=OFF")?;
+        copy_pages(&crate::sqlite::open(&path)?, &mut destination, stop)
+    };
+    copy().map_err(|error| error.within(path.display())).map(|()| image)
+}

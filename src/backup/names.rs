@@ -1,0 +1,60 @@
+//! The names to save: from a list, or from walking folders.
+
+use std::ffi::OsString;
+use std::io::{BufRead, BufReader, Read};
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+
+use crate::error::{IoContext, Result, error};
+use crate::os::file::{self, NamedFile};
+use crate::os::{Stop, StoppableInput};
+use crate::text::Lines;
+
+/// The longest path that Linux takes.
+pub(super) const NAME_MAX_BYTES: usize = 4096;
+
+pub(crate) type Names = Box<dyn Iterator<Item = Result<PathBuf>>>;
+
+/// The names in a file, or on standard input: one on a line, or each ended by a zero byte.
+pub(crate) fn listed(list: Option<&Path>, is_zero_ended: bool, stop: &Stop) -> Result<Names> {
+    let (input, name): (Box<dyn Read>, _) = match list.filter(|list| *list != "-") {
+        Some(list) => (Box::new(NamedFile::read_only(list)?.file), list.display().to_string()),
+        None => (Box::new(StoppableInput(stop.clone())), "standard input".to_owned()),
+    };
+    if !is_zero_ended {
+        let mut lines = Lines::new(input, &name, NAME_MAX_BYTES)?;
+        return Ok(Box::new(std::iter::from_fn(move || {
+            Some(lines.next_line().transpose()?.and_then(|line| match line.contains(&0) {
+                true => Err(lines.locate(error!(Usage, "it holds a zero byte; a list from 'find -print0' needs -0"))),
+                false => Ok(OsString::from_vec(line).into()),
+            }))
+        })));
+    }
+    let mut input = BufReader::new(input);
+    let mut next = move || loop {
+        let mut bytes = Vec::new();
+        (&mut input).take(NAME_MAX_BYTES as u64 + 1).read_until(0, &mut bytes).cannot("read", name.as_ref())?;
+        let is_ended = bytes.pop_if(|last| *last == 0).is_some();
+        match bytes.len() {
+            0 if is_ended => {}
+            0 => return Ok(None),
+            1..=NAME_MAX_BYTES => return Ok(Some(OsString::from_vec(bytes).into())),
+            _ => return Err(error!(Usage, "{name} has a name of over {NAME_MAX_BYTES} bytes; is it a list for -0?")),
+        }
+    };
+    Ok(Box::new(std::iter::from_fn(move || next().transpose())))
+}
+
+/// Each name, and after a folder all that is in it. Symbolic links are not followed.
+pub(crate) fn walked(mut roots: impl Iterator<Item = Result<PathBuf>> + 'static) -> Names {
+    let mut waiting = Vec::new();
+    Box::new(std::iter::from_fn(move || {
+        let name = waiting.pop().map(Ok).or_else(|| roots.next())?;
+        Some(name.and_then(|name: PathBuf| {
+            if name.symlink_metadata().is_ok_and(|found| found.is_dir()) {
+                waiting.extend(file::list_folder(&name)?.into_iter().rev());
+            }
+            Ok(name)
+        }))
+    }))
+}

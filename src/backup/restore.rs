@@ -1,0 +1,318 @@
+//! Restoring a backup: building each entry as a draft, and giving the drafts their names.
+//!
+//! Drafts are published in batches. When there is a journal to roll forward, none is until that has succeeded.
+
+use std::ffi::OsString;
+use std::fs::{self, File};
+
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use foldhash::HashMap;
+use rustix::fs::{Advice, CWD, FileType};
+
+use super::contents::{Contents, Part};
+use super::item::{Entry, Extent, Kind};
+use super::stage::{Draft, Stage, in_the_way};
+use super::stores::Store;
+use super::{Relocation, Roll, Selection, Storage, Summary, Watch};
+use crate::error::{Error, ErrorKind, IoContext, Result, error, fail};
+use crate::os::Stop;
+use crate::site::Site;
+use crate::site::failover::Copy;
+use crate::text::counted;
+
+const BATCH_MAX_DRAFTS: usize = 32_768;
+const BATCH_MAX_BYTES: u64 = 1 << 30;
+/// After a write of this size the disk is set to work, so that the sync at the end has less to wait for.
+const WRITE_BEHIND_BYTES: usize = 256 << 10;
+
+/// What becomes of a file, record or table that is there already.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum Existing {
+    /// It stays, and the restore fails.
+    #[default]
+    Refuse,
+    /// It stays. A record file or table gets the records or rows that it lacks.
+    Keep,
+    Replace,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Restoring {
+    pub(crate) selection: Selection,
+    pub(crate) relocation: Relocation,
+    pub(crate) existing: Existing,
+    /// Whether record files become directory files or hashed files, whatever they were.
+    pub(crate) as_directories: Option<bool>,
+    pub(crate) roll: Option<Roll>,
+    /// The input may start anywhere, and what follows damage is restored too.
+    pub(crate) resynchronises: bool,
+}
+
+pub(super) struct Restorer<'a> {
+    pub(super) site: &'a Site,
+    pub(super) options: &'a Restoring,
+    pub(super) stop: &'a Stop,
+    pub(super) watch: Watch<'a>,
+    pub(super) contents: Contents,
+    pub(super) stage: Stage,
+    pub(super) drafts: Vec<Draft>,
+    pub(super) stores: Vec<Store>,
+    symlinks: Vec<Draft>,
+    batch_bytes: u64,
+    /// The draft and the target of each entry that later ones may be hard links to.
+    linked: HashMap<OsString, [PathBuf; 2]>,
+    /// The name of each folder by its path in the journal, and whether it was saved itself.
+    pub(super) folders: HashMap<PathBuf, (PathBuf, bool)>,
+    /// The journaled files that have been published.
+    pub(super) copies: Vec<Copy>,
+    /// The tables and the number of keys that were asked for, and have been found.
+    pub(super) found_tables: Vec<String>,
+    pub(super) found_keys: u64,
+    pub(super) summary: Summary,
+    /// How many entries the selection wanted, and how many of those no relocation had a place for.
+    pub(super) matches: u64,
+    unplaced: u64,
+    /// The kind of each error that was reported and outlived.
+    faults: Vec<ErrorKind>,
+}
+
+/// Success means that everything that was asked for is in place, and on disk.
+pub(crate) fn restore(
+    site: &Site,
+    storage: &Storage,
+    options: &Restoring,
+    watch: Watch<'_>,
+    stop: &Stop,
+) -> Result<Summary> {
+    let mut contents = Contents::open(storage, options.resynchronises, options.resynchronises, stop)?;
+    if let Some(roll) = &options.roll {
+        contents.journal = Some(roll.prepare(site, contents.label.as_ref())?);
+    }
+    let mut restorer = Restorer {
+        site,
+        options,
+        stop,
+        watch,
+        contents,
+        stage: Stage::new(options.relocation.is_empty(), options.existing == Existing::Replace)?,
+        drafts: Vec::new(),
+        stores: Vec::new(),
+        symlinks: Vec::new(),
+        batch_bytes: 0,
+        linked: HashMap::default(),
+        folders: HashMap::default(),
+        copies: Vec::new(),
+        found_tables: Vec::new(),
+        found_keys: 0,
+        summary: Summary::default(),
+        matches: 0,
+        unplaced: 0,
+        faults: Vec::new(),
+    };
+    let mut outcome = restorer.read_all();
+    if let Some(roll) = &options.roll {
+        outcome = outcome.and_then(|()| restorer.roll_forward(roll));
+        if let Err(error) = outcome {
+            (restorer.drafts, restorer.stores, restorer.symlinks) = Default::default();
+            restorer.stage.retreat();
+            return Err(error.hint("nothing was restored"));
+        }
+    }
+    // What is whole is kept, whatever stopped the rest.
+    let published = restorer.finish();
+    outcome.and(published)?;
+    restorer.account()
+}
+
+fn cannot_write(target: &Path) -> impl Fn(std::io::Error) -> Error {
+    move |cause| error!(Output, "cannot write {}: {cause}", target.display())
+}
+
+impl Restorer<'_> {
+    /// Reports an error that concerns one entry alone. Any other ends the restore.
+    pub(super) fn outlive(&mut self, outcome: Result<()>) -> Result<()> {
+        match outcome {
+            Err(error) if !matches!(error.kind(), ErrorKind::Output | ErrorKind::Interrupted) => {
+                log::error!("{error}");
+                self.faults.push(error.kind());
+                Ok(())
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn read_all(&mut self) -> Result<()> {
+        while let Some(entry) = self.contents.next_entry()? {
+            let outcome = self.take(&entry);
+            if self.options.roll.is_some() || self.contents.has_failed {
+                outcome?;
+                continue;
+            }
+            self.outlive(outcome)?;
+            if self.drafts.len() >= BATCH_MAX_DRAFTS || self.batch_bytes >= BATCH_MAX_BYTES {
+                self.publish()?;
+            }
+        }
+        Ok(())
+    }
+
+    fn take(&mut self, entry: &Entry) -> Result<()> {
+        let (name, folder) = (entry.name(), self.contents.folder());
+        let is_wanted = self.options.selection.wants(&entry.kind, name, folder);
+        let target = self.options.relocation.apply(name, folder)?;
+        if self.options.roll.is_some() {
+            self.note_folder(entry);
+        }
+        self.matches += u64::from(is_wanted);
+        let Some(target) = target else {
+            self.unplaced += u64::from(is_wanted);
+            return Ok(());
+        };
+        let extent = match entry.kind {
+            Kind::Folder => {
+                self.stage.describe(&target, entry.attributes.clone(), is_wanted)?;
+                is_wanted.then(Extent::default)
+            }
+            _ if !is_wanted => None,
+            Kind::Records { .. } | Kind::Database => self.take_store(entry, &target)?,
+            _ => self.take_plain(entry, &target)?,
+        };
+        let Some(extent) = extent else { return Ok(()) };
+        if extent.has_changed {
+            log::warn!("{} was being written to when it was saved", target.display());
+        }
+        self.batch_bytes += extent.size_bytes;
+        let seen = super::Seen { name: &target, ..entry.seen(extent) };
+        self.summary.count(&seen);
+        (self.watch)(&seen)
+    }
+
+    /// Whether something is to be built for a target, given that it has an occupant or not.
+    pub(super) fn admits(&self, target: &Path, is_occupied: bool) -> Result<bool> {
+        match self.options.existing {
+            Existing::Refuse if is_occupied => Err(in_the_way(target)),
+            existing => Ok(!is_occupied || existing == Existing::Replace),
+        }
+    }
+
+    /// `None` if it is passed over or lost.
+    fn take_plain(&mut self, entry: &Entry, target: &Path) -> Result<Option<Extent>> {
+        let is_occupied = self.stage.occupant(target)?.is_some();
+        if !self.admits(target, is_occupied)? {
+            self.linked.extend(entry.has_links.then(|| (entry.name.clone(), [target.to_owned(), target.to_owned()])));
+            return Ok(None);
+        }
+        let (draft, mut extent, mut open) = (self.stage.draft(target), Extent::default(), None);
+        match &entry.kind {
+            Kind::HardLink(first) => self.link(first, &draft)?,
+            Kind::Symlink(text) => std::os::unix::fs::symlink(text, &draft.path).cannot("create", target)?,
+            Kind::Special { device } => {
+                let kind = FileType::from_raw_mode(entry.attributes.mode);
+                rustix::fs::mknodat(CWD, &draft.path, kind, 0o600.into(), *device).cannot("create", target)?
+            }
+            _ => {
+                let Some((file, found)) = self.write_file(&draft)? else { return Ok(None) };
+                (open, extent) = (Some(file), found);
+            }
+        }
+        if !matches!(entry.kind, Kind::HardLink(_)) {
+            let outcome = entry.attributes.apply(&draft.path, open.as_ref(), target);
+            self.outlive(outcome)?;
+            self.linked.extend(entry.has_links.then(|| (entry.name.clone(), [draft.path.clone(), target.to_owned()])));
+        }
+        let is_symlink = open.is_none() && draft.path.is_symlink();
+        if is_symlink { &mut self.symlinks } else { &mut self.drafts }.push(draft);
+        Ok(Some(extent))
+    }
+
+    fn link(&self, first: &OsString, draft: &Draft) -> Result<()> {
+        let Some([early, late]) = self.linked.get(first) else {
+            fail!(
+                Failed,
+                "{} is a hard link to {}, which was not restored; restore both",
+                draft.target.display(),
+                first.display()
+            );
+        };
+        fs::hard_link(if early.symlink_metadata().is_ok() { early } else { late }, &draft.path)
+            .cannot("create", &draft.target)
+    }
+
+    /// Writes the open entry's bytes. `None` if some are lost.
+    pub(super) fn write_file(&mut self, draft: &Draft) -> Result<Option<(File, Extent)>> {
+        let created = File::options().write(true).create_new(true).mode(0o600).open(&draft.path);
+        let (file, mut end) = (created.cannot("create", &draft.target)?, 0);
+        loop {
+            match self.contents.next_part()? {
+                Part::Data { offset, bytes } => {
+                    file.write_all_at(bytes, offset).map_err(cannot_write(&draft.target))?;
+                    end = offset + bytes.len() as u64;
+                    if bytes.len() >= WRITE_BEHIND_BYTES {
+                        let _ =
+                            rustix::fs::fadvise(&file, offset, (bytes.len() as u64).try_into().ok(), Advice::DontNeed);
+                    }
+                }
+                Part::End(extent) => {
+                    let sized = if end == extent.size_bytes { Ok(()) } else { file.set_len(extent.size_bytes) };
+                    return sized.map_err(cannot_write(&draft.target)).map(|()| Some((file, extent)));
+                }
+                Part::Record { .. } => fail!(Damage, "the backup has a record in the file {}", draft.target.display()),
+                Part::Lost => return Ok(None),
+            }
+        }
+    }
+
+    fn publish(&mut self) -> Result<()> {
+        let mut stores = Vec::new();
+        for mut store in std::mem::take(&mut self.stores) {
+            let outcome = self.finish_store(&mut store).map(|is_due| stores.extend(is_due.then_some(store)));
+            self.outlive(outcome)?;
+        }
+        let (drafts, replaces) = (std::mem::take(&mut self.drafts), self.options.existing == Existing::Replace);
+        self.batch_bytes = 0;
+        self.stage.sync()?;
+        drafts.into_iter().try_for_each(|mut draft| self.outlive(draft.publish(replaces)))?;
+        stores.into_iter().try_for_each(|store| {
+            let outcome = self.publish_store(store);
+            self.outlive(outcome)
+        })
+    }
+
+    fn finish(&mut self) -> Result<()> {
+        self.publish()?;
+        let replaces = self.options.existing == Existing::Replace;
+        std::mem::take(&mut self.symlinks)
+            .into_iter()
+            .try_for_each(|mut draft| self.outlive(draft.publish(replaces)))?;
+        self.stage.finish_folders().into_iter().try_for_each(|error| self.outlive(Err(error)))?;
+        self.stage.sync()?;
+        self.note_copies().unwrap_or_else(|error| log::warn!("a promotion will not know of these copies: {error}"));
+        Ok(())
+    }
+
+    fn account(mut self) -> Result<Summary> {
+        self.contents.account(&mut self.summary)?;
+        if let Some(&kind) = self.faults.first() {
+            let count = counted(self.faults.len() as u64, "error");
+            return Err(Error::new(kind, format!("the restore is not complete: {count}")));
+        }
+        let selection = &self.options.selection;
+        selection.check_matched(self.matches)?;
+        if let Some(table) = selection.tables.iter().find(|table| !self.found_tables.contains(table)) {
+            fail!(NotFound, "no database that was selected has a table {table}");
+        }
+        match self.unplaced {
+            0 => {}
+            all if all == self.matches => {
+                fail!(NotFound, "nothing lies at or under the old path of -c; 'jrestore -P' lists the names")
+            }
+            some => log::warn!("{} outside the old path of -c left out", counted(some, "object")),
+        }
+        if !selection.keys.is_empty() && self.found_keys == 0 {
+            fail!(NotFound, "no record file that was selected has a key that matches");
+        }
+        Ok(self.summary)
+    }
+}

@@ -1,0 +1,364 @@
+//! Rolling restored files forward, while they are still drafts.
+//!
+//! First the whole chain is read and checked, and what concerns the drafts is set aside. Then that is applied by
+//! the ordinary database output, in a site that exists only for the purpose. The real site sees none of it.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::Seek;
+use std::path::{Path, PathBuf};
+
+use foldhash::{HashMap, HashSet};
+
+use super::attributes::Attributes;
+use super::item::{Entry, Kind};
+use super::restore::Restorer;
+use super::stores::Store;
+use super::{Label, Seen, scratch_folder};
+use crate::change::seal::Envelope;
+use crate::change::{Position, Time, Transaction};
+use crate::error::{Error, IoContext, Result, error, fail};
+use crate::files::DataFile;
+use crate::journal::Bound;
+use crate::journal::stream::{Preamble, StreamWriter};
+use crate::os::file::{NamedFile, folder_of};
+use crate::site::Site;
+use crate::sqlite::target::Standing;
+use crate::transfer::filter::Sieve;
+use crate::transfer::input::{Input, open_stream};
+use crate::transfer::output::Output;
+use crate::transfer::rename::Renames;
+use crate::transfer::spec::Spec;
+use crate::transfer::{Ending, Event, Source, Totals, Transfer, Window};
+
+/// How far a restore is rolled forward: through the backup's own journal, and perhaps beyond.
+#[derive(Clone, Default)]
+pub(crate) struct Roll {
+    /// Where the transactions after the backup are, and whether that is the site's own journal.
+    onward: Option<(Input, bool)>,
+    pub(crate) end: Option<Bound>,
+}
+
+fn scratch_file(site: &Site) -> Result<NamedFile> {
+    let path = scratch_folder(site);
+    Ok(NamedFile { file: tempfile::tempfile_in(&path).cannot("make a file in", &path)?, path })
+}
+
+impl Roll {
+    /// Goes on into an input of `jlogdup`; with no words, into the site's archive and logsets.
+    pub(crate) fn onward(site: &Site, words: &[OsString]) -> Result<Self> {
+        let input = Input::parse(Spec::parse(words)?, Some("archive"), site)?;
+        let Window { start, end, delay, .. } = input.window;
+        if start.or(end).is_some() || delay.is_some() || input.is_following() || !input.selection.is_everything() {
+            fail!(Usage, "the log must be whole: it takes no start=, end=, delay=, terminate=wait, select= or where=");
+        }
+        Ok(Self { onward: Some((input, words.is_empty())), end: None })
+    }
+
+    /// Refuses what the label already shows to be hopeless, and makes room for the backup's journal.
+    pub(super) fn prepare(&self, site: &Site, label: Option<&Label>) -> Result<NamedFile> {
+        let Some(label) = label else { return scratch_file(site) };
+        let Some(start) = label.start.filter(|_| label.is_online || self.onward.is_some()) else {
+            let step = if label.start.is_some() {
+                "-G rolls it forward from the site's journal"
+            } else {
+                "restore it without -W and -G"
+            };
+            fail!(Usage, "the backup was not taken with -W, and holds no journal; {step}");
+        };
+        if self.end.is_some_and(|end| end.is_passed_by(start.seq, label.started)) {
+            fail!(
+                Usage,
+                "--end is before the backup, which began at {} after transaction {}; use an earlier one",
+                label.started,
+                start.seq
+            );
+        }
+        if let Some((_, true)) = self.onward {
+            let step = "leave out -G to stop at the end of the backup, or name the archive with --log";
+            let history =
+                site.journal().and_then(|journal| journal.control()).map_err(|error| error.hint(step))?.history;
+            if history != start.history {
+                fail!(
+                    Foreign,
+                    "the backup is of history {}, and this site's journal of {history}; {step}",
+                    start.history
+                );
+            }
+        }
+        scratch_file(site)
+    }
+}
+
+/// A transaction's part that makes a file from nothing.
+struct Birth {
+    is_database: bool,
+    /// It is a new file to be saved, not one more base of an old one.
+    is_news: bool,
+}
+
+/// The files that a transaction names, each with its birth if it has one there.
+fn files_of<'a>(transaction: &Transaction<'a>) -> Result<Vec<(&'a Path, Option<Birth>)>> {
+    if let Some((database, changes)) = transaction.database()? {
+        let birth = changes.base().map(|base| Birth { is_database: true, is_news: !base.is_restatement });
+        return Ok(vec![(database.path, birth)]);
+    }
+    let (mut changes, mut files) = (transaction.changes(), Vec::new());
+    while let Some((path, _)) = changes.next_file()? {
+        let is_news = changes.new_file().map(|new| !new.is_restatement && new.spec.is_backed_up);
+        files.push((path, is_news.map(|is_news| Birth { is_database: false, is_news })));
+    }
+    Ok(files)
+}
+
+/// The reading of the chain.
+struct Chain {
+    position: Position,
+    time: Time,
+    output: StreamWriter<File>,
+    scratch: PathBuf,
+    sieve: Sieve,
+    /// The place among the stores of each path of the journal.
+    places: HashMap<PathBuf, usize>,
+    /// The stores that the journal changes, each with the user who changed it first.
+    changed: HashMap<usize, u32>,
+    /// Those that the backup does not have.
+    born: HashSet<usize>,
+}
+
+impl Restorer<'_> {
+    /// Remembers the folders in which a file that the journal makes belongs to the backup.
+    pub(super) fn note_folder(&mut self, entry: &Entry) {
+        match (entry.source(), &entry.kind) {
+            (Some(source), Kind::Folder) => {
+                drop(self.folders.insert(source.to_owned(), (entry.name().to_owned(), true)))
+            }
+            (Some(source), _) => {
+                let name = folder_of(entry.name()).to_owned();
+                self.folders.entry(folder_of(source).to_owned()).or_insert((name, false));
+            }
+            (None, _) => {}
+        }
+    }
+
+    /// Starts a draft for a file that was made after its folder was saved, if it is wanted.
+    fn welcome(&mut self, source: &Path, is_database: bool) -> Result<Option<usize>> {
+        let known = source.ancestors().enumerate().find_map(|(depth, above)| {
+            let (name, is_saved) = self.folders.get(above).filter(|found| found.1 || depth == 1)?;
+            Some((
+                name.components().chain(source.strip_prefix(above).ok()?.components()).collect::<PathBuf>(),
+                *is_saved,
+            ))
+        });
+        let Some((name, is_saved)) = known else {
+            if self.options.selection.is_everything() && self.options.relocation.is_empty() {
+                log::warn!(
+                    "the journal also makes {}, which is in no folder of the backup; jlogdup can restore it",
+                    source.display()
+                );
+            }
+            return Ok(None);
+        };
+        let kind =
+            if is_database { Kind::Database } else { Kind::Records { spec: Vec::new(), source_key: 0, time: Time(0) } };
+        let target = self.options.relocation.apply(&name, self.contents.folder())?;
+        let target = target.filter(|_| self.options.selection.wants(&kind, &name, self.contents.folder()));
+        // A neighbour of a saved file is put back if it has gone, but is never overwritten.
+        let Some(target) = target.filter(|target| is_saved || target.symlink_metadata().is_err()) else {
+            return Ok(None);
+        };
+        if !self.admits_store(&target, is_database)? {
+            return Ok(None);
+        }
+        self.drafts.retain(|plain| plain.target != target && folder_of(&plain.target) != target);
+        let (draft, source) = (self.stage.draft(&target), source.to_owned());
+        self.stores.push(Store { draft, source, is_database, position: None, attributes: None });
+        self.matches += 1;
+        Ok(Some(self.stores.len() - 1))
+    }
+
+    /// Says whether a draft takes this part of a transaction.
+    fn route(
+        &mut self,
+        chain: &mut Chain,
+        path: &Path,
+        birth: Option<Birth>,
+        transaction: &Transaction<'_>,
+    ) -> Result<bool> {
+        let mut place = chain.places.get(path).copied();
+        if let Some(birth) = birth.as_ref().filter(|birth| place.is_none() && birth.is_news) {
+            place = self.welcome(path, birth.is_database)?;
+            chain.places.extend(place.map(|place| (path.to_owned(), place)));
+            chain.born.extend(place);
+        }
+        let Some((place, store)) = place.map(|place| (place, &mut self.stores[place])) else { return Ok(false) };
+        if store.position.is_none_or(|here| here.history != transaction.position.history) {
+            if birth.is_none() {
+                return Ok(false);
+            }
+            // What was saved of it is from before it was journaled.
+            store.draft.clear();
+            store.position = Some(transaction.position);
+        }
+        store.is_database = birth.map_or(store.is_database, |birth| birth.is_database);
+        if let std::collections::hash_map::Entry::Vacant(first) = chain.changed.entry(place) {
+            first.insert(transaction.origin()?.user);
+        }
+        Ok(true)
+    }
+
+    /// Takes what a source has after the chain's position. Says whether the wanted end was reached.
+    fn follow(&mut self, chain: &mut Chain, source: &mut dyn Source, end: Option<Bound>) -> Result<bool> {
+        let (joint, mut envelope) = (chain.position, Envelope::new(self.site.key(), &chain.scratch));
+        if source.position().history != joint.history {
+            fail!(Foreign, "the log is of history {}, and the backup of {}", source.position().history, joint.history);
+        }
+        if source.position().seq > joint.seq {
+            fail!(Gap, "the log lacks {}, which follow the backup", joint.seq.next().through(source.position().seq));
+        }
+        loop {
+            if source.position().seq == joint.seq && source.position() != joint {
+                fail!(Fork, "the log and the backup disagree about transaction {}", joint.seq);
+            }
+            if end == Some(Bound::Seq(chain.position.seq)) {
+                return Ok(true);
+            }
+            if self.stop.requested() {
+                fail!(Interrupted, "a signal stopped the restore");
+            }
+            match source.advance()? {
+                Event::Transaction if source.position().seq > joint.seq => {}
+                Event::End(_) if source.position().seq < joint.seq => {
+                    fail!(
+                        Gap,
+                        "the log ends at transaction {}, before the backup does at {}",
+                        source.position().seq,
+                        joint.seq
+                    )
+                }
+                Event::End(_) => return Ok(false),
+                _ => continue,
+            }
+            let stored = source.transaction();
+            if end.is_some_and(|end| end.is_passed_by(stored.position.seq, stored.time)) {
+                return Ok(true);
+            }
+            self.set_aside(chain, envelope.open(stored)?)?;
+        }
+    }
+
+    fn set_aside(&mut self, chain: &mut Chain, transaction: Transaction<'_>) -> Result<()> {
+        let mut unwanted = Vec::new();
+        for (path, birth) in files_of(&transaction)? {
+            if !self.route(chain, path, birth, &transaction)? {
+                unwanted.push(path);
+            }
+        }
+        let kept = match unwanted.is_empty() {
+            true => transaction,
+            false => chain.sieve.sift(&transaction, |entry| Ok(Some(!unwanted.contains(&entry.path))))?.transaction,
+        };
+        (chain.position, chain.time) = (transaction.position, transaction.time);
+        chain.output.write(&kept).cannot("set the journal aside in", &chain.scratch)
+    }
+
+    fn reopen(&self, mut file: File, name: &str) -> Result<impl Source + use<>> {
+        file.rewind().map_err(Error::from_io)?;
+        open_stream(Box::new(file), name, &self.site.key(), self.site, self.stop)
+    }
+
+    /// Reads the chain as far as it is wanted, and fails if the drafts cannot be consistent there.
+    fn read_chain(&mut self, roll: &Roll) -> Result<Chain> {
+        let own = self.contents.journal.take().filter(|_| self.contents.has_journal());
+        let mut own = own.map(|own| self.reopen(own.file, "the backup's journal")).transpose()?;
+        let start = own
+            .as_ref()
+            .map(Source::position)
+            .or_else(|| self.contents.label.as_ref()?.start.filter(|_| roll.onward.is_some()));
+        let start = start.ok_or_else(|| error!(Damage, "the backup's journal is lost; -G may do without it"))?;
+        let (scratch, preamble) =
+            (scratch_folder(self.site), Preamble { compressed: true, ..Preamble::at(start, None) });
+        let output = StreamWriter::new(scratch_file(self.site)?.file, &preamble, &self.site.key());
+        let mut chain = Chain {
+            position: start,
+            time: Time(0),
+            output: output.cannot("set the journal aside in", &scratch)?,
+            sieve: Sieve::new(&scratch),
+            scratch,
+            places: self.stores.iter().enumerate().map(|(place, store)| (store.source.clone(), place)).collect(),
+            changed: HashMap::default(),
+            born: HashSet::default(),
+        };
+        let positions = self.stores.iter().filter_map(|store| store.position).filter(|at| at.history == start.history);
+        let settled = self.contents.trailer.and_then(|trailer| trailer.end.filter(|_| trailer.needs_end));
+        let earliest = positions.chain(settled).map(|at| at.seq).max().unwrap_or_default();
+        let mut is_reached = own.as_mut().map_or(Ok(false), |own| self.follow(&mut chain, own, roll.end))?;
+        if let Some((input, _)) = roll.onward.as_ref().filter(|_| !is_reached) {
+            let mut input = input.clone();
+            input.window.start = Some(Bound::Seq(chain.position.seq.next()));
+            let mut source = input.open(self.site, self.stop)?;
+            is_reached = self.follow(&mut chain, &mut *source, roll.end)?;
+        }
+        let seq = chain.position.seq;
+        match roll.end.filter(|_| !is_reached) {
+            Some(Bound::Time(end)) if roll.onward.is_some() || end == chain.time => {}
+            Some(end) if roll.onward.is_some() => {
+                fail!(Gap, "the journal ends at transaction {seq}, short of --end {end}")
+            }
+            Some(end) => fail!(Gap, "the backup ends at transaction {seq}, short of --end {end}; add -G"),
+            None => {}
+        }
+        if seq < earliest {
+            fail!(
+                Usage,
+                "the backup is consistent only from transaction {earliest} on, not at {seq}; use an earlier backup"
+            );
+        }
+        Ok(chain)
+    }
+
+    pub(super) fn roll_forward(&mut self, roll: &Roll) -> Result<()> {
+        let Chain { position, output, scratch, changed, born, .. } = self.read_chain(roll)?;
+        let kept = output.finish(Ending::Complete).cannot("set the journal aside in", &scratch)?;
+        let mut renames = Renames::default();
+        changed
+            .keys()
+            .try_for_each(|&place| renames.add_pair(&self.stores[place].source, &self.stores[place].draft.path))?;
+        let home = tempfile::Builder::new()
+            .prefix(super::stage::DRAFT_PREFIX)
+            .tempdir_in(&scratch)
+            .cannot("make a folder in", &scratch)?;
+        Transfer {
+            source: &mut self.reopen(kept, "the journal")?,
+            sink: &mut *Output::database(renames, None).open(&Site::at(home.path())?, self.stop)?,
+            window: Window::default(),
+            stop: self.stop,
+            totals: &Totals::default(),
+        }
+        .run()?;
+        self.summary.end = Some(position);
+        for (place, mut store) in std::mem::take(&mut self.stores).into_iter().enumerate() {
+            let path = &store.draft.path;
+            // The journal may have removed it.
+            if path.symlink_metadata().is_err() {
+                continue;
+            }
+            if let Some(&user) = changed.get(&place) {
+                store.position = match store.is_database {
+                    true => Standing::of(path)?.map(|standing| standing.position),
+                    false => DataFile::open(path)?.and_then(|file| file.state().position),
+                };
+                let attributes = store.attributes.take().map_or_else(|| Attributes::of_new(path, user), Ok)?;
+                store.attributes = Some(attributes.without_times());
+            }
+            if born.contains(&place) {
+                let (name, kind) = (&store.draft.target, if store.is_database { "database" } else { "records" });
+                let seen = Seen { name, kind, size_bytes: 0, records: 0, seq: store.position.map(|at| at.seq) };
+                self.summary.count(&seen);
+                (self.watch)(&seen)?;
+            }
+            self.stores.push(store);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,212 @@
+//! Where restored files are built: each under a temporary name beside its own, which it gets once it is on disk.
+//!
+//! When files are relocated, every folder on the way to them is a real one. Symbolic links from the backup get
+//! their names last of all, so nothing is ever written through one.
+
+use std::collections::hash_map::Entry;
+use std::fs::{self, DirBuilder};
+use std::io::ErrorKind;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use foldhash::HashMap;
+use rustix::fs::{CWD, RenameFlags};
+
+use super::attributes::Attributes;
+use super::image::COMPANIONS;
+use crate::error::{Error, IoContext, Result, error, fail};
+use crate::os::file::{self, NamedFile, folder_of, with_suffix};
+use crate::os::lock::Mode;
+use crate::os::{fault, random_word};
+
+pub(super) const DRAFT_PREFIX: &str = ".rollforward-restore-";
+
+fn remove_any(path: &Path) {
+    drop(fs::remove_file(path).or_else(|_| fs::remove_dir_all(path)));
+}
+
+/// A temporary name, and the one that it stands in for. Dropping it removes what is still there.
+pub(super) struct Draft {
+    pub(super) path: PathBuf,
+    pub(super) target: PathBuf,
+    is_published: bool,
+}
+
+impl Draft {
+    /// Removes what has been built, with anything that SQLite left beside it.
+    pub(super) fn clear(&self) {
+        remove_any(&self.path);
+        COMPANIONS.iter().for_each(|suffix| drop(fs::remove_file(with_suffix(&self.path, suffix))));
+    }
+
+    pub(super) fn publish(&mut self, replaces: bool) -> Result<()> {
+        let flags = if replaces { RenameFlags::empty() } else { RenameFlags::NOREPLACE };
+        match rustix::fs::renameat_with(CWD, &self.path, CWD, &self.target, flags) {
+            // Network file systems lack the flag.
+            Err(rustix::io::Errno::INVAL) if self.target.symlink_metadata().is_err() => {
+                fs::rename(&self.path, &self.target)
+            }
+            outcome => outcome.map_err(Into::into),
+        }
+        .cannot("put in place", &self.target)?;
+        self.is_published = true;
+        Ok(())
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        if !self.is_published {
+            self.clear();
+        }
+    }
+}
+
+pub(super) fn in_the_way(target: &Path) -> Error {
+    error!(Failed, "{} exists, and was left as it is; -O overwrites it, and -U passes over it", target.display())
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Found {
+    Made,
+    Empty,
+    InUse,
+}
+
+pub(super) struct Stage {
+    /// Names this restore's drafts. That byte of the root folder stays locked, which tells them from leftovers.
+    token: u64,
+    presence: NamedFile,
+    drafts: u64,
+    follows_links: bool,
+    replaces: bool,
+    /// The folders that have been entered.
+    folders: HashMap<PathBuf, Found>,
+    /// What the backup says of folders, and whether each is itself to be restored.
+    attributes: HashMap<PathBuf, (Attributes, bool)>,
+    /// A folder on each file system that has been written to.
+    file_systems: HashMap<u64, NamedFile>,
+}
+
+impl Stage {
+    pub(super) fn new(follows_links: bool, replaces: bool) -> Result<Self> {
+        let (token, presence) = (random_word()? >> 2, NamedFile::read_only("/".as_ref())?);
+        presence.lock(token, Mode::Shared)?;
+        let (folders, attributes, file_systems) = Default::default();
+        Ok(Self { token, presence, drafts: 0, follows_links, replaces, folders, attributes, file_systems })
+    }
+
+    /// Removes the drafts of restores that were killed, and says whether the folder is then empty.
+    fn sweep(&self, folder: &Path) -> bool {
+        let is_leftover = |entry: &fs::DirEntry| {
+            let name = entry.file_name();
+            let token = name.to_str().and_then(|name| name.strip_prefix(DRAFT_PREFIX)?.split_once('-'));
+            let token = token.and_then(|(token, _)| u64::from_str_radix(token, 16).ok());
+            token.is_some_and(|token| self.presence.is_locked(token).is_ok_and(|is_alive| !is_alive))
+        };
+        let Ok(entries) = folder.read_dir() else { return false };
+        entries.flatten().filter(|entry| is_leftover(entry).then(|| remove_any(&entry.path())).is_none()).count() == 0
+    }
+
+    /// Makes sure of a folder, and says whether this restore made it.
+    pub(super) fn enter(&mut self, folder: &Path) -> Result<bool> {
+        if let Some(&found) = self.folders.get(folder) {
+            return Ok(found == Found::Made);
+        }
+        let inspect = |follows| if follows { folder.metadata() } else { folder.symlink_metadata() };
+        let is_missing = inspect(self.follows_links).is_err_and(|cause| cause.kind() == ErrorKind::NotFound);
+        match folder.parent() {
+            Some(parent) if is_missing => drop(self.enter(parent)?),
+            Some(parent) if !self.follows_links && !self.folders.contains_key(parent) => check_real(parent)?,
+            _ => {}
+        }
+        let saved = self.attributes.get(folder);
+        if is_missing {
+            let mode = saved.map_or(0o777, |(attributes, _)| attributes.mode & 0o777 | 0o700);
+            DirBuilder::new().mode(mode).create(folder).cannot("create the folder", folder)?;
+        }
+        let metadata = inspect(self.follows_links).cannot("use the folder", folder)?;
+        match () {
+            () if metadata.is_symlink() => return Err(leads_outside(folder)),
+            () if !metadata.is_dir() => fail!(Failed, "{} is in the way of a folder; move it away", folder.display()),
+            () if self.replaces && saved.is_some_and(|saved| saved.1) && metadata.mode() & 0o700 != 0o700 => {
+                // If this fails, so will the first write, with the better message.
+                drop(fs::set_permissions(folder, PermissionsExt::from_mode(metadata.mode() | 0o700)));
+            }
+            () => {}
+        }
+        if let Entry::Vacant(first) = self.file_systems.entry(metadata.dev()) {
+            first.insert(NamedFile::read_only(folder)?);
+        }
+        let found = match () {
+            () if is_missing => Found::Made,
+            () if self.sweep(folder) => Found::Empty,
+            () => Found::InUse,
+        };
+        self.folders.insert(folder.to_owned(), found);
+        Ok(is_missing)
+    }
+
+    /// Notes what a folder is to be like. One that is not wanted is made only if something in it is.
+    pub(super) fn describe(&mut self, folder: &Path, attributes: Attributes, is_wanted: bool) -> Result<()> {
+        self.attributes.insert(folder.to_owned(), (attributes, is_wanted));
+        if is_wanted { self.enter(folder).map(drop) } else { Ok(()) }
+    }
+
+    /// What is at `target` now, if anything. It makes sure of the folder.
+    pub(super) fn occupant(&mut self, target: &Path) -> Result<Option<fs::Metadata>> {
+        if self.enter(folder_of(target))? {
+            return Ok(None);
+        }
+        match target.symlink_metadata() {
+            Err(cause) if cause.kind() == ErrorKind::NotFound => Ok(None),
+            outcome => outcome.map(Some).cannot("inspect", target),
+        }
+    }
+
+    /// A name that nothing has yet, beside a target whose folder has been entered.
+    pub(super) fn draft(&mut self, target: &Path) -> Draft {
+        self.drafts += 1;
+        let path = target.with_file_name(format!("{DRAFT_PREFIX}{:x}-{}", self.token, self.drafts));
+        Draft { path, target: target.to_owned(), is_published: false }
+    }
+
+    /// Puts all that has been written on disk: one call for each file system, in place of one for each file.
+    pub(super) fn sync(&self) -> Result<()> {
+        self.file_systems.values().try_for_each(|folder| {
+            let outcome = fault::before_sync().and_then(|()| Ok(rustix::fs::syncfs(&folder.file)?));
+            outcome.map_err(|cause| error!(Output, "cannot sync {}: {cause}", folder.path.display()))
+        })
+    }
+
+    fn deepest_first(&self) -> Vec<(&PathBuf, Found)> {
+        let mut folders: Vec<_> = self.folders.iter().map(|(folder, found)| (folder, *found)).collect();
+        folders.sort_by_key(|(folder, _)| std::cmp::Reverse(folder.as_os_str().len()));
+        folders
+    }
+
+    /// Gives the folders their attributes, once nothing more will be put in them.
+    pub(super) fn finish_folders(&self) -> Vec<Error> {
+        let finish = |(folder, found): (&PathBuf, Found)| {
+            let (attributes, is_wanted) = self.attributes.get(folder)?;
+            let is_ours = found == Found::Made || (*is_wanted && (self.replaces || found == Found::Empty));
+            let apply = || file::resolve(folder).and_then(|path| attributes.apply(&path, None, folder));
+            is_ours.then(apply)?.err()
+        };
+        self.deepest_first().into_iter().filter_map(finish).collect()
+    }
+
+    /// Removes the folders that were made for files that are given up.
+    pub(super) fn retreat(&self) {
+        let made = self.deepest_first().into_iter().filter(|(_, found)| *found == Found::Made);
+        made.for_each(|(folder, _)| drop(fs::remove_dir(folder)));
+    }
+}
+
+pub(super) fn leads_outside(link: &Path) -> Error {
+    error!(Failed, "{} is a symbolic link, and nothing is restored through one; move it away", link.display())
+}
+
+fn check_real(folder: &Path) -> Result<()> {
+    folder.ancestors().find(|above| above.is_symlink()).map_or(Ok(()), |link| Err(leads_outside(link)))
+}

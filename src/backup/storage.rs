@@ -1,0 +1,127 @@
+//! Where a backup is kept: on volumes, or as one volume behind a URL.
+
+use std::fs::File;
+use std::io::{self, IsTerminal};
+use std::os::fd::OwnedFd;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::mpsc::{Sender, channel};
+use std::thread::JoinHandle;
+
+use super::chunk::{join, spawn};
+use crate::crypto::Key;
+use crate::error::{Error, IoContext, Result, error, fail};
+use crate::journal::shelf::{self, Shelf};
+use crate::os::file::NamedFile;
+use crate::text::without_password;
+use crate::volumes::{Media, VolumeReader, VolumeWriter};
+
+#[derive(Clone)]
+pub(crate) struct Storage {
+    /// Its one device may be a URL.
+    pub(crate) media: Media,
+    pub(crate) key: Key,
+    /// A new backup is encrypted, and one that is not is refused. Behind a URL this goes without saying.
+    pub(crate) is_encrypted: bool,
+    /// How many chunks may be on their way at once.
+    pub(crate) buffers: usize,
+}
+
+/// A thread that moves a volume between a pipe and a shelf.
+pub(super) struct Courier {
+    thread: JoinHandle<Result<()>>,
+    /// An upload is completed only after a message here.
+    approval: Sender<()>,
+}
+
+impl Courier {
+    /// Waits for it, once the other end of its pipe is closed.
+    pub(super) fn finish(self, is_whole: bool) -> Result<()> {
+        if is_whole {
+            self.approval.send(()).ok();
+        }
+        drop(self.approval);
+        join(self.thread)
+    }
+}
+
+/// A backup behind a URL.
+struct Shelved {
+    shelf: Arc<dyn Shelf>,
+    name: String,
+}
+
+impl Shelved {
+    fn end_of_pipe(&self, end: impl Into<OwnedFd>) -> NamedFile {
+        NamedFile { file: File::from(end.into()), path: self.shelf.locate(&self.name).into() }
+    }
+}
+
+impl Storage {
+    pub(crate) const BUFFERS: usize = 8;
+
+    /// Unencrypted, unless it is read and turns out to be, or lies behind a URL.
+    pub(crate) fn new(media: Media, key: Key) -> Self {
+        Self { media, key, is_encrypted: false, buffers: Self::BUFFERS }
+    }
+
+    fn shelved(&self) -> Result<Option<Shelved>> {
+        let Some(url) = self.media.devices.iter().find(|device| shelf::is_url(device)) else { return Ok(None) };
+        if self.media.devices.len() > 1 || self.media.volume_max_bytes.is_some() {
+            fail!(Usage, "a backup behind a URL is one volume, so it takes one -f and no -m");
+        }
+        let url = url.to_string_lossy();
+        match url.rsplit_once('/').filter(|(location, name)| !location.ends_with('/') && !name.is_empty()) {
+            Some((location, name)) => Ok(Some(Shelved { shelf: shelf::at(location.as_ref())?, name: name.into() })),
+            None => fail!(Usage, "{} names no file; write it like s3://bucket/monday", without_password(&url)),
+        }
+    }
+
+    /// The volumes, the key to encrypt with if there is to be one, and what uploads them.
+    pub(super) fn create(&self) -> Result<(VolumeWriter, Option<Key>, Option<Courier>)> {
+        let shelved = self.shelved()?;
+        let is_encrypted = self.is_encrypted || shelved.as_ref().is_some_and(|at| at.shelf.is_remote());
+        let key = is_encrypted.then(|| self.key.check().map(|()| self.key.clone())).transpose()?;
+        let Some(at) = shelved else {
+            if self.media.devices.is_empty() && io::stdout().is_terminal() {
+                fail!(Usage, "standard output is a terminal; name a device with -f, or use a pipe");
+            }
+            return Ok((VolumeWriter::new(&self.media)?, key, None));
+        };
+        let taken = error!(Output, "{} exists, and is never replaced; choose another name", at.shelf.locate(&at.name));
+        if at.shelf.list("")?.contains(&at.name) {
+            return Err(taken);
+        }
+        let ((mut input, output), (approval, approved)) = (pipe()?, channel());
+        let output = at.end_of_pipe(output);
+        let thread = spawn("upload", move || {
+            let is_new = at.shelf.put(&at.name, &mut |object| {
+                io::copy(&mut input, object).map_err(Error::from_io)?;
+                approved.recv().map_err(|_| error!(Interrupted, "the backup was given up"))
+            })?;
+            is_new.then_some(()).ok_or(taken)
+        })?;
+        Ok((VolumeWriter::onto(Some(output), &self.media)?, key, Some(Courier { thread, approval })))
+    }
+
+    /// The volumes, whether they must be encrypted, and what downloads them.
+    pub(super) fn open(&self, starts_anywhere: bool) -> Result<(VolumeReader, bool, Option<Courier>)> {
+        let Some(at) = self.shelved()? else {
+            if self.media.devices.is_empty() && io::stdin().is_terminal() {
+                fail!(Usage, "standard input is a terminal; name a device with -f, or use a pipe");
+            }
+            return Ok((VolumeReader::new(&self.media, starts_anywhere, false)?, self.is_encrypted, None));
+        };
+        let ((input, mut output), mut object) = (pipe()?, at.shelf.open(&at.name)?);
+        let thread = spawn("download", move || match io::copy(&mut object, &mut output) {
+            Err(cause) if cause.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+            outcome => outcome.map(drop).map_err(Error::from_io),
+        })?;
+        let volumes = VolumeReader::of(at.end_of_pipe(input), &self.media, starts_anywhere, false);
+        Ok((volumes, self.is_encrypted || at.shelf.is_remote(), Some(Courier { thread, approval: channel().0 })))
+    }
+}
+
+fn pipe() -> Result<(io::PipeReader, io::PipeWriter)> {
+    io::pipe().cannot("make", Path::new("a pipe"))
+}
