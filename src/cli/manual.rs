@@ -11,7 +11,7 @@ use clap_mangen::Man;
 use crate::error::EXIT_CODES;
 
 /// The day on which the manual last changed in substance.
-const DATE: &str = "2026-12-17";
+const DATE: &str = "2026-12-18";
 
 const ENVIRONMENT: &str = "\
 Environment:
@@ -22,9 +22,10 @@ Environment:
   JBASE_DATABASE The database group. Default: default.
 ";
 
-/// Each generated file, with its path within `man/`.
-pub fn files() -> Vec<(PathBuf, String)> {
-    let mut files = Vec::new();
+/// Each generated file, with its path within `man/`. `sources` are the pages that describe no command: a name
+/// such as `rollforward.7`, and a text whose first line is the summary.
+pub fn files(sources: &[(String, String)]) -> Vec<(PathBuf, String)> {
+    let mut files: Vec<_> = sources.iter().filter_map(|(name, text)| topic_page(name, text, sources)).collect();
     for mut command in super::definitions() {
         let name = command.get_name().to_owned();
         files.push((format!("man1/{name}.1").into(), command_page(command.clone())));
@@ -41,7 +42,17 @@ pub fn files() -> Vec<(PathBuf, String)> {
     files
 }
 
-fn heading(name: &str, section: u8, about: &str) -> String {
+fn topic_page(file: &str, text: &str, sources: &[(String, String)]) -> Option<(PathBuf, String)> {
+    let ((name, section), (about, text)) = (file.rsplit_once('.')?, text.split_once('\n')?);
+    let item = |name: &str, about: &str| format!("  {name:<23}{about}");
+    let mut commands: Vec<_> = super::definitions().iter().filter_map(|command| Some(item(command.get_name(), &command.get_about()?.to_string()))).collect();
+    commands.sort();
+    let runbooks = sources.iter().filter_map(|(file, text)| Some(item(file.strip_suffix(".7").filter(|name| name.contains('-'))?, text.lines().next()?)));
+    let text = text.replace("@COMMANDS@", &commands.join("\n")).replace("@RUNBOOKS@", &runbooks.collect::<Vec<_>>().join("\n"));
+    Some((format!("man{section}/{file}").into(), heading(name, section, about) + &roff(&text)))
+}
+
+fn heading(name: &str, section: &str, about: &str) -> String {
     let (title, version) = (name.to_uppercase(), env!("CARGO_PKG_VERSION"));
     format!(
         ".TH {title} {section} {DATE} \"rollforward {version}\" \"rollforward manual\"\n.SH NAME\n{name} \\- {}\n",
@@ -60,7 +71,7 @@ fn command_page(command: clap::Command) -> String {
     };
     let forms: Vec<_> =
         if command.has_subcommands() { command.get_subcommands().map(usage).collect() } else { vec![usage(&command)] };
-    let mut page = heading(command.get_name(), 1, &about);
+    let mut page = heading(command.get_name(), "1", &about);
     page += &roff(&format!("Synopsis:\n{}\n\nDescription:\n{description}", forms.join("\n")));
     page += &format!(".SH OPTIONS\n{}", options(&command));
     for part in command.get_subcommands() {
@@ -126,7 +137,7 @@ fn roff(text: &str) -> String {
     for block in text.split("\n\n").map(|block| block.trim_matches('\n')).filter(|block| !block.is_empty()) {
         let mut lines: Vec<_> = block.lines().collect();
         if let Some(title) =
-            lines[0].strip_suffix(':').filter(|title| !title.starts_with(' ') && title.split(' ').count() <= 3)
+            lines[0].strip_suffix(':').filter(|title| !title.starts_with(' ') && title.split(' ').count() <= 4)
         {
             page += &format!(".SH {}\n", title.to_uppercase());
             is_under_heading = true;

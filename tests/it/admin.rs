@@ -102,7 +102,7 @@ fn a_full_disk_makes_writers_wait_with_the_cause() {
     scratch.write(
         "inside",
         format!(
-            "set -eu; mount -t tmpfs -o size=3m none small; jlogadmin -cf4,1,small/set4 --logset-size 8MiB -l3; create-file live/F
+            "set -eu; mount -t tmpfs -o size=4m none small; jlogadmin -cf4,1,small/set4; jlogadmin --logset-size 8MiB; jlogadmin -l3; create-file live/F
         ({0}) & until jlogstatus | grep 'No space left'; do kill -0 $!; sleep 0.05; done
         mount -o remount,size=12m small; wait $!
         jlogdup input set=archive output set=database rename=live,copy

@@ -26,11 +26,13 @@ static SHIM: LazyLock<PathBuf> = LazyLock::new(|| {
 pub struct Faults<'a> {
     scratch: &'a Scratch,
     state: TempDir,
+/// The sync at which the power goes.
+cut: u64,
 }
 
 impl<'a> Faults<'a> {
     pub fn new(scratch: &'a Scratch) -> Self {
-        let faults = Self { scratch, state: tempfile::tempdir().unwrap() };
+        let faults = Self { scratch, state: tempfile::tempdir().unwrap(), cut: u64::MAX };
         faults.set("LD_PRELOAD", SHIM.display());
         faults.set("SHIM_ROOT", scratch.root.display());
         faults.set("SHIM_STATE", faults.state.path().display());
@@ -39,8 +41,9 @@ impl<'a> Faults<'a> {
 
     /// Takes all that is there now as durable. The power goes at the given sync from now, counting from 1.
     pub fn with_power_cut(scratch: &'a Scratch, at_sync: u64) -> Self {
-        let faults = Self::new(scratch);
-        faults.set("SHIM_CUT", at_sync + 1);
+        let mut faults = Self::new(scratch);
+faults.cut = at_sync + 1;
+faults.set("SHIM_CUT", faults.cut);
         scratch.ok("sync -f .");
         faults
     }
@@ -54,7 +57,11 @@ impl<'a> Faults<'a> {
         self.state.path().join(format!("{kind}.0")).metadata().map_or(0, |found| found.len())
     }
 
-    /// Replaces the scratch folder with what the disk might hold now. No process may be using it.
+    pub fn is_cut(&self) -> bool {
+self.count("syncs") >= self.cut
+}
+
+/// Replaces the scratch folder with what the disk might hold now. No process may be using it.
     pub fn crash(self, random: &mut fastrand::Rng) {
         let (image, root) = (tempfile::tempdir().unwrap(), &self.scratch.root);
         let share = [0.0, 0.1, 0.5, 0.9, 0.99][random.usize(..5)];

@@ -181,6 +181,11 @@ impl Running {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
     }
 
+    /// Signals all that the line started, unless it has ended. Says whether it did.
+    pub fn signal_all(&mut self, signal: Signal) -> bool {
+        !self.has_ended() && kill_process_group(Pid::from_child(&self.child), signal).is_ok()
+    }
+
     pub fn has_ended(&mut self) -> bool {
         self.child.try_wait().unwrap().is_some()
     }

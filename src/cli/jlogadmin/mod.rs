@@ -91,7 +91,7 @@ struct Actions {
     /// Set the status: on (active), off (inactive) or suspend
     #[arg(short = 'a', long, value_parser = values::status)]
     status: Option<Status>,
-    /// Archive the completed logsets, and prune the archive now
+    /// Prune the archive now
     #[arg(long)]
     prune: bool,
     /// Empty the admin log
@@ -132,10 +132,9 @@ impl Actions {
             if journal.control()?.keep_ms.is_none() {
                 fail!(Usage, "everything is kept; say for how long with --keep");
             }
-            log::info!(
-                "{} removed",
-                counted(journal.archive_completed(stop).and_then(|()| journal.prune())? as u64, "archive file")
-            );
+            // Pruning comes first, since it may be what makes room.
+log::info!("{} removed", counted(journal.prune()? as u64, "archive file"));
+journal.archive_completed(stop).unwrap_or_else(|error| log::warn!("{error}"));
             Upkeep::new(Store::open(journal.folder())?).restate()?;
         }
         if self.clear_log { file::remove_if_present(&journal.admin_log_path()) } else { Ok(()) }
