@@ -26,7 +26,7 @@ complete -c jlogadmin -s c -l create -d 'With -f: create the file if it does not
 complete -c jlogadmin -s o -l force -d 'With -d, -f, -i or -t: go ahead though the logset is current or still needed, and lose what it holds'
 complete -c jlogadmin -l promote -d 'Make this standby the primary: stop its receivers, start a new history and enrol its copies'
 complete -c jlogadmin -l demote -d 'Make this primary a standby: journal the last commits, stop the journal and make its databases copies'
-complete -c jlogadmin -l prune -d 'Archive the completed logsets, and prune the archive now'
+complete -c jlogadmin -l prune -d 'Prune the archive now'
 complete -c jlogadmin -s C -l clear-log -d 'Empty the admin log'
 complete -c jlogadmin -l verify -d 'Read every logset and archive file, and report damage and gaps'
 complete -c jlogadmin -s V -l view-log -d 'Show the admin log'

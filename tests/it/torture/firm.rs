@@ -133,9 +133,9 @@ impl<'a> Firm<'a> {
     pub fn database_count(&self, folder: &str) -> u64 {
         let connection = connect(&self.scratch.path(&format!("{folder}/app.db")));
         let count: u64 = rows(&connection, "SELECT n FROM c")[0].parse().unwrap();
-        let expected: Vec<_> = (count.saturating_sub(WINDOW) + 1..=count).map(|count| format!("'{}'", padded(count))).collect();
-        assert!(rows(&connection, "SELECT v FROM t") == expected, "{folder}/app.db does not hold the rows of commit {count}");
-        assert_eq!(rows(&connection, "SELECT coalesce(sum(x), 0) FROM slips"), ["0"], "half of an undo in {folder}");
+        let expected: Vec<_> = (count.saturating_sub(WINDOW) + 1..=count).map(|count| count.to_string()).collect();
+assert_eq!(rows(&connection, "SELECT iif(v = printf('%*d', n*997%6000, n), n, 'wrong') FROM t"), expected, "{folder}/app.db");
+assert_eq!(rows(&connection, "SELECT coalesce(sum(x), 0) FROM slips"), ["0"], "half of an undo in {folder}");
         assert_eq!(rows(&connection, "PRAGMA integrity_check"), ["'ok'"]);
         count
     }
