@@ -168,26 +168,27 @@ impl Held<'_> {
         if file.head.stamp() != 0 && !is_forced {
             fail!(Fork, "{}; roll it forward with jlogdup, or take it as it is with 'jchmod +L'", left_in_use(file));
         }
-        let mut position = None;
+        let mut base = None;
         if file.spec().is_logged {
             let (appender, builder) = writer.begin(stop)?;
             builder.push(&Change::File { path, previous })?;
-            builder.push(&Change::CreateFile(NewFile {
-                source: path,
-                is_base: true,
-                is_restatement,
-                spec: file.spec().clone(),
-            }))?;
-            file.for_each(&mut |key, value| {
-                builder.push(&Change::Record(Record { key, before: None, after: Some(value) }))
-            })?;
-            match appender.try_append(builder.finish()?)? {
-                Ok((appended, time)) => (position, file.head.state.time) = (Some(appended), time),
-                Err(cause) => return Ok(Err(cause)),
-            }
-            position
-                .map_or(Ok(()), |position| appender.journal().note_base(path, position, Some(file.head.state.time)))?;
+            builder.push(&Change::CreateFile(NewFile { source: path, is_base: true, is_restatement, spec: file.spec().clone() }))?;
+            file.for_each(&mut |key, value| builder.push(&Change::Record(Record { key, before: None, after: Some(value) })))?;
+            // After a crash, the file's next change must not be linked to what came before this base.
+            let mut last = None;
+            self.change_registry(|registry| last = registry.entry(path).last.take())?;
+            let (position, time) = match appender.try_append(builder.finish()?) {
+                Ok(Ok(appended)) => appended,
+                refusal => {
+                    self.change_registry(|registry| registry.entry(path).last = last)?;
+                    return refusal.map(|refusal| refusal.map(drop));
+                }
+            };
+            appender.journal().note_base(path, position, Some(time))?;
+            base = Some((position, time));
         }
+        let (file, position) = (self.existing(path)?, base.map(|(position, _)| position));
+        file.head.state.time = base.map_or(file.head.state.time, |(_, time)| time);
         let state = &mut file.head.state;
         (state.position, state.owner, state.is_copy) = (position, core.id, false);
         (state.place, state.source) = (path_key(path), path_key(path));

@@ -159,7 +159,10 @@ fn the_form_changes_settings_on_a_terminal() {
     shows("Log set 4, file 1 is set");
     tmux("send-keys C-x");
     shows("left with 0");
-    tmux("kill-server");
+    tmux("new-window 'echo $$ > pid; exec jlogadmin'");
+shows("ACTIVE");
+tmux("kill-server");
+wait_until("a hang-up ends it", || !std::fs::exists(format!("/proc/{}/exe", scratch.text("pid").trim())).unwrap_or(false));
     assert!(
         scratch.json("jlogstatus --json")["settings"]["extended_records"] == true && scratch.path("extra").exists()
     );

@@ -13,7 +13,7 @@ use super::Arguments;
 use crate::error::{ErrorKind, Result, error};
 use crate::journal::LogsetNumber;
 use crate::journal::control::STRIPES_MAX;
-use crate::os::Stop;
+use crate::os::{self, Stop};
 use crate::site::Site;
 use crate::text::{on_or_off, printable};
 
@@ -182,13 +182,18 @@ impl Form {
 
     fn run(&mut self, site: &Site, stop: &Stop) -> anyhow::Result<()> {
         let mut screen = io::BufWriter::new(io::stdout());
-        while !stop.requested() {
+        while !stop.requested() && !os::is_hung_up(io::stdin()) {
             if self.edit.is_none() {
                 self.fields = fields(site)?;
                 self.row = self.row.min(self.fields.len() - 1);
             }
             self.draw(&mut screen)?;
-            let Some(Event::Key(key)) = event::poll(REFRESH)?.then(event::read).transpose()? else { continue };
+            // The waiting is done here, since crossterm would spin on a terminal that hangs up meanwhile.
+if !event::poll(Duration::ZERO)? {
+os::is_readable(io::stdin(), REFRESH);
+continue;
+}
+let Event::Key(key) = event::read()? else { continue };
             let step = match (key.code, key.modifiers.contains(KeyModifiers::CONTROL)) {
                 (KeyCode::Char('x' | 'c'), true) => break,
                 (KeyCode::Tab | KeyCode::Down, _) => 1,

@@ -15,6 +15,23 @@ fn any_step(random: &mut fastrand::Rng) -> Step {
     random.choice(STEPS.iter().chain(&STEPS[..3]).collect::<Vec<_>>()).copied().unwrap()
 }
 
+/// A base that pruning asks for is journaled before its file knows of it.
+#[test]
+fn power_cuts_throughout_a_new_base() {
+    for at_sync in 1.. {
+        let scratch = Scratch::empty();
+        let Some(mut firm) = Firm::open(&scratch, 1) else { return };
+        let faults = Faults::with_power_cut(&scratch, at_sync * 4);
+        firm.finish(firm.start(Step::Switch));
+        if !faults.is_cut() {
+            return;
+        }
+        faults.crash(&mut fastrand::Rng::with_seed(at_sync));
+        [Step::Record, Step::Ship].into_iter().for_each(|step| firm.must(step));
+        firm.audit(0);
+    }
+}
+
 #[test]
 fn simulated_power_cuts() {
     campaign("simulated power cuts", 2, |seed, random| {
