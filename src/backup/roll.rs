@@ -12,6 +12,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::attributes::Attributes;
 use super::item::{Entry, Kind};
+use super::reader::is_loss;
 use super::restore::Restorer;
 use super::stores::Store;
 use super::{Label, Seen, scratch_folder};
@@ -297,7 +298,11 @@ impl Restorer<'_> {
             let mut input = input.clone();
             input.window.start = Some(Bound::Seq(chain.position.seq.next()));
             let mut source = input.open(self.site, self.stop)?;
-            is_reached = self.follow(&mut chain, &mut *source, roll.end)?;
+            let from = chain.position.seq;
+            is_reached = self.follow(&mut chain, &mut *source, roll.end).map_err(|error| match chain.position.seq {
+                sound if is_loss(&error) && sound > from => error.hint(format_args!("--end seq:{sound} restores all before that")),
+                _ => error,
+            })?;
         }
         let seq = chain.position.seq;
         match roll.end.filter(|_| !is_reached) {

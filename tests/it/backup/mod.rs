@@ -3,6 +3,7 @@
 mod damage;
 mod online;
 mod parts;
+mod scripts;
 mod trees;
 
 use crate::harness::Scratch;
