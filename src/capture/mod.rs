@@ -7,6 +7,7 @@ mod attach;
 pub(crate) mod enrolment;
 mod follow;
 mod mirror;
+mod restored;
 pub(crate) mod service;
 mod worker;
 

@@ -183,6 +183,7 @@ impl Task {
             Some(follower) => follower,
             none => {
                 self.journal.check_active()?;
+                self.enrolment.check_not_restored(&self.journal, is_requested)?;
                 none.insert(Follower::attach(
                     &self.journal,
                     &self.enrolment,

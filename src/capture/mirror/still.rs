@@ -18,22 +18,29 @@ const ATTEMPTS_MAX: u32 = 20;
 /// A multiple of every page size.
 const RUN_BYTES: u64 = 256 << 10;
 
+/// In a database's header: the change counter, the schema cookie, and which change and which SQLite wrote them.
+const COUNTERS: [std::ops::Range<usize>; 3] = [24..28, 40..44, 92..100];
+
 pub(crate) struct Still {
     pages: NamedFile,
     state: State,
 }
 
 impl Still {
-    /// The mirror as of its last save.
-    pub(crate) fn hold(journal: &Journal, enrolment: &Enrolment, stop: &Stop) -> Result<Self> {
+    /// The mirror as of its last save, unless one is under way.
+    pub(crate) fn at_rest(journal: &Journal, enrolment: &Enrolment) -> Result<Option<Self>> {
         let folder = enrolment.mirror_folder(journal);
+        let Ok(pages) = NamedFile::read_only(&folder.join(PAGES_FILE)) else { return Ok(None) };
+        pages.lock(READER_BYTE, Mode::Shared)?;
+        let state = State::load(&folder.join(STATE_FILE))?.filter(|state| state.layer.is_none() && pages.is_in_place());
+        Ok(state.map(|state| Self { pages, state }))
+    }
+
+    /// The mirror as of its last save, or of one that it asks for.
+    pub(crate) fn hold(journal: &Journal, enrolment: &Enrolment, stop: &Stop) -> Result<Self> {
         for _ in 0..ATTEMPTS_MAX {
-            if let Ok(pages) = NamedFile::read_only(&folder.join(PAGES_FILE)) {
-                pages.lock(READER_BYTE, Mode::Shared)?;
-                let state = State::load(&folder.join(STATE_FILE))?;
-                if let Some(state) = state.filter(|state| state.layer.is_none() && pages.is_in_place()) {
-                    return Ok(Self { pages, state });
-                }
+            if let Some(still) = Self::at_rest(journal, enrolment)? {
+                return Ok(still);
             }
             // A save is under way, or was cut short. This waits for it, or mends it.
             service::save(journal, stop)?;
@@ -45,6 +52,22 @@ impl Still {
     pub(crate) fn position(&self) -> Position {
         let (seq, checksum) = self.state.progress.last.map(|link| (link.seq, link.checksum)).unwrap_or_default();
         Position { history: self.state.progress.history, seq, checksum }
+    }
+
+    /// Whether an image has the same pages, but for the counters that copying a database changes.
+    pub(crate) fn is_like(&self, image: &NamedFile) -> bool {
+        let (mut theirs, mut is_same) = (Vec::new(), true);
+        let size_bytes = self.read(|offset, ours| {
+            theirs.resize(ours.len(), 0);
+            image.read_padded_at(&mut theirs, offset)?;
+            COUNTERS
+                .into_iter()
+                .filter(|_| offset == 0)
+                .for_each(|field| theirs[field.clone()].copy_from_slice(&ours[field]));
+            is_same &= theirs == ours;
+            Ok(())
+        });
+        is_same && size_bytes.is_ok_and(|ours| image.size_bytes().is_ok_and(|theirs| theirs == ours))
     }
 
     /// Calls `visit` with runs of pages and their offsets, and gives the size of all. It fails if they were damaged.
