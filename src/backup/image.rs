@@ -1,6 +1,8 @@
 //! A consistent image of an SQLite database that is not captured, taken while its programs go on.
 
+use std::ffi::OsStr;
 use std::io::Seek;
+use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -25,8 +27,7 @@ pub(super) fn is_companion(path: &Path) -> bool {
     let Some(database) = COMPANIONS.iter().find_map(|suffix| name.strip_suffix(suffix.as_bytes())) else {
         return false;
     };
-    let (database, mut start) =
-        (Path::new(<std::ffi::OsStr as std::os::unix::ffi::OsStrExt>::from_bytes(database)), [0; 16]);
+    let (database, mut start) = (Path::new(OsStr::from_bytes(database)), [0; 16]);
     database.is_file()
         && NamedFile::read_only(database).and_then(|file| file.read_at(&mut start, 0)).is_ok_and(|()| start == *MAGIC)
 }
@@ -67,8 +68,11 @@ fn copy_at_rest(database: &NamedFile, image: &NamedFile) -> Result<bool> {
 
 /// The image, in a file with no name in `folder`.
 pub(super) fn take(database: NamedFile, folder: &Path, stop: &Stop) -> Result<NamedFile> {
-    let (file, name) =
-        tempfile::Builder::new().prefix("image-").tempfile_in(folder).cannot("make a file in", folder)?.into_parts();
+    let (file, name) = tempfile::Builder::new()
+        .suffix(".rollforward-new")
+        .tempfile_in(folder)
+        .cannot("make a file in", folder)?
+        .into_parts();
     let image = NamedFile { file, path: name.to_path_buf() };
     if copy_at_rest(&database, &image)? {
         return Ok(image);

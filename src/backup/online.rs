@@ -17,6 +17,7 @@ use crate::files::DataFile;
 use crate::journal::stream::{Ending, Preamble, StreamWriter};
 use crate::journal::{Bound, Journal, LogsetNumber, Set};
 use crate::os::Stop;
+use crate::os::file::NamedFile;
 use crate::site::{RecordFile, Session, Site};
 
 const LOGSETS_MIN: usize = 3;
@@ -134,14 +135,21 @@ impl Live {
         };
         match hold() {
             Err(error) if !self.is_online && !self.stop.requested() => {
-                log::warn!(
-                    "{} is saved with no journal position, so it cannot be rolled forward: {error}",
-                    path.display()
-                );
+                log::info!("{} cannot be captured now: {error}", path.display());
                 Ok(None)
             }
             outcome => outcome.map(Some),
         }
+    }
+
+    /// The position of an enrolled database that cannot be captured now, if its image is what capture last saw.
+    pub(super) fn position_of(&self, path: &Path, image: &NamedFile) -> Option<Position> {
+        let (journal, enrolment) = self.journal.as_ref().zip(self.enrolments.find(path))?;
+        let still = Still::at_rest(journal, enrolment).ok().flatten().filter(|still| still.is_like(image));
+        if still.is_none() {
+            log::warn!("{} has commits that are not journaled, so its backup cannot be rolled forward", path.display());
+        }
+        still.map(|still| still.position())
     }
 
     /// Whether the journal of an online backup has the removal of a record file.

@@ -56,6 +56,11 @@ impl Roll {
         Ok(Self { onward: Some((input, words.is_empty())), end: None })
     }
 
+    /// Whether it ends at a point that was chosen, or at the last commit, and not merely where the backup does.
+    pub(super) fn is_final(&self) -> bool {
+        self.onward.is_some() || self.end.is_some()
+    }
+
     /// Refuses what the label already shows to be hopeless, and makes room for the backup's journal.
     pub(super) fn prepare(&self, site: &Site, label: Option<&Label>) -> Result<NamedFile> {
         let Some(label) = label else { return scratch_file(site) };
@@ -125,6 +130,8 @@ struct Chain {
     changed: HashMap<usize, u32>,
     /// Those that the backup does not have.
     born: HashSet<usize>,
+    /// Those that the journal changes, but that have no position to go on from.
+    stranded: HashSet<usize>,
 }
 
 impl Restorer<'_> {
@@ -173,7 +180,7 @@ impl Restorer<'_> {
         }
         self.drafts.retain(|plain| plain.target != target && folder_of(&plain.target) != target);
         let (draft, source) = (self.stage.draft(&target), source.to_owned());
-        self.stores.push(Store { draft, source, is_database, position: None, attributes: None });
+        self.stores.push(Store { draft, source, is_database, position: None, is_original: false, attributes: None });
         self.matches += 1;
         Ok(Some(self.stores.len() - 1))
     }
@@ -193,13 +200,15 @@ impl Restorer<'_> {
             chain.born.extend(place);
         }
         let Some((place, store)) = place.map(|place| (place, &mut self.stores[place])) else { return Ok(false) };
-        if store.position.is_none_or(|here| here.history != transaction.position.history) {
+        if !store.is_original || store.position.is_none_or(|here| here.history != transaction.position.history) {
             if birth.is_none() {
+                chain.stranded.insert(place);
                 return Ok(false);
             }
             // What was saved of it is from before it was journaled.
             store.draft.clear();
-            store.position = Some(transaction.position);
+            (store.position, store.is_original) = (Some(transaction.position), true);
+            chain.stranded.remove(&place);
         }
         store.is_database = birth.map_or(store.is_database, |birth| birth.is_database);
         if let std::collections::hash_map::Entry::Vacant(first) = chain.changed.entry(place) {
@@ -289,6 +298,7 @@ impl Restorer<'_> {
             places: self.stores.iter().enumerate().map(|(place, store)| (store.source.clone(), place)).collect(),
             changed: HashMap::default(),
             born: HashSet::default(),
+            stranded: HashSet::default(),
         };
         let positions = self.stores.iter().filter_map(|store| store.position).filter(|at| at.history == start.history);
         let settled = self.contents.trailer.and_then(|trailer| trailer.end.filter(|_| trailer.needs_end));
@@ -300,7 +310,9 @@ impl Restorer<'_> {
             let mut source = input.open(self.site, self.stop)?;
             let from = chain.position.seq;
             is_reached = self.follow(&mut chain, &mut *source, roll.end).map_err(|error| match chain.position.seq {
-                sound if is_loss(&error) && sound > from => error.hint(format_args!("--end seq:{sound} restores all before that")),
+                sound if is_loss(&error) && sound > from => {
+                    error.hint(format_args!("--end seq:{sound} restores all before that"))
+                }
                 _ => error,
             })?;
         }
@@ -312,6 +324,13 @@ impl Restorer<'_> {
             }
             Some(end) => fail!(Gap, "the backup ends at transaction {seq}, short of --end {end}; add -G"),
             None => {}
+        }
+        if let Some(&place) = chain.stranded.iter().min() {
+            let source = self.stores[place].source.display();
+            fail!(
+                Gap,
+                "{source} was saved with no journal position, so it cannot take its later commits; jlogdup can rebuild it from its base"
+            );
         }
         if seq < earliest {
             fail!(

@@ -295,6 +295,9 @@ impl Saver<'_> {
         self.warn_if_unjournaled(&entry);
         let Some(still) = captured else {
             let image = image::take(file, &self.scratch, self.stop)?;
+            if self.options.storage.is_some() {
+                entry.position = self.live.position_of(&object.source, &image);
+            }
             let found = image.file.metadata().cannot("inspect", &image.path)?;
             return self.put(entry, |saver| saver.put_contents(&image, &found));
         };

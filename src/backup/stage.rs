@@ -21,6 +21,9 @@ use crate::os::{fault, random_word};
 
 pub(super) const DRAFT_PREFIX: &str = ".rollforward-restore-";
 
+/// Up to this many files and folders are synced one by one, which spares the rest of a busy file system.
+const SINGLE_SYNCS_MAX: usize = 64;
+
 fn remove_any(path: &Path) {
     drop(fs::remove_file(path).or_else(|_| fs::remove_dir_all(path)));
 }
@@ -77,7 +80,9 @@ pub(super) struct Stage {
     /// Names this restore's drafts. That byte of the root folder stays locked, which tells them from leftovers.
     token: u64,
     presence: NamedFile,
-    drafts: u64,
+    drafts: usize,
+    /// Both names of each of the first drafts.
+    first_names: Vec<PathBuf>,
     follows_links: bool,
     replaces: bool,
     /// The folders that have been entered.
@@ -92,8 +97,8 @@ impl Stage {
     pub(super) fn new(follows_links: bool, replaces: bool) -> Result<Self> {
         let (token, presence) = (random_word()? >> 2, NamedFile::read_only("/".as_ref())?);
         presence.lock(token, Mode::Shared)?;
-        let (folders, attributes, file_systems) = Default::default();
-        Ok(Self { token, presence, drafts: 0, follows_links, replaces, folders, attributes, file_systems })
+        let (first_names, folders, attributes, file_systems) = Default::default();
+        Ok(Self { token, presence, drafts: 0, first_names, follows_links, replaces, folders, attributes, file_systems })
     }
 
     /// Removes the drafts of restores that were killed, and says whether the folder is then empty.
@@ -168,15 +173,34 @@ impl Stage {
     pub(super) fn draft(&mut self, target: &Path) -> Draft {
         self.drafts += 1;
         let path = target.with_file_name(format!("{DRAFT_PREFIX}{:x}-{}", self.token, self.drafts));
+        if self.drafts <= SINGLE_SYNCS_MAX {
+            self.first_names.extend([path.clone(), target.to_owned()]);
+        }
         Draft { path, target: target.to_owned(), is_published: false }
     }
 
-    /// Puts all that has been written on disk: one call for each file system, in place of one for each file.
+    /// The files and folders that have been written, if they are few and each can be opened.
+    fn few(&self) -> Option<Vec<NamedFile>> {
+        if self.drafts + self.folders.len() > SINGLE_SYNCS_MAX {
+            return None;
+        }
+        let is_plain = |path: &&PathBuf| path.symlink_metadata().is_ok_and(|found| found.is_file() || found.is_dir());
+        let paths = self.first_names.iter().filter(is_plain).chain(self.folders.keys());
+        paths.map(|path| NamedFile::read_only(path).ok()).collect()
+    }
+
+    /// Puts all that has been written on disk. For many files that is one call for each file system.
     pub(super) fn sync(&self) -> Result<()> {
-        self.file_systems.values().try_for_each(|folder| {
-            let outcome = fault::before_sync().and_then(|()| Ok(rustix::fs::syncfs(&folder.file)?));
-            outcome.map_err(|cause| error!(Output, "cannot sync {}: {cause}", folder.path.display()))
-        })
+        let sync = |open: &NamedFile, call: fn(&fs::File) -> std::io::Result<()>| {
+            let outcome = fault::before_sync().and_then(|()| call(&open.file));
+            outcome.map_err(|cause| error!(Output, "cannot sync {}: {cause}", open.path.display()))
+        };
+        match self.few() {
+            Some(few) => few.iter().try_for_each(|open| sync(open, fs::File::sync_all)),
+            None => {
+                self.file_systems.values().try_for_each(|open| sync(open, |folder| Ok(rustix::fs::syncfs(folder)?)))
+            }
+        }
     }
 
     fn deepest_first(&self) -> Vec<(&PathBuf, Found)> {
@@ -190,7 +214,8 @@ impl Stage {
         let finish = |(folder, found): (&PathBuf, Found)| {
             let (attributes, is_wanted) = self.attributes.get(folder)?;
             let is_ours = found == Found::Made || (*is_wanted && (self.replaces || found == Found::Empty));
-            let apply = || file::resolve(folder).and_then(|path| attributes.apply(&path, None, folder));
+            let path = || if self.follows_links { file::resolve(folder) } else { Ok(folder.clone()) };
+            let apply = || attributes.apply(&path()?, None, folder);
             is_ours.then(apply)?.err()
         };
         self.deepest_first().into_iter().filter_map(finish).collect()

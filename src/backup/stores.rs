@@ -12,17 +12,18 @@ use super::image::{COMPANIONS, READER_BYTE, copy_pages};
 use super::item::{Entry, Extent, Kind};
 use super::restore::{Existing, Restorer};
 use super::stage::{Draft, in_the_way, leads_outside};
-use super::tables;
-use crate::capture::enrolment::Enrolments;
+use super::{Roll, tables};
+use crate::capture::enrolment::{Enrolment, Enrolments};
 use crate::change::{FileKind, FileSpec, Hashing, Position, Time};
 use crate::error::{IoContext, Result, error, fail};
 use crate::files::head::State;
 use crate::files::{DIRECTORY_HEAD, DataFile};
+use crate::journal::Journal;
 use crate::os::file::{self, NamedFile, with_suffix};
 use crate::site::failover::{Copy, Received};
 use crate::site::{Durability, RecordFile};
 use crate::sqlite::target::{self, Standing};
-use crate::stored::StoredPath;
+use crate::stored::{StoredPath, path_key};
 use crate::text::counted;
 use crate::transfer::output::Output;
 
@@ -34,6 +35,8 @@ pub(super) struct Store {
     pub(super) is_database: bool,
     /// Where it stands, if it is journaled.
     pub(super) position: Option<Position>,
+    /// Its position was reached at that path, and not by a file that was copied or moved there.
+    pub(super) is_original: bool,
     pub(super) attributes: Option<Attributes>,
 }
 
@@ -93,8 +96,9 @@ impl Restorer<'_> {
             let standing = Standing { position, source: source.clone(), time };
             standing.stamp(&draft.path).map_err(|error| error.within(target.display()))?;
         }
+        let is_original = !matches!(entry.kind, Kind::Records { source_key, .. } if source_key != path_key(&source));
         let attributes = Some(entry.attributes.clone());
-        self.stores.push(Store { draft, source, is_database, position: entry.position, attributes });
+        self.stores.push(Store { draft, source, is_database, position: entry.position, is_original, attributes });
         Ok(Some(extent))
     }
 
@@ -146,9 +150,9 @@ impl Restorer<'_> {
     fn shape_database(&mut self, store: &mut Store, is_merged: bool) -> Result<bool> {
         let wanted = &self.options.selection.tables;
         if wanted.is_empty() {
-            let is_rolled_home =
-                self.options.roll.is_some() && store.position.is_some() && self.is_enrolled(&store.draft.target);
-            if is_rolled_home {
+            // A database that has been rolled forward to where it is wanted is no longer a copy, but the thing itself.
+            let is_final = self.options.roll.as_ref().is_some_and(Roll::is_final);
+            if is_final && store.position.is_some() && self.enrolment(&store.draft.target).is_some() {
                 store.position = None;
                 target::disown(&store.draft.path)?;
             }
@@ -169,9 +173,10 @@ impl Restorer<'_> {
         Ok(true)
     }
 
-    fn is_enrolled(&self, target: &Path) -> bool {
-        let enrolments = self.site.journal().and_then(|journal| Enrolments::of(&journal));
-        enrolments.is_ok_and(|enrolments| file::resolve(target).is_ok_and(|path| enrolments.find(&path).is_some()))
+    fn enrolment(&self, target: &Path) -> Option<(Journal, Enrolment)> {
+        let journal = self.site.journal().ok()?;
+        let enrolment = Enrolments::of(&journal).ok()?.find(&file::resolve(target).ok()?)?.clone();
+        Some((journal, enrolment))
     }
 
     /// Builds the file again if it is to have only some of its records, or another type.
@@ -260,6 +265,17 @@ impl Restorer<'_> {
 
     fn publish_database(&self, draft: &mut Draft) -> Result<()> {
         let (target, replaces) = (draft.target.clone(), self.options.existing == Existing::Replace);
+        let is_latest = self.options.roll.as_ref().is_some_and(|roll| roll.is_final() && roll.end.is_none());
+        if let Some((journal, enrolment)) = self.enrolment(&target).filter(|_| !is_latest) {
+            let last = journal.position().map_or_else(|_| "N".to_owned(), |at| at.seq.to_string());
+            log::warn!(
+                "capture will journal any step back of {}, and standbys will follow; '-G --end seq:{last}' then gives its last commit so far",
+                target.display()
+            );
+            if !self.options.roll.as_ref().is_some_and(Roll::is_final) {
+                enrolment.note_restore(&journal, &draft.path)?;
+            }
+        }
         // Programs that have the old file open would go on writing to it, so it gets the new pages instead.
         if target.is_file() && NamedFile::read_only(&target)?.is_locked(READER_BYTE)? {
             let outcome = copy_pages(&crate::sqlite::open(&draft.path)?, &mut crate::sqlite::open(&target)?, self.stop);

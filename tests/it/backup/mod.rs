@@ -39,9 +39,7 @@ fn assert_same_tree(scratch: &Scratch, copy: &str, original: &str) {
 #[track_caller]
 fn assert_no_drafts(scratch: &Scratch) {
     assert_eq!(
-        scratch.ok(
-            "find . -name '.rollforward-restore-*' -o -name '*.partial' -o -name '*.rollforward-new' -o -name 'image-*'"
-        ),
+        scratch.ok("find . -name '.rollforward-restore-*' -o -name '*.partial' -o -name '*.rollforward-new' "),
         ""
     );
 }

@@ -217,3 +217,56 @@ fn files_that_come_and_go_follow_the_journal() {
         .for_each(|file| assert_same_records(&scratch, &format!("out/{file}"), &format!("live/{file}")));
     assert!(scratch.ok("find live | jbackup -O | jrestore -P").contains("skipped"));
 }
+
+#[test]
+fn a_look_at_the_backup_in_place_does_not_cost_the_last_commits() {
+    let scratch = quiet_site();
+    let capture = scratch.capture();
+    scratch.ok("find live | jbackup -W -f saved");
+    commit(&scratch, 1);
+    scratch.fails(0, "will journal any step back", "rm -r live; jrestore -f saved -W");
+    assert_stands_at(&scratch, "live", 0);
+    capture.wait_for("restored to an earlier point");
+    scratch.ok("jrestore -f saved -W -G -O; jlogsql sync");
+    assert_stands_at(&scratch, "live", 1);
+}
+
+#[test]
+fn an_offline_backup_is_rolled_forward_only_if_it_has_positions() {
+    let scratch = quiet_site();
+    commit(&scratch, 1);
+    scratch.ok("cp live/f live/twin; jlogadmin -a off; find live | jbackup -f still");
+    sql(&scratch, "live/bank.db", "INSERT INTO hist VALUES(NULL)");
+    scratch.fails(0, "cannot be rolled forward", "find live | jbackup -f moved; jlogadmin -a on");
+    commit(&scratch, 3);
+    scratch.ok("jfile write live/twin k twin; jrestore -f still -G -c 'live out'");
+    assert_stands_at(&scratch, "out", 3);
+    assert_same_records(&scratch, "out/twin", "live/twin");
+    scratch.fails(5, "saved with no journal position", "jrestore -f moved -G -c 'live none'");
+}
+
+#[test]
+fn an_encrypted_journal_needs_no_key_beyond_the_backups_own() {
+    let scratch = quiet_site();
+    scratch.ok("jlogadmin -m on; find live | jbackup -W -f saved; at other jrestore -f saved -W -c 'live old'");
+    commit(&scratch, 1);
+    scratch.ok("jrestore -f saved -G -c 'live new'");
+    assert_stands_at(&scratch, "old", 0);
+    assert_stands_at(&scratch, "new", 1);
+}
+
+#[test]
+fn a_seeded_standby_tells_a_sender_where_to_resume() {
+    let scratch = quiet_site();
+    scratch.ok("find live | jbackup -W -f saved; at standby jrestore -f saved -W -c 'live copy'");
+    commit(&scratch, 1);
+    scratch.ok("jlogadmin -l next; jlogadmin -l next; jlogadmin -l next; jlogadmin -l next");
+    let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+    let socket = format!("set=socket hostname=127.0.0.1 port={port}");
+    let listener = scratch.start(&format!(
+        "at standby jlogdup input {socket} keyfile=home/config/site.key output set=database rename=live,copy"
+    ));
+    wait_until("it is sent", || scratch.run(&format!("jlogdup input set=current output {socket}")).code == Some(0));
+    listener.succeeds();
+    assert_stands_at(&scratch, "copy", 1);
+}

@@ -19,14 +19,19 @@ fn commit(scratch: &Scratch, value: u32) {
 
 #[track_caller]
 fn assert_has(scratch: &Scratch, value: &str) {
-    assert_eq!([scratch.ok("jfile read live/f k").trim(), &sql(scratch, "live/bank.db", "SELECT count(*) FROM hist")], [value; 2]);
+    assert_eq!(
+        [scratch.ok("jfile read live/f k").trim(), &sql(scratch, "live/bank.db", "SELECT count(*) FROM hist")],
+        [value; 2]
+    );
 }
 
 #[test]
 fn a_site_is_set_up_backed_up_lost_and_recovered() {
     let site = Site(Scratch::empty());
     let scratch = &site.0;
-    scratch.ok("mkdir live backups; for _ in 1 2; do setup_tj -s 1MiB -a archive 'disk 1' disk2; done; create-file live/f");
+    scratch.ok(
+        "mkdir live backups; for _ in 1 2; do setup_tj -s 1MiB -a archive 'disk 1' disk2; done; create-file live/f",
+    );
     assert_eq!(scratch.ok("ls 'disk 1' disk2 | grep -c logset"), "6\n");
     open_bank(scratch, "");
     scratch.ok("start_tj; start_tj \"it's a tape\"; start_tj \"it's a tape\"");
@@ -79,7 +84,16 @@ fn warmstart_recovers_and_restarts_what_was_running() {
 fn a_script_that_fails_says_so() {
     let site = Site(Scratch::new());
     let scratch = &site.0;
-    for script in ["setup_tj", "start_tj", "stop_tj", "start_jlogdup", "stop_jlogdup", "backup_jbase", "recover_jbase", "warmstart"] {
+    for script in [
+        "setup_tj",
+        "start_tj",
+        "stop_tj",
+        "start_jlogdup",
+        "stop_jlogdup",
+        "backup_jbase",
+        "recover_jbase",
+        "warmstart",
+    ] {
         assert!(scratch.ok(&format!("{script} --help")).starts_with(&format!("Usage: {script}")));
         scratch.fails(2, "Usage", &format!("{script} -Z"));
     }
