@@ -116,6 +116,12 @@ impl Error {
         Self { message: format!("{place}: {}", self.message), ..self }
     }
 
+    /// Shortens a message that has little room.
+    pub(crate) fn cut_to(mut self, size_bytes: usize) -> Self {
+        self.message.truncate(self.message.floor_char_boundary(size_bytes));
+        self
+    }
+
     /// Adds the next step.
     pub(crate) fn hint(self, step: impl Display) -> Self {
         Self { message: format!("{}; {step}", self.message), ..self }

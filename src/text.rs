@@ -123,6 +123,15 @@ impl Lines {
     }
 
     pub(crate) fn next_line(&mut self) -> Result<Option<Vec<u8>>> {
+        self.read(false)
+    }
+
+    /// The next line even if it is blank, as the answer to a question may be.
+    pub(crate) fn next_answer(&mut self) -> Result<Option<Vec<u8>>> {
+        self.read(true)
+    }
+
+    fn read(&mut self, keeps_blank: bool) -> Result<Option<Vec<u8>>> {
         let mut line = Vec::new();
         loop {
             let buffer = self.input.fill_buf().cannot("read", Path::new(&self.name))?;
@@ -150,7 +159,7 @@ impl Lines {
             if line.starts_with("\u{feff}".as_bytes()) {
                 line.drain(..3);
             }
-            if !line.iter().all(|byte| byte.is_ascii_whitespace() || *byte == 0x1a) {
+            if (keeps_blank && !is_last) || !line.iter().all(|byte| byte.is_ascii_whitespace() || *byte == 0x1a) {
                 return Ok(Some(line));
             }
             if is_last {

@@ -115,7 +115,7 @@ impl Builder {
         })
     }
 
-    fn push_row(&mut self, row: &Row<'_>) -> Result<()> {
+    pub(crate) fn push_row(&mut self, row: &Row<'_>) -> Result<()> {
         let tag = match (&row.before, &row.after) {
             (None, None) => return Ok(()),
             (None, Some(_)) => entry::INSERT,
@@ -193,6 +193,13 @@ fn put_place(out: &mut Vec<u8>, path: &Path, previous: Option<Link>) {
 fn put_object(out: &mut Vec<u8>, object: &Object<'_>) {
     out.push(object.kind as u8);
     [object.name, object.table, object.sql].iter().for_each(|text| out.bytes(text.as_bytes()));
+}
+
+impl Value<'_> {
+    /// Adds bytes that no other value has.
+    pub(crate) fn encode(&self, out: &mut Vec<u8>) {
+        put_value(out, self);
+    }
 }
 
 fn put_value(out: &mut Vec<u8>, value: &Value<'_>) {

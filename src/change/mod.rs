@@ -7,6 +7,7 @@ mod codec;
 mod decode;
 mod encode;
 mod inverse;
+pub(crate) mod notes;
 mod position;
 mod records;
 pub(crate) mod seal;

@@ -20,6 +20,18 @@ pub enum Value<'a> {
 }
 
 impl Value<'_> {
+    /// The same value, with bytes of its own.
+    pub(crate) fn to_static(&self) -> Value<'static> {
+        match self {
+            Self::Null => Value::Null,
+            Self::Integer(number) => Value::Integer(*number),
+            Self::Real(number) => Value::Real(*number),
+            Self::Text(bytes) => Value::Text(bytes.to_vec().into()),
+            Self::Utf16(bytes) => Value::Utf16(bytes.to_vec().into()),
+            Self::Blob(bytes) => Value::Blob(bytes.to_vec().into()),
+        }
+    }
+
     /// The same value, borrowed from this one.
     pub fn borrowed(&self) -> Value<'_> {
         match self {

@@ -25,6 +25,13 @@ pub(crate) struct Standby {
     pub(crate) is_connected: bool,
 }
 
+impl Standby {
+    /// An export of SQL shadowing has the journal kept for it too, but holds only a part of it.
+    pub(crate) fn is_whole(&self) -> bool {
+        !self.name.starts_with("SQLOUT ")
+    }
+}
+
 /// A sender's handle on its standby's record.
 pub(crate) struct Confirmations {
     journal: Journal,
@@ -113,7 +120,9 @@ impl Journal {
         loop {
             let mut holders = Ok(0);
             self.state().confirmed().wait_unless(STOP_CHECK, || {
-                holders = self.standbys().map(|all| all.iter().filter(|standby| standby.confirmed.seq >= seq).count());
+                holders = self
+                    .standbys()
+                    .map(|all| all.iter().filter(|standby| standby.is_whole() && standby.confirmed.seq >= seq).count());
                 holders.as_ref().map_or(true, |holders| *holders >= count)
             });
             match holders? {

@@ -295,6 +295,12 @@ impl Source for StreamReader {
     }
 }
 
+/// A source that follows a journal for as long as it is read.
+pub(crate) fn follow(reader: Reader) -> Box<dyn Source> {
+    let terminate = Terminate { waits: true, at_logset_end: false };
+    Box::new(JournalSource { reader, terminate, last: None, has_reported_tail: false, retry: None, looked_at: None })
+}
+
 struct JournalSource {
     reader: Reader,
     terminate: Terminate,
