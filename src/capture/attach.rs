@@ -12,6 +12,7 @@ use super::enrolment::Enrolment;
 use super::follow::{Follower, Recorder};
 use super::mirror::{Mirror, Progress};
 use crate::change::WalMark;
+use crate::change::notes::{self, Note};
 use crate::error::{ErrorKind, IoContext, Result, fail};
 use crate::journal::{Bound, Journal, Set};
 use crate::os::Stop;
@@ -45,6 +46,7 @@ impl Follower {
             wal: WalMark::default(),
             scanned: tail.seq,
             is_closed: false,
+            imported: 0,
         };
         let mut recorder = Recorder::new(journal, enrolment, fresh, stop)?;
         let folder = enrolment.mirror_folder(journal);
@@ -66,6 +68,7 @@ impl Follower {
                 Some(known) => catch_up(known, &now, &mut recorder, &live)?,
                 None if with_base => recorder.record_base(&now, &live)?,
                 None => {
+                    recorder.progress.imported = recorder.ledger_serial(&now)?;
                     let mut mirror = Mirror::create(&folder, &now, recorder.progress)?;
                     mirror.save(journal, recorder.progress)?;
                     journal.note_base(&enrolment.path, tail, None)?;
@@ -85,7 +88,8 @@ fn find_known(folder: &Path, recorder: &mut Recorder) -> Result<Known> {
     if saved.history != recorder.progress.history || saved.scanned > tail {
         fail!(Foreign, "the mirror belongs to another journal");
     }
-    (recorder.progress.last, recorder.progress.wal) = (saved.last, saved.wal);
+    (recorder.progress.last, recorder.progress.wal, recorder.progress.imported) =
+        (saved.last, saved.wal, saved.imported);
     if saved.is_closed {
         return mirror.save(&journal, recorder.progress).map(|()| Known { mirror, redone: None });
     }
@@ -113,6 +117,11 @@ fn find_known(folder: &Path, recorder: &mut Recorder) -> Result<Known> {
             *applier = Err(cause);
         }
         (recorder.progress.last, recorder.progress.wal) = (Some(transaction.position.link()), database.wal);
+        if let Some(serial) =
+            notes::find(transaction.body, Note::LedgerSerial)?.first().and_then(|note| note.first_chunk())
+        {
+            recorder.progress.imported = i64::from_le_bytes(*serial);
+        }
     }
     let redone =
         scratch.map(|applier| applier?.commit().and_then(|()| NamedFile::read_only(&scratch_path))).transpose();

@@ -5,11 +5,13 @@ use std::time::{Duration, Instant};
 
 use super::enrolment::Enrolment;
 use super::mirror::{Mirror, Progress};
-use crate::change::{Base, Builder, Change, Database, Origin, Position, Seq, Time};
+use crate::change::notes::Note;
+use crate::change::{Base, Builder, Change, Changes, Database, Origin, Position, Seq, Time};
 use crate::error::{IoContext, Result, fail};
 use crate::journal::{Appender, Journal};
 use crate::os::Stop;
 use crate::sqlite::diff::Tracker;
+use crate::sqlite::ledger::{self, Head, Watch};
 use crate::sqlite::live::Live;
 use crate::sqlite::pages::{PageSet, Pages};
 use crate::sqlite::wal::Commits;
@@ -37,13 +39,15 @@ pub(super) struct Recorder {
     appender: Appender,
     builder: Builder,
     origin: Origin<'static>,
+    ledger: Watch,
 }
 
 impl Recorder {
     pub(super) fn new(journal: &Journal, enrolment: &Enrolment, progress: Progress, stop: &Stop) -> Result<Self> {
         let (appender, builder) = (journal.appender(stop.clone())?, Builder::new(journal.folder()));
         let origin = Origin::here(enrolment.partition);
-        Ok(Self { journal: journal.clone(), enrolment: enrolment.clone(), progress, appender, builder, origin })
+        let (journal, enrolment) = (journal.clone(), enrolment.clone());
+        Ok(Self { journal, enrolment, progress, appender, builder, origin, ledger: Watch::default() })
     }
 
     pub(super) fn progress_now(&mut self) -> Result<Progress> {
@@ -51,11 +55,20 @@ impl Recorder {
         Ok(self.progress)
     }
 
-    fn begin(&mut self, catch_up: bool) -> Result<()> {
+    /// The commit of an `import` keeps the origin that it came with.
+    fn begin(&mut self, catch_up: bool, import: Option<&Head>) -> Result<()> {
+        let origin = import.and_then(|head| Changes::origin_of(&head.origin).ok());
+        (self.origin.partition, self.origin.position) =
+            origin.map_or((self.enrolment.partition, None), |origin| (origin.partition, origin.position));
         let Progress { last: previous, wal, .. } = self.progress;
         self.appender.stamp(&mut self.origin)?;
         self.builder.begin(&self.origin)?;
         self.builder.push(&Change::Database(Database { path: &self.enrolment.path, previous, catch_up, wal }))
+    }
+
+    fn note_ledger(&mut self, serial: i64) -> Result<()> {
+        self.progress.imported = serial;
+        self.builder.push_note(Note::LedgerSerial, &serial.to_le_bytes())
     }
 
     fn append(&mut self, live: &Live) -> Result<Position> {
@@ -63,6 +76,10 @@ impl Recorder {
         let position = self.appender.append_or_wait(self.builder.finish()?, || live.unlock_writers())?;
         self.progress.last = Some(position.link());
         Ok(position)
+    }
+
+    pub(super) fn ledger_serial(&mut self, pages: &dyn Pages) -> Result<i64> {
+        Ok(self.ledger.head(pages, None)?.unwrap_or_default().serial)
     }
 
     /// Journals the changes from `old` to `new`, and says whether there were any.
@@ -75,13 +92,24 @@ impl Recorder {
         catch_up: bool,
         live: &Live,
     ) -> Result<bool> {
-        self.begin(catch_up)?;
+        let known = self.progress.imported;
+        let head = self.ledger.head(new, (!catch_up).then_some(&dirty))?.filter(|head| head.serial != known);
+        let import = head.as_ref().filter(|head| !catch_up && head.serial > known);
+        self.begin(catch_up, import)?;
         let empty_bytes = self.builder.size_bytes();
         for unsupported in tracker.advance(old, new, dirty, &mut self.builder)? {
             log::warn!(
                 "{}: {unsupported}; it is journaled, but no copy can get past it",
                 self.enrolment.path.display()
             );
+        }
+        if let Some(Head { serial, .. }) = head {
+            if import.is_none()
+                && ledger::pieces(new, known, |piece| self.builder.push_note(Note::Imports, piece))? != serial
+            {
+                self.builder.push_note(Note::Inseparable, &[])?;
+            }
+            self.note_ledger(serial)?;
         }
         if self.builder.size_bytes() == empty_bytes {
             return Ok(false);
@@ -98,7 +126,7 @@ impl Recorder {
     fn journal_mirror(&mut self, mirror: &mut Mirror, is_restatement: bool, live: &Live) -> Result<Tracker> {
         let (header, metadata) =
             (mirror.header()?, live.database.file.metadata().cannot("inspect", &live.database.path)?);
-        self.begin(false)?;
+        self.begin(false, None)?;
         self.builder.push(&Change::Base(Base {
             source: &self.enrolment.path,
             id: &self.enrolment.id,
@@ -109,6 +137,10 @@ impl Recorder {
             is_restatement,
         }))?;
         let tracker = Tracker::new(mirror, Some(&mut self.builder))?;
+        let serial = self.ledger_serial(mirror)?;
+        if serial != self.progress.imported {
+            self.note_ledger(serial)?;
+        }
         let (position, progress) = (self.append(live)?, self.progress_now()?);
         mirror.save(&self.journal, progress)?;
         self.journal.note_base(&self.enrolment.path, position, Some(Time::now())).map(|()| tracker)

@@ -39,6 +39,9 @@ pub(super) struct Progress {
     pub(super) scanned: Seq,
     /// Nor has it any beyond: capture stopped in good order.
     pub(super) is_closed: bool,
+    /// The journal has the imports up to this piece of the database's ledger.
+    #[serde(default)]
+    pub(super) imported: i64,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

@@ -131,6 +131,12 @@ pub(crate) fn ask_daemon(journal: &Journal, request: Request) -> Result<Option<R
     }
 }
 
+/// Whether a daemon has ended without being asked to.
+pub(crate) fn has_died(journal: &Journal) -> Result<bool> {
+    let lock = NamedFile::open_or_create(&journal.config_path(LOCK_FILE))?;
+    Ok(!lock.is_locked(0)? && journal.config_path(SOCKET_FILE).exists())
+}
+
 enum Reached {
     Daemon(Reply),
     Nobody(Crew),

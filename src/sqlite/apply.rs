@@ -53,11 +53,7 @@ impl Applier {
             self.schema_version = version;
             self.tables.clear();
             self.connection.execute_batch(&format!("PRAGMA cache_size=-{CACHE_KIB}"))?;
-            self.encoding = match ask::<String>(&self.connection, "PRAGMA encoding")?.as_str() {
-                "UTF-16le" => Encoding::Utf16Le,
-                "UTF-16be" => Encoding::Utf16Be,
-                _ => Encoding::Utf8,
-            };
+            self.encoding = super::encoding(&self.connection)?;
         }
         Ok(true)
     }

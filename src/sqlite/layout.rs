@@ -140,6 +140,28 @@ impl Layout {
             .filter_map(|part| Some((self.places.iter().position(|&(column, _)| column == part.column)?, part)))
     }
 
+    /// What finds a row on any node: the primary key, or else the first `UNIQUE` constraint. Each part is a place in
+    /// a row and a collation. It is empty if the table has neither.
+    pub(super) fn shared_key(&self) -> Vec<(usize, String)> {
+        let declared = self.table.columns.iter().enumerate().filter(|(_, column)| column.key > 0);
+        if self.table.identity == Identity::RowidColumn {
+            return declared.map(|(place, _)| (place, "BINARY".to_owned())).collect();
+        }
+        let is_primary = |parts: &&Vec<KeyPart>| {
+            parts.len() == declared.clone().count() && parts.iter().all(|part| self.traits[part.column].key > 0)
+        };
+        let locate = |part: &KeyPart| {
+            Some((self.places.iter().position(|&(column, _)| column == part.column)?, part.collation.clone()))
+        };
+        let mut candidates = self.constraints.iter().filter(is_primary).chain(&self.constraints);
+        candidates.find_map(|parts| parts.iter().map(locate).collect()).unwrap_or_default()
+    }
+
+    /// The row that an older definition's missing columns are filled from.
+    pub(super) fn defaults(&self) -> Vec<Value<'static>> {
+        self.places.iter().map(|&(column, _)| self.traits[column].default.clone()).collect()
+    }
+
     /// A row's values, as a query would give them. `None` if the record is malformed.
     pub(super) fn decode<'a>(&'a self, record: &'a [u8], rowid: i64, encoding: Encoding) -> Option<Vec<Value<'a>>> {
         let fields = record::fields(record)?;
@@ -245,11 +267,5 @@ fn stored_default(affinity: &str, text: &str) -> Result<Value<'static>> {
 
 /// A value that a query gave.
 pub(crate) fn owned_value(value: ValueRef<'_>) -> Value<'static> {
-    match value {
-        ValueRef::Null => Value::Null,
-        ValueRef::Integer(number) => Value::Integer(number),
-        ValueRef::Real(number) => Value::Real(number),
-        ValueRef::Text(bytes) => Value::Text(bytes.to_vec().into()),
-        ValueRef::Blob(bytes) => Value::Blob(bytes.to_vec().into()),
-    }
+    super::keyed::borrowed_value(value).to_static()
 }

@@ -4,8 +4,12 @@ pub(crate) mod apply;
 mod btree;
 mod ddl;
 pub(crate) mod diff;
+pub(crate) mod keyed;
 pub(crate) mod layout;
+pub(crate) mod ledger;
 pub(crate) mod live;
+pub(crate) mod merge;
+pub(crate) mod merge_rows;
 pub(crate) mod pages;
 mod record;
 mod rows;
@@ -18,6 +22,8 @@ use std::path::Path;
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, OpenFlags};
 
+pub(crate) use self::rows::Parameter;
+use crate::change::Encoding;
 use crate::error::{Error, ErrorKind, IoContext, Result};
 
 /// The toolkit's own tables in a user's database have names that start with this. They are never journaled.
@@ -51,6 +57,14 @@ pub(crate) fn open(path: &Path) -> Result<Connection> {
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DDL, true)?;
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DML, false)?;
     Ok(connection)
+}
+
+fn encoding(connection: &Connection) -> Result<Encoding> {
+    Ok(match ask::<String>(connection, "PRAGMA encoding")?.as_str() {
+        "UTF-16le" => Encoding::Utf16Le,
+        "UTF-16be" => Encoding::Utf16Be,
+        _ => Encoding::Utf8,
+    })
 }
 
 /// An identifier as SQL.

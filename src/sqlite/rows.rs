@@ -7,7 +7,7 @@ use std::path::Path;
 
 use foldhash::HashMap;
 use rusqlite::types::{Assign, ToSql, ValueRef};
-use rusqlite::{CachedStatement, Connection, ffi};
+use rusqlite::{CachedStatement, Connection, ErrorCode, ffi};
 
 use super::layout::Layout;
 use super::quote;
@@ -154,7 +154,12 @@ impl<'a> RowWriter<'a> {
     }
 
     /// False if a unique value is in the way.
-    fn execute(&mut self, rowid: i64, before: Option<&[Value<'_>]>, after: Option<&[Value<'_>]>) -> Result<bool> {
+    pub(super) fn execute(
+        &mut self,
+        rowid: i64,
+        before: Option<&[Value<'_>]>,
+        after: Option<&[Value<'_>]>,
+    ) -> Result<bool> {
         let shape_of = |index: usize| {
             let (old, new) = (before.map(|values| &values[index]), after.map(|values| &values[index]));
             let bits = |value: Option<&Value<'_>>, plain: u8, raw: u8| match value {
@@ -199,6 +204,14 @@ impl<'a> RowWriter<'a> {
             )),
             Err(rusqlite::Error::SqliteFailure(cause, _)) if IN_THE_WAY.contains(&cause.extended_code.get()) => {
                 Ok(false)
+            }
+            Err(cause)
+                if matches!(
+                    cause.sqlite_error_code(),
+                    Some(ErrorCode::ConstraintViolation | ErrorCode::TypeMismatch)
+                ) =>
+            {
+                Err(self.conflict(rowid, after.unwrap_or_default(), &format!("does not fit: {cause}")))
             }
             Err(cause) => Err(Error::from(cause).within(format_args!("table {}", self.table.layout.table.name))),
         }
