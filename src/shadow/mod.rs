@@ -1,1 +1,91 @@
-//! Exchanging the changes of SQLite databases between nodes that all write.
+//! SQL shadowing: many nodes write their own copies of a database, and exchange the changes.
+//!
+//! An export reads the journal and sends the changes of its partitions. The other node's supervisor hands the
+//! connection to an import, which merges them and commits its checkpoints with the rows. Capture journals that commit
+//! under the partition that it came with, so no export sends it back.
+
+mod checkpoint;
+pub(crate) mod compare;
+pub(crate) mod conflict;
+mod digest;
+pub(crate) mod directory;
+mod exit;
+pub(crate) mod export;
+mod fingerprint;
+pub(crate) mod import;
+mod intake;
+pub(crate) mod network;
+mod outflow;
+mod posting;
+mod protocol;
+pub(crate) mod resync;
+pub(crate) mod session;
+mod shares;
+pub(crate) mod supervisor;
+pub(crate) mod syntax;
+mod writer;
+
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
+use crate::capture::enrolment::{Enrolment, Enrolments};
+use crate::error::{IoContext, Result, fail};
+use crate::journal::Journal;
+use crate::os::file::{self, NamedFile, PRIVATE_FOLDER};
+use crate::os::lock::Mode;
+use crate::os::{STOP_CHECK, Stop};
+use crate::site::Site;
+use crate::stored::Document;
+
+/// A file in the folder that holds all of shadowing's settings and state.
+fn own_path(site: &Site, name: &str) -> PathBuf {
+    site.config_path("shadow").join(name)
+}
+
+fn open_lock(site: &Site, name: &str) -> Result<NamedFile> {
+    let path = own_path(site, name);
+    file::create_folder(file::folder_of(&path), PRIVATE_FOLDER)?;
+    NamedFile::open_or_create(&path)
+}
+
+/// A document in that folder, named after its kind.
+pub(crate) trait Setting: Document + Default {
+    fn of(site: &Site) -> Result<Self> {
+        Self::load(&own_path(site, Self::KIND)).map(Option::unwrap_or_default)
+    }
+
+    /// Stores the change unless it fails, with other changes kept away.
+    fn change<T>(site: &Site, change: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        site.journal()?;
+        let lock = open_lock(site, "lock")?;
+        lock.lock(0, Mode::Exclusive)?;
+        let mut setting = Self::of(site)?;
+        let outcome = change(&mut setting)?;
+        setting.save(&own_path(site, Self::KIND)).map(|()| outcome)
+    }
+}
+
+/// How a DBE is enrolled. It must have a home partition.
+pub(crate) fn enrolment_of(journal: &Journal, path: &Path) -> Result<Enrolment> {
+    let step = format!("'jlogsql add {} --partition N --id NAME'", path.display());
+    match Enrolments::of(journal)?.find(path) {
+        Some(enrolment) if enrolment.partition > 0 => Ok(enrolment.clone()),
+        Some(_) => fail!(NotReady, "{} has no home partition; 'jlogsql remove' it, and run {step}", path.display()),
+        None => fail!(NotReady, "{} is not enrolled; run {step}", path.display()),
+    }
+}
+
+/// One of the commands that lie beside this one.
+fn sibling(site: &Site, name: &str) -> Result<Command> {
+    let mut command = Command::new(std::env::current_exe().cannot("find", Path::new(name))?.with_file_name(name));
+    command.envs(site.environment()).stdin(Stdio::null());
+    Ok(command)
+}
+
+fn rest(duration: Duration, stop: &Stop) {
+    let until = Instant::now() + duration;
+    while !stop.requested() && Instant::now() < until {
+        std::thread::sleep(STOP_CHECK.min(until.saturating_duration_since(Instant::now())));
+    }
+}

@@ -116,7 +116,7 @@ load(200)
         ),
     );
     scratch.ok("unshare -rm bash inside");
-assert!(scratch.text("refused").ends_with("No space left on device (os error 28)\n1\n"));
+    assert!(scratch.text("refused").ends_with("No space left on device (os error 28)\n1\n"));
 }
 
 #[test]

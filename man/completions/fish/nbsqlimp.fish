@@ -1,0 +1,2 @@
+complete -c nbsqlimp -l version -d 'Print the version'
+complete -c nbsqlimp -s h -l help -d 'Print help (see more with \'--help\')'

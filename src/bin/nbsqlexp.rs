@@ -1,0 +1,5 @@
+//! The `nbsqlexp` command.
+
+fn main() -> std::process::ExitCode {
+    rollforward::cli::main::<rollforward::cli::shadow::processes::Export>()
+}

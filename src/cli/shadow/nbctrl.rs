@@ -1,0 +1,190 @@
+//! `nbctrl`.
+
+use std::path::PathBuf;
+
+use super::config::{self, NodeOptions};
+use super::console::{Console, abbreviation, first_word};
+use super::show;
+use crate::cli::print;
+use crate::cli::{Command, background, jlogsql, stop_on_signals};
+use crate::error::{IoContext, Result, error, fail};
+use crate::shadow::directory::{Direction, Directory, Link, LinkId, PSEUDO_NODE};
+use crate::shadow::network::Network;
+use crate::shadow::session::{self, Session, State, Wanted};
+use crate::shadow::{Setting, supervisor, syntax};
+use crate::site::Site;
+use crate::stored::StoredPath;
+
+const LOG_FILE: &str = "shadow.log";
+
+/// Configure, start, stop and show SQL shadowing
+#[derive(clap::Parser)]
+#[command(name = "nbctrl")]
+pub struct Arguments {
+    /// A command. Without one, commands are read from standard input
+    #[arg(value_name = "COMMAND")]
+    words: Vec<String>,
+    #[command(flatten)]
+    node: NodeOptions,
+    /// Print what SHOW and LIST give as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+/// What START or STOP is about: everything, or one direction and perhaps one node.
+struct Scope(Option<Direction>, Option<String>);
+
+impl Scope {
+    fn parse(site: &Site, text: &str) -> Result<Self> {
+        let (word, node) = first_word(text);
+        let direction = match (abbreviation(word, &["SQL", "NETBASE", "SQLIN", "SQLOUT"])?, node) {
+            ("SQLIN", _) => Direction::In,
+            ("SQLOUT", _) => Direction::Out,
+            (_, "") => return Ok(Self(None, None)),
+            _ => fail!(Usage, "only SQLIN and SQLOUT take a node"),
+        };
+        let node = (!node.is_empty()).then(|| syntax::parse_node(node, &Network::of(site)?)).transpose()?;
+        let scope = Self(Some(direction), node);
+        let is_known = Directory::of(site)?.links.iter().any(|link| scope.has(&link.id()))
+            || Session::of(site)?.wanted.iter().any(|wanted| scope.has(&wanted.link));
+        if is_known {
+            Ok(scope)
+        } else {
+            Err(error!(Usage, "the directory has no entry for {text}; 'nbdir LIST' shows what it has"))
+        }
+    }
+
+    fn has(&self, link: &LinkId) -> bool {
+        self.0.is_none_or(|direction| direction == link.direction)
+            && self.1.as_ref().is_none_or(|node| *node == link.node)
+    }
+}
+
+fn revise(site: &Site, change: impl FnOnce(&mut Vec<Wanted>)) -> Result<u64> {
+    Session::change(site, |session| {
+        change(&mut session.wanted);
+        session.revision += 1;
+        Ok(session.revision)
+    })
+}
+
+/// Ends the chosen processes, and takes their cards away.
+fn withdraw(site: &Site, is_chosen: impl Fn(&LinkId) -> bool) -> Result<()> {
+    session::await_revision(site, revise(site, |wanted| wanted.retain(|wanted| !is_chosen(&wanted.link)))?)?;
+    session::cards(site)?.iter().filter(|card| is_chosen(&card.news.link)).try_for_each(|card| card.end())
+}
+
+/// Starts capture, and adds the scope's entries to the session.
+fn prepare(site: &Site, scope: &Scope) -> Result<(u64, Vec<LinkId>)> {
+    let (journal, network, directory) = (site.journal()?, Network::of(site)?, Directory::of(site)?);
+    if !network.is_sql_enabled {
+        fail!(NotReady, "SQL MUST BE CONFIGURED BEFORE IT CAN BE STARTED; run nbctrl 'CONFIG SQL=Y'");
+    }
+    network.local_node().and_then(|_| site.key().check())?;
+    if !crate::capture::enrolment::Enrolments::of(&journal)?.databases.is_empty() {
+        jlogsql::start_capture(site, &journal)?;
+    }
+    let has_access = |link: &Link| {
+        scope.0.is_some()
+            || link.node == PSEUDO_NODE
+            || network.node(&link.node).is_ok_and(|node| node.access.starts(link.direction))
+    };
+    let want = |link: &Link| {
+        let exit = std::env::var_os(link.direction.exit_variable()).filter(|path| !path.is_empty()).map(PathBuf::from);
+        let exit = exit.map(|path| std::path::absolute(&path).cannot("resolve", &path)).transpose()?;
+        Ok(Wanted { link: link.id(), exit: exit.map(StoredPath) })
+    };
+    let chosen = directory.links.iter().filter(|link| scope.has(&link.id()) && has_access(link));
+    let chosen = chosen.map(want).collect::<Result<Vec<_>>>()?;
+    let links: Vec<_> = chosen.iter().map(|wanted| wanted.link.clone()).collect();
+    let (is_running, cards) = (session::supervisor(site)?.is_some(), session::cards(site)?);
+    let is_alive = |link: &LinkId| cards.iter().any(|card| card.is_alive && card.news.link == *link);
+    withdraw(site, |link| !is_running || directory.link(link).is_err() || (links.contains(link) && !is_alive(link)))?;
+    let revision = revise(site, |wanted| {
+        let new: Vec<_> = chosen.into_iter().filter(|new| wanted.iter().all(|old| old.link != new.link)).collect();
+        wanted.extend(new);
+    })?;
+    Ok((revision, links))
+}
+
+fn start(site: &Site, scope: &Scope) -> Result<()> {
+    let ((revision, links), log) = (prepare(site, scope)?, site.config_path(LOG_FILE));
+    if session::supervisor(site)?.is_none() {
+        let ready = || Ok(session::supervisor(site)?.filter(|card| card.news > 0));
+        background::start(site, "nbctrl", &["RUN", "SESSION"], &log, ready).map_err(|error| {
+            let text = std::fs::read_to_string(&log).unwrap_or_default();
+            text.lines().last().into_iter().fold(error, |error, last| error.hint(format_args!("it ends with: {last}")))
+        })?;
+    }
+    if !session::await_revision(site, revision)? {
+        fail!(Failed, "the supervisor has ended; {} says why", log.display());
+    }
+    let cards = session::cards(site)?.into_iter().filter(|card| links.contains(&card.news.link));
+    let mut errors = cards.filter(|card| card.news.state == State::Starting).filter_map(|card| card.news.error);
+    let Some(first) = errors.next() else {
+        log::info!("SQL is running; its messages go to {}", log.display());
+        return Ok(());
+    };
+    errors.for_each(|error| log::error!("{error}"));
+    Err(first)
+}
+
+fn stop(site: &Site, scope: &Scope) -> Result<()> {
+    let supervisor = session::supervisor(site)?;
+    withdraw(site, |link| scope.has(link))?;
+    match supervisor {
+        None => log::info!("SQL was not running"),
+        Some(supervisor) if scope.0.is_none() => supervisor.end()?,
+        Some(_) => {}
+    }
+    Ok(())
+}
+
+/// Supervises in the foreground. With SESSION it leaves what is to run as START has set it.
+fn supervise(site: &Site, text: &str) -> Result<()> {
+    let stop = stop_on_signals().map_err(|cause| error!(Failed, "{cause:#}"))?;
+    if abbreviation(if text.is_empty() { "SQL" } else { text }, &["SQL", "SESSION"])? == "SQL" {
+        prepare(site, &Scope(None, None))?;
+    }
+    print::log_as_daemon();
+    supervisor::run(site, &stop)
+}
+
+impl Arguments {
+    fn execute(&mut self, site: &Site, console: &mut Console, line: &str) -> Result<bool> {
+        let ((verb, rest), as_json) = (first_word(line), self.json);
+        match abbreviation(verb, &["CONFIG", "NODE", "SHOW", "START", "STOP", "RUN", "HELP", "EXIT"])? {
+            "CONFIG" if rest.is_empty() => {
+                console.go_on_with_input();
+                console.run("C> ", |console, line| config::execute(site, console, line, as_json))?
+            }
+            "CONFIG" => drop(config::execute(site, console, rest, as_json)?),
+            "NODE" => config::node(site, rest, &mut self.node, as_json)?,
+            "START" => start(site, &Scope::parse(site, rest)?)?,
+            "STOP" => stop(site, &Scope::parse(site, rest)?)?,
+            "RUN" => supervise(site, rest)?,
+            "SHOW" => match abbreviation(rest, &["SQL", "NODES", "CONFLICTS"])? {
+                "SQL" => show::links(site, as_json)?,
+                "NODES" => config::list(site, as_json)?,
+                _ => show::conflicts(site, as_json)?,
+            },
+            "HELP" => super::console::print_help(Self::HELP)?,
+            _ => return Ok(false),
+        }
+        Ok(true)
+    }
+}
+
+impl Command for Arguments {
+    const HELP: &str = include_str!("../help/nbctrl.txt");
+
+    fn run(mut self, site: &Site) -> anyhow::Result<()> {
+        let text = self.words.join(" ").to_ascii_lowercase();
+        if self.node != NodeOptions::default() && !["node add", "node mod"].iter().any(|start| text.starts_with(start))
+        {
+            return Err(error!(Usage, "--local, --access and --timeout belong to 'node add' and 'node modify'").into());
+        }
+        Ok(Console::new(std::mem::take(&mut self.words))
+            .run("*> ", |console, line| self.execute(site, console, line))?)
+    }
+}

@@ -1,0 +1,185 @@
+//! Which exports and imports should be running, and what each says of itself.
+//!
+//! `nbctrl` changes the session, and the supervisor makes it so. A process that ends with an error leaves that on
+//! its card, and stays down until it is started again.
+
+use std::os::fd::AsRawFd;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::directory::{Direction, Link, LinkId};
+use super::{Setting, own_path};
+use crate::change::{Seq, Time};
+use crate::error::{Error, Result, error};
+use crate::journal::{Journal, Level};
+use crate::os::file::{self, NamedFile};
+use crate::presence::{Card, Posted};
+use crate::site::Site;
+use crate::stored::{Document, StoredPath};
+
+/// A card has little room.
+const ERROR_MAX_BYTES: usize = 2000;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Wanted {
+    pub(crate) link: LinkId,
+    /// Where the exit was when the process was asked for.
+    pub(crate) exit: Option<StoredPath>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Session {
+    /// Counts the changes.
+    pub(crate) revision: u64,
+    pub(crate) wanted: Vec<Wanted>,
+}
+
+impl Document for Session {
+    const KIND: &str = "session";
+}
+
+impl Setting for Session {}
+
+impl Direction {
+    /// The variable that names the exit.
+    pub(crate) fn exit_variable(self) -> &'static str {
+        if self == Self::Out { "EXPORTSQLPROC" } else { "POSTSQLPROC" }
+    }
+}
+
+/// The supervisor's card holds the last revision of the session that it has acted on.
+pub(crate) fn supervisor(site: &Site) -> Result<Option<Card<u64>>> {
+    Ok(Card::read(&supervisor_path(site))?.filter(|card| card.is_alive))
+}
+
+pub(super) fn supervisor_path(site: &Site) -> PathBuf {
+    own_path(site, "supervisor")
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum State {
+    Starting,
+    /// The other end is not there.
+    Inactive,
+    Active,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct News {
+    pub(crate) link: LinkId,
+    pub(crate) state: State,
+    /// The last transaction of the exporting node's journal that the import has on disk.
+    pub(crate) seq: Option<Seq>,
+    /// The time of that transaction, while the import knows that more is coming.
+    pub(crate) behind: Option<Time>,
+    /// Why the other end is not there.
+    pub(crate) trouble: Option<String>,
+    /// Why the process has ended.
+    pub(crate) error: Option<Error>,
+}
+
+impl LinkId {
+    fn card_path(&self, site: &Site) -> PathBuf {
+        own_path(site, &format!("cards/{:016x}", self.key()))
+    }
+
+    pub(crate) fn card(&self, site: &Site) -> Result<Option<Card<News>>> {
+        Card::read(&self.card_path(site))
+    }
+
+    /// A short name for an import's socket, however long the home's path is, and the open folder that makes it work.
+    pub(super) fn socket(&self, site: &Site) -> Result<(PathBuf, NamedFile)> {
+        let folder = NamedFile::read_only(&own_path(site, ""))?;
+        Ok((format!("/proc/self/fd/{}/{:016x}.sock", folder.file.as_raw_fd(), self.key()).into(), folder))
+    }
+
+    /// Lets the journal go that was kept for an export.
+    pub(crate) fn forget(&self, site: &Site) -> Result<()> {
+        let journal = site.journal()?;
+        file::remove_if_present(&self.position_path(site))?;
+        match journal.standbys()?.iter().any(|standby| standby.id == self.key()) {
+            true => journal.forget_standby(&format!("{:016x}", self.key())),
+            false => Ok(()),
+        }
+    }
+
+    /// Where an export to the pseudo-node keeps its position.
+    pub(super) fn position_path(&self, site: &Site) -> PathBuf {
+        own_path(site, &format!("{:016x}.scr", self.key()))
+    }
+}
+
+pub(crate) fn cards(site: &Site) -> Result<Vec<Card<News>>> {
+    Card::all(&own_path(site, "cards"))
+}
+
+/// A process's own card.
+pub(super) struct Post {
+    card: Posted<News>,
+    link: LinkId,
+    trouble: Option<String>,
+}
+
+impl Post {
+    pub(super) fn new(site: &Site, link: &LinkId) -> Result<Self> {
+        let news =
+            News { link: link.clone(), state: State::Starting, seq: None, behind: None, trouble: None, error: None };
+        let card =
+            Posted::new(&link.card_path(site), news)?.ok_or_else(|| error!(Failed, "{link} is running already"))?;
+        Ok(Self { card, link: link.clone(), trouble: None })
+    }
+
+    /// Does the work of an entry's process under a card.
+    pub(super) fn run(site: &Site, link: &Link, work: impl FnOnce(&Journal, &mut Self) -> Result<()>) -> Result<()> {
+        let (journal, mut post) = (site.journal()?, Self::new(site, &link.id())?);
+        if let Some(Err(cause)) = link.nice.map(|nice| rustix::process::setpriority_process(None, nice)) {
+            log::warn!("{}: EXECPRI is not in effect: {cause}", post.link);
+        }
+        match work(&journal, &mut post) {
+            Err(error) if error.kind() != crate::ErrorKind::Interrupted => Err(post.fail(&journal, error)),
+            _ => {
+                post.card.withdraw();
+                Ok(())
+            }
+        }
+    }
+
+    /// Leaves the card with the reason why the process is down, and raises the alarm.
+    pub(super) fn fail(mut self, journal: &Journal, error: Error) -> Error {
+        let error = error.within(&self.link);
+        self.card.update(|news| news.error = Some(error.clone().cut_to(ERROR_MAX_BYTES)));
+        journal.note(Level::Fatal, &error.to_string());
+        error
+    }
+
+    pub(super) fn active(&mut self, seq: Option<Seq>) {
+        log::info!("{} is active", self.link);
+        self.trouble = None;
+        self.card.update(|news| (news.state, news.seq, news.trouble) = (State::Active, seq, None));
+    }
+
+    pub(super) fn inactive(&mut self, cause: Option<&Error>) {
+        let trouble = cause.map(|cause| cause.clone().cut_to(ERROR_MAX_BYTES).to_string());
+        if let Some(new) = trouble.as_ref().filter(|_| trouble != self.trouble) {
+            log::warn!("{} is inactive: {new}", self.link);
+        }
+        self.trouble.clone_from(&trouble);
+        self.card.update(|news| (news.state, news.trouble) = (State::Inactive, trouble));
+    }
+
+    pub(super) fn progress(&mut self, seq: Seq, behind: Option<Time>) {
+        self.card.update(|news| (news.seq, news.behind) = (Some(seq), behind));
+    }
+}
+
+/// Waits until the supervisor has acted on a revision of the session, or has ended.
+pub(crate) fn await_revision(site: &Site, revision: u64) -> Result<bool> {
+    loop {
+        match supervisor(site)? {
+            Some(card) if card.news < revision => std::thread::sleep(Duration::from_millis(5)),
+            card => return Ok(card.is_some()),
+        }
+    }
+}

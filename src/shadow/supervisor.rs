@@ -1,0 +1,236 @@
+//! The supervisor: it keeps the session's processes running, and owns the node's one port.
+//!
+//! A caller that has the site key is put through to its import, or is answered here if it wants to compare.
+
+use std::io::{self, Read, Write};
+use std::net::Shutdown;
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::ExitStatusExt;
+use std::process::{Child, ExitStatus};
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
+use rustix::process::{Pid, Signal, kill_process};
+
+use super::directory::{Direction, Directory, LinkId};
+use super::network::Network;
+use super::protocol::{Answer, Greeting};
+use super::session::{self, Post, Session, State, Wanted};
+use super::{Setting, compare, sibling};
+use crate::capture::service;
+use crate::channel::{self, Receiver, Sender, lost};
+use crate::error::{IoContext, Result, error, fail};
+use crate::journal::Journal;
+use crate::os::{STOP_CHECK, Stop};
+use crate::presence::Posted;
+use crate::site::Site;
+
+const CAPTURE_CHECK: Duration = Duration::from_secs(1);
+/// A process that is asked to stop is killed after this long. It loses nothing by that.
+const STOP_PATIENCE: Duration = Duration::from_secs(10);
+
+struct Process {
+    link: LinkId,
+    child: Child,
+    asked_to_stop: Option<Instant>,
+}
+
+struct Crew<'a> {
+    site: &'a Site,
+    journal: Journal,
+    card: Posted<u64>,
+    processes: Vec<Process>,
+    capture_start: Option<Child>,
+    looked_at: Option<Instant>,
+    capture_checked_at: Instant,
+}
+
+impl Crew<'_> {
+    fn spawn(&mut self, Wanted { link, exit }: &Wanted) -> Result<()> {
+        let name = if link.direction == Direction::Out { "nbsqlexp" } else { "nbsqlimp" };
+        let (mut command, variable) = (sibling(self.site, name)?, link.direction.exit_variable());
+        command.args([&link.dbe, &link.node]).env_remove(variable).envs(exit.iter().map(|path| (variable, &path.0)));
+        let child = command.spawn().cannot("start", name.as_ref())?;
+        self.processes.push(Process { link: link.clone(), child, asked_to_stop: None });
+        Ok(())
+    }
+
+    /// A process that was killed is started again. One that crashed or failed would only do so again.
+    fn bury(&self, Process { link, .. }: &Process, status: ExitStatus) -> Result<()> {
+        let card = link.card(self.site)?;
+        let was_stopped =
+            matches!(status.signal(), Some(libc::SIGKILL | libc::SIGTERM)) || (status.success() && card.is_none());
+        if !was_stopped && card.is_none_or(|card| !card.is_alive && card.news.error.is_none()) {
+            let crash = error!(Failed, "the process ended with {status}; if it has a user exit, look at that first");
+            log::error!("{}", Post::new(self.site, link)?.fail(&self.journal, crash));
+        }
+        Ok(())
+    }
+
+    /// Says whether the processes are now as the session wants them.
+    fn reconcile(&mut self, session: &Session) -> Result<bool> {
+        let mut is_settled = true;
+        for mut process in std::mem::take(&mut self.processes) {
+            let is_wanted = session.wanted.iter().any(|wanted| wanted.link == process.link);
+            match (process.child.try_wait(), process.asked_to_stop) {
+                (Ok(Some(status)), None) if is_wanted => {
+                    self.bury(&process, status).unwrap_or_else(|error| log::error!("{error}"));
+                    continue;
+                }
+                (Ok(Some(_)) | Err(_), _) => continue,
+                (_, None) if !is_wanted => {
+                    process.asked_to_stop = Some(Instant::now());
+                    let _ = kill_process(Pid::from_child(&process.child), Signal::TERM);
+                }
+                (_, Some(asked)) if asked.elapsed() > STOP_PATIENCE => drop(process.child.kill()),
+                _ => {}
+            }
+            is_settled &= process.asked_to_stop.is_none();
+            self.processes.push(process);
+        }
+        for wanted in &session.wanted {
+            match wanted.link.card(self.site)? {
+                Some(card) if card.is_alive => is_settled &= card.news.state != State::Starting,
+                Some(card) if card.news.error.is_some() => {}
+                _ if self.processes.iter().any(|process| process.link == wanted.link) => is_settled = false,
+                _ => {
+                    if let Err(error) = self.spawn(wanted) {
+                        log::error!("{}", Post::new(self.site, &wanted.link)?.fail(&self.journal, error));
+                    }
+                    is_settled = false;
+                }
+            }
+        }
+        Ok(is_settled)
+    }
+
+    /// Capture that the operator stopped is left alone.
+    fn revive_capture(&mut self) -> Result<()> {
+        self.capture_start.take_if(|child| !matches!(child.try_wait(), Ok(None)));
+        if self.capture_start.is_none() && service::has_died(&self.journal)? {
+            log::warn!("capture has died, and is started again");
+            let started = sibling(self.site, "jlogsql")?.args(["run", "-b"]).spawn();
+            self.capture_start = Some(started.cannot("start", "jlogsql".as_ref())?);
+        }
+        Ok(())
+    }
+
+    fn look(&mut self) -> Result<()> {
+        if self.looked_at.is_some_and(|last| last.elapsed() < STOP_CHECK) {
+            return Ok(());
+        }
+        self.looked_at = Some(Instant::now());
+        let session = Session::of(self.site)?;
+        if self.reconcile(&session)? {
+            self.card.update(|revision| *revision = session.revision);
+        }
+        if self.capture_checked_at.elapsed() < CAPTURE_CHECK {
+            return Ok(());
+        }
+        self.capture_checked_at = Instant::now();
+        self.revive_capture()
+    }
+}
+
+/// Copies both ways between a caller and its import, until either goes away.
+fn relay(sender: &Sender, mut receiver: Receiver, import: &UnixStream, stop: &Stop) {
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            drop(io::copy(&mut &*import, &mut sender.clone()));
+            sender.end();
+        });
+        let mut buffer = vec![0; 64 << 10];
+        while !stop.requested() {
+            match receiver.read(&mut buffer) {
+                Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => {}
+                Ok(count @ 1..) if (&mut &*import).write_all(&buffer[..count]).is_ok() => {}
+                _ => break,
+            }
+        }
+        drop(import.shutdown(Shutdown::Both));
+    });
+}
+
+struct Switchboard<'a> {
+    site: &'a Site,
+    stop: &'a Stop,
+    /// The latest connection to each import.
+    lines: Mutex<HashMap<u64, UnixStream>>,
+}
+
+impl Switchboard<'_> {
+    fn answer(&self, sender: &Sender, mut receiver: Receiver) -> Result<()> {
+        let (greeting, network) = (receiver.message::<Greeting>(self.stop)?, Network::of(self.site)?);
+        for (node, (name, number)) in
+            [(network.local_node()?, &greeting.to), (network.node(&greeting.from.0)?, &greeting.from)]
+        {
+            if (&node.name, &node.number) != (name, number) {
+                let (own_name, own_number) = (&node.name, node.number);
+                fail!(Foreign, "it has node {own_number} {own_name} for {number} {name}; configure all nodes alike");
+            }
+        }
+        if greeting.offer.is_none() {
+            return compare::answer(self.site, &greeting, sender, receiver, self.stop);
+        }
+        let directory = Directory::of(self.site)?;
+        let Some(link) =
+            directory.links.iter().find(|link| link.direction == Direction::In && greeting.pairs_with(link))
+        else {
+            fail!(NotReady, "it has no SQLIN entry for {} from {}", greeting.name, greeting.from.0);
+        };
+        let (id, (address, _folder)) = (link.id(), link.id().socket(self.site)?);
+        let Ok(import) = UnixStream::connect(address) else {
+            let error = id.card(self.site)?.and_then(|card| card.news.error);
+            return Err(error.unwrap_or_else(|| error!(NotReady, "{id} is not running")));
+        };
+        // An export that comes again has given up on its earlier connection.
+        let line = import.try_clone().map_err(lost)?;
+        let earlier = self.lines.lock().unwrap_or_else(PoisonError::into_inner).insert(id.key(), line);
+        earlier.into_iter().for_each(|earlier| drop(earlier.shutdown(Shutdown::Both)));
+        super::import::tell(&import, &greeting)?;
+        relay(sender, receiver, &import, self.stop);
+        Ok(())
+    }
+}
+
+/// Runs until `stop` is requested, and then ends its processes.
+pub(crate) fn run(site: &Site, stop: &Stop) -> Result<()> {
+    let (journal, local) = (site.journal()?, Network::of(site)?.local_node()?.clone());
+    let card =
+        Posted::new(&session::supervisor_path(site), 0)?.ok_or_else(|| error!(Failed, "SQL is running already"))?;
+    let (processes, capture_checked_at) = (Vec::new(), Instant::now());
+    let crew =
+        Mutex::new(Crew { site, journal, card, processes, capture_start: None, looked_at: None, capture_checked_at });
+    let (switchboard, failure) = (Switchboard { site, stop, lines: Mutex::default() }, std::cell::Cell::new(None));
+    let look = || {
+        if let Err(error) = crew.lock().unwrap_or_else(PoisonError::into_inner).look() {
+            failure.set(Some(error));
+            stop.request();
+        }
+        false
+    };
+    let outcome = std::thread::scope(|scope| {
+        // The listener waits for its callers, and a caller may be waiting for an import that is stuck.
+        scope.spawn(|| {
+            super::rest(Duration::from_secs(u32::MAX.into()), stop);
+            let mut crew = crew.lock().unwrap_or_else(PoisonError::into_inner);
+            while crew.reconcile(&Session::default()).is_ok_and(|is_settled| !is_settled) {
+                std::thread::sleep(Duration::from_millis(10));
+            }
+        });
+        let look = || !stop.requested() && look();
+        let outcome =
+            channel::listen(&local.address, &site.key(), local.heartbeat(), stop, look, |sender, receiver, _| {
+                if let Err(error) = switchboard.answer(&sender, receiver) {
+                    drop(sender.message(&Answer::<()>::Err(error)));
+                }
+                sender.end();
+                sender.drain();
+            });
+        stop.request();
+        outcome
+    });
+    crew.into_inner().unwrap_or_else(PoisonError::into_inner).card.withdraw();
+    failure.into_inner().map_or(outcome, Err)
+}

@@ -1,0 +1,80 @@
+//! Taking a DBE's write lock, from its application and from the other imports.
+
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use super::{checkpoint, conflict, open_lock};
+use crate::error::{Result, fail};
+use crate::os::Stop;
+use crate::os::file::NamedFile;
+use crate::os::lock::Mode;
+use crate::site::Site;
+use crate::sqlite::merge::Merger;
+use crate::stored::path_key;
+
+const TRIES_MAX: u32 = 3;
+/// The pause between two looks at the lock is this, for each step of priority.
+const LOOK_STEP: Duration = Duration::from_micros(200);
+const GATE_LOOK: Duration = Duration::from_millis(5);
+
+pub(super) struct Writer {
+    pub(super) merger: Merger,
+    /// Imports share it while they write. A resynchronisation has it alone, for as long as it takes.
+    gate: NamedFile,
+    has_tables: bool,
+    stop: Stop,
+}
+
+impl Writer {
+    pub(super) fn open(site: &Site, path: &Path, stop: &Stop) -> Result<Self> {
+        let gate = open_lock(site, &format!("{:016x}.gate", path_key(path)))?;
+        let merger = Merger::open(path).map_err(|error| error.within(path.display()))?;
+        Ok(Self { merger, gate, has_tables: false, stop: stop.clone() })
+    }
+
+    fn sleep(&self, duration: Duration) -> Result<()> {
+        if self.stop.requested() {
+            fail!(Interrupted, "stopped while waiting for the database");
+        }
+        std::thread::sleep(duration);
+        Ok(())
+    }
+
+    pub(super) fn set_gate(&self, mode: Mode) -> Result<()> {
+        while !self.gate.try_lock(0, mode)? {
+            self.sleep(GATE_LOOK)?;
+        }
+        Ok(())
+    }
+
+    /// Takes the write lock, in three tries that each last `wait`. A lower `priority` looks more often.
+    pub(super) fn begin(&mut self, priority: u8, wait: Duration) -> Result<()> {
+        let (mut tries, mut started) = (1, Instant::now());
+        while !self.merger.try_begin()? {
+            if started.elapsed() >= wait {
+                let waited = humantime::format_duration(wait);
+                if tries == TRIES_MAX {
+                    fail!(
+                        Deadlock,
+                        "another program kept the database locked through {tries} tries of {waited}; end its transaction, or raise WAIT="
+                    );
+                }
+                log::warn!(
+                    "another program has kept the database locked for {waited}; that was try {tries} of {TRIES_MAX}"
+                );
+                (tries, started) = (tries + 1, Instant::now());
+            }
+            self.sleep(LOOK_STEP * (u32::from(priority) + 1))?;
+        }
+        if !std::mem::replace(&mut self.has_tables, true) {
+            checkpoint::create_tables(self.merger.connection())?;
+            conflict::create_table(self.merger.connection())?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn roll_back(&mut self) -> Result<()> {
+        self.has_tables = false;
+        self.merger.roll_back()
+    }
+}

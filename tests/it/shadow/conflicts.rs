@@ -1,0 +1,89 @@
+use serde_json::json;
+
+use super::net::{Net, SMALL};
+
+const USERS: &str = "CREATE TABLE u(id INTEGER PRIMARY KEY, mail); CREATE UNIQUE INDEX m ON u(lower(mail))";
+
+fn both_ways(schema: &str, [at_a, at_b]: [&str; 2], [into_a, into_b]: [&str; 2]) -> Net {
+    let net = Net::new(&["a", "b"], schema);
+    net.link("a", "b", "", into_b);
+    net.link("b", "a", "", into_a);
+    net.sql("a", at_a);
+    net.sql("b", at_b);
+    net.start();
+    net
+}
+
+#[test]
+fn two_nodes_changing_one_row_both_stop_and_a_repair_settles_it() {
+    let changes = [
+        "BEGIN; INSERT INTO t VALUES(0, 0, 0); UPDATE t SET v='A' WHERE id=1; COMMIT",
+        "UPDATE t SET v='B' WHERE id=1",
+    ];
+    let net = both_ways(SMALL, changes, ["", ""]);
+    let expected =
+        "conflict in table t, key id=1: A changed v='one' to v='A', but the row here has v='B' instead of v='one'";
+    assert!(net.failure("b", "imports").contains(expected));
+    assert!(net.failure("a", "imports").contains("B changed v='one' to v='B'"));
+    assert_eq!(net.query("b", "SELECT v FROM t"), "'B'\n'two'");
+    net.ok("b", "nbsqlsyn REPAIR,$DB,a");
+    net.start();
+    net.sql("b", "UPDATE t SET w=9 WHERE id=1");
+    net.settle();
+    net.assert_alike();
+    assert_eq!(net.query("a", "SELECT v, w FROM t WHERE id=1"), "'A' 9");
+    assert_eq!(net.conflicts("b")[0]["lost"], json!({ "id": 1, "v": "B", "w": 1 }));
+}
+
+#[test]
+fn equal_changes_and_equal_unique_values_are_reported_too() {
+    for (schema, changes, expected) in [
+        (SMALL, ["UPDATE t SET w=w+1"; 2], "the row here has w=2 instead of w=1"),
+        (SMALL, ["DELETE FROM t"; 2], "the row is not here"),
+        (SMALL, ["INSERT INTO t VALUES(3, 3, 3)"; 2], "taken here by id=3"),
+        (USERS, ["INSERT INTO u VALUES(1, 'X')", "INSERT INTO u VALUES(2, 'x')"], "taken here by id=2,mail='x'"),
+    ] {
+        let net = both_ways(schema, changes, ["", ""]);
+        assert!(net.failure("b", "imports").contains(expected), "{expected}");
+        assert!(net.failure("a", "imports").contains("conflict in table"));
+    }
+}
+
+#[test]
+fn skip_on_one_node_and_overwrite_on_the_other_agree_and_keep_the_losers() {
+    let changes = [
+        "UPDATE t SET v='A'; INSERT INTO u VALUES(1, 'X'); UPDATE u SET mail='Y' WHERE id=5",
+        "UPDATE t SET v='B' WHERE id=1; DELETE FROM t WHERE id=2; INSERT INTO u VALUES(2, 'x'), (3, 'y')",
+    ];
+    let net = both_ways(
+        &format!("{SMALL}; {USERS}; INSERT INTO u VALUES(5, 'z')"),
+        changes,
+        [";CONFLICT=SKIP", ";conflict=overwrite"],
+    );
+    net.settle();
+    net.assert_alike();
+    assert_eq!(net.query("b", "SELECT * FROM u"), "1 'X'\n5 'Y'");
+    for (node, resolution) in [("a", "SKIP"), ("b", "OVERWRITE")] {
+        let log = net.conflicts(node);
+        assert_eq!(log.len(), 4);
+        assert!(log.iter().all(|entry| entry["resolution"] == resolution));
+        for lost in
+            [json!({ "id": 1, "v": "B", "w": 1 }), json!({ "id": 2, "mail": "x" }), json!({ "id": 3, "mail": "y" })]
+        {
+            assert!(log.iter().any(|entry| entry["lost"] == lost), "{lost} in {log:?}");
+        }
+    }
+}
+
+#[test]
+fn key_column_search_merges_changes_of_different_columns_only() {
+    let net = both_ways(SMALL, ["UPDATE t SET v='A'", "UPDATE t SET w='B'"], [";KEY_COL_SRCH_OK"; 2]);
+    net.settle();
+    net.assert_alike();
+    assert_eq!(net.query("a", "SELECT DISTINCT v, w FROM t"), "'A' 'B'");
+    net.ok("b", "nbctrl STOP SQL");
+    net.sql("a", "UPDATE t SET v=1");
+    net.sql("b", "UPDATE t SET v=2");
+    net.start();
+    assert!(net.failure("b", "imports").contains("the row here has v=2"));
+}
