@@ -36,7 +36,17 @@ impl NamedFile {
 
     /// Opens the file as it is, or creates it for its owner alone.
     pub(crate) fn open_or_create(path: &Path) -> Result<Self> {
-        Self::with(OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600), path)
+        match Self::create_private(path) {
+            Err(_) => {
+                Self::with(OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600), path)
+            }
+            created => created,
+        }
+    }
+
+    fn create_private(path: &Path) -> Result<Self> {
+        let created = Self::with(OpenOptions::new().read(true).write(true).create_new(true).mode(0o600), path)?;
+        hand_over(&created.file, path).map(|()| created)
     }
 
     /// Like [`NamedFile::open_or_create`], for a name that must not be a symbolic link.
@@ -57,7 +67,7 @@ impl NamedFile {
     /// Makes a new, empty file. One that was there is unlinked, not shrunk, since it may be mapped.
     pub(crate) fn create_afresh(path: &Path) -> Result<Self> {
         remove_if_present(path)?;
-        Self::with(OpenOptions::new().read(true).write(true).create_new(true).mode(0o600), path)
+        Self::create_private(path)
     }
 
     /// Like [`NamedFile::create_afresh`], for a user's data: the umask decides who may read it.
@@ -122,6 +132,18 @@ impl NamedFile {
     }
 }
 
+/// Gives what root has just made in a user's private folder to that user, who would otherwise be locked out of a
+/// site by root's backup of it.
+fn hand_over(made: &File, path: &Path) -> Result<()> {
+    let folder = rustix::process::geteuid().is_root().then(|| folder_of(path).metadata().ok()).flatten();
+    match folder.filter(|folder| folder.uid() != 0 && folder.mode() & 0o777 == PRIVATE_FOLDER) {
+        Some(folder) => {
+            std::os::unix::fs::fchown(made, Some(folder.uid()), Some(folder.gid())).cannot("set the owner of", path)
+        }
+        None => Ok(()),
+    }
+}
+
 /// The folder that holds `path`.
 pub(crate) fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
@@ -164,6 +186,10 @@ pub(crate) fn create_folder(path: &Path, mode: u32) -> Result<()> {
     create_folder(folder_of(path), 0o777)?;
     match DirBuilder::new().mode(mode).create(path) {
         Err(_) if path.is_dir() => {}
+        Ok(()) if mode == PRIVATE_FOLDER => {
+            let made = OpenOptions::new().read(true).custom_flags(libc::O_NOFOLLOW | libc::O_DIRECTORY).open(path);
+            hand_over(&made.cannot("open", path)?, path)?
+        }
         outcome => outcome.cannot("create the folder", path)?,
     }
     sync_name(path)
