@@ -2,13 +2,15 @@
 
 use std::fs::{File, Metadata, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown, lchown};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, XattrFlags};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{IoContext, Result};
+use crate::files::DIRECTORY_HEAD;
+use crate::os::file;
 
 /// Linux's limit on a value, and on the list of names.
 const EXTENDED_MAX_BYTES: usize = 64 << 10;
@@ -60,6 +62,18 @@ impl Attributes {
         let known = nix::unistd::User::from_uid(user.into()).ok().flatten();
         let group = known.map_or(found.gid(), |known| known.gid.as_raw());
         Ok(Self { mode: found.mode(), user, group, times: None, extended: Vec::new() })
+    }
+
+    /// Gives the owner of a directory file to its head, and perhaps to the records that this process has written.
+    pub(super) fn extend_to_files(&self, folder: &Path, with_records: bool) -> Result<()> {
+        let head = Self { mode: self.mode & 0o666, times: None, extended: Vec::new(), ..*self };
+        head.apply(&folder.join(DIRECTORY_HEAD), None, folder)?;
+        if !with_records || !rustix::process::geteuid().is_root() {
+            return Ok(());
+        }
+        let is_roots = |path: &PathBuf| path.symlink_metadata().is_ok_and(|found| found.uid() == 0);
+        let mut written = file::list_folder(folder)?.into_iter().filter(is_roots);
+        written.try_for_each(|path| lchown(&path, Some(self.user), Some(self.group)).cannot("set the owner of", &path))
     }
 
     pub(super) fn without_times(self) -> Self {

@@ -180,7 +180,15 @@ impl Restorer<'_> {
         }
         self.drafts.retain(|plain| plain.target != target && folder_of(&plain.target) != target);
         let (draft, source) = (self.stage.draft(&target), source.to_owned());
-        self.stores.push(Store { draft, source, is_database, position: None, is_original: false, attributes: None });
+        self.stores.push(Store {
+            draft,
+            source,
+            is_database,
+            position: None,
+            is_original: false,
+            is_changed: true,
+            attributes: None,
+        });
         self.matches += 1;
         Ok(Some(self.stores.len() - 1))
     }
@@ -373,7 +381,7 @@ impl Restorer<'_> {
                     false => DataFile::open(path)?.and_then(|file| file.state().position),
                 };
                 let attributes = store.attributes.take().map_or_else(|| Attributes::of_new(path, user), Ok)?;
-                store.attributes = Some(attributes.without_times());
+                (store.attributes, store.is_changed) = (Some(attributes.without_times()), true);
             }
             if born.contains(&place) {
                 let (name, kind) = (&store.draft.target, if store.is_database { "database" } else { "records" });

@@ -37,6 +37,8 @@ pub(super) struct Store {
     pub(super) position: Option<Position>,
     /// Its position was reached at that path, and not by a file that was copied or moved there.
     pub(super) is_original: bool,
+    /// It is no longer as it was saved.
+    pub(super) is_changed: bool,
     pub(super) attributes: Option<Attributes>,
 }
 
@@ -98,7 +100,15 @@ impl Restorer<'_> {
         }
         let is_original = !matches!(entry.kind, Kind::Records { source_key, .. } if source_key != path_key(&source));
         let attributes = Some(entry.attributes.clone());
-        self.stores.push(Store { draft, source, is_database, position: entry.position, is_original, attributes });
+        self.stores.push(Store {
+            draft,
+            source,
+            is_database,
+            position: entry.position,
+            is_original,
+            is_changed: false,
+            attributes,
+        });
         Ok(Some(extent))
     }
 
@@ -139,9 +149,10 @@ impl Restorer<'_> {
         };
         let is_due = is_due.map_err(|error| error.within(target.display()))?;
         match &store.attributes {
-            Some(attributes) if is_due && !store.draft.path.is_dir() => {
-                attributes.apply(&store.draft.path, None, &target)?
+            Some(attributes) if is_due && store.draft.path.is_dir() => {
+                attributes.extend_to_files(&store.draft.path, store.is_changed)?
             }
+            Some(attributes) if is_due => attributes.apply(&store.draft.path, None, &target)?,
             _ => {}
         }
         Ok(is_due)
@@ -204,7 +215,7 @@ impl Restorer<'_> {
             self.found_keys += u64::from(selection.wants_key(key));
             if selection.wants_key(key) { file.set(key, Some(value)) } else { Ok(()) }
         })?;
-        file.checkpoint().map(|()| store.draft = draft)
+        file.checkpoint().map(|()| (store.draft, store.is_changed) = (draft, true))
     }
 
     /// Writes records into a file that is there, as any program would, so that they are journaled.

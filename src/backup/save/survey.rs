@@ -9,7 +9,7 @@ use foldhash::HashSet;
 use super::Saving;
 use crate::backup::image::is_companion;
 use crate::backup::stage::DRAFT_PREFIX;
-use crate::error::{IoContext, Result};
+use crate::error::{Error, IoContext, Result};
 use crate::files::DIRECTORY_HEAD;
 use crate::journal::{CONFIG_FOLDER, Journal, KEY_FILE, LogsetNumber};
 use crate::os::file::{self, folder_of, with_suffix};
@@ -18,6 +18,8 @@ use crate::stored::path_key;
 
 /// The folders of a journal's own state. Putting back an old copy of them would ruin the journal.
 const STATE_FOLDERS: [&str; 4] = [CONFIG_FOLDER, "files", "mirrors", "received"];
+
+const GROUPS_STATE: &str = "databases/.state";
 
 pub(super) struct Object {
     /// What it is saved as.
@@ -64,7 +66,8 @@ impl Survey {
             .flat_map(|storage| &storage.media.devices)
             .filter(|device| !device.exists() || device.is_file());
         let devices: Vec<_> = devices.filter_map(|device| file::resolve(device).ok()).collect();
-        let mut barred = [&options.secrets[..], &devices, &[site.config_path(KEY_FILE)]].concat();
+        let mut barred =
+            [&options.secrets[..], &devices, &[site.config_path(KEY_FILE), site.home().join(GROUPS_STATE)]].concat();
         if options.storage.as_ref().is_some_and(|storage| storage.media.devices.is_empty()) {
             barred.push("/proc/self/fd/1".into());
         }
@@ -130,7 +133,11 @@ impl Survey {
         if found.as_ref().map_or(true, Metadata::is_file) && is_companion(source) {
             return Ok(None);
         }
-        self.admit(listed, source.clone(), found.cannot("read", listed)?)
+        let has_margin = bytes.trim_ascii() != bytes;
+        let explain = |error: Error| {
+            if has_margin { error.hint("the space at its start or end counts as part of the name") } else { error }
+        };
+        self.admit(listed, source.clone(), found.cannot("read", listed).map_err(explain)?)
     }
 
     fn admit(&mut self, listed: &Path, source: PathBuf, found: Metadata) -> Result<Option<Object>> {
@@ -139,7 +146,7 @@ impl Survey {
         }
         let is_key = source.file_name() == Some(KEY_FILE.as_ref()) && folder_of(&source).ends_with(CONFIG_FOLDER);
         if is_key || self.barred.contains(&(found.dev(), found.ino())) {
-            log::info!("{} is a key, a logset or this backup, and is left out", listed.display());
+            log::info!("{} is a key, a part of the running site or this backup, and is left out", listed.display());
             return Ok(None);
         }
         if found.is_dir() {

@@ -270,3 +270,24 @@ fn a_seeded_standby_tells_a_sender_where_to_resume() {
     listener.succeeds();
     assert_stands_at(&scratch, "copy", 1);
 }
+
+#[test]
+fn root_backs_up_and_restores_a_site_of_another_users() {
+    if !super::is_root() {
+        return crate::harness::skipped("another user's site, which needs root");
+    }
+    let scratch = Scratch::empty();
+    scratch.ok("chown 65534:65534 .; mkdir bin; for name in jlogadmin create-file jfile; do cp \"$(command -v $name)\" bin; done");
+    let as_user = |line: &str| {
+        scratch.ok(&format!("PATH=$PWD/bin:$PATH setpriv --reuid 65534 --regid 65534 --clear-groups sh -ec '{line}'"))
+    };
+    as_user(
+        "jlogadmin --init --logset-size 1MiB; mkdir live; create-file live/f; create-file live/d TYPE=DIR; jfile write live/d k 1",
+    );
+    scratch.ok("umask 077; find live | jbackup -W -f saved");
+    as_user(
+        "jfile write live/d k 2; create-file live/new; create-file live/newer TYPE=DIR; jfile write live/newer k 2",
+    );
+    assert_eq!(scratch.ok("umask 077; rm -r live; jrestore -f saved -G; find home live ! -user 65534"), "");
+    as_user("for file in f d new newer; do jfile write live/$file k 3; done");
+}
