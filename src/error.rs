@@ -111,6 +111,11 @@ impl Error {
         self.kind
     }
 
+    /// The message without the label of its kind.
+    pub(crate) fn message(&self) -> &str {
+        &self.message
+    }
+
     /// Says where the error happened.
     pub(crate) fn within(self, place: impl Display) -> Self {
         Self { message: format!("{place}: {}", self.message), ..self }

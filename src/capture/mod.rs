@@ -57,10 +57,21 @@ pub(crate) fn remove(journal: &Journal, path: &Path, stop: &Stop) -> Result<()> 
     if let Some(error) = reports.iter().find(|report| *report.path == *path).and_then(|report| report.error.as_ref()) {
         log::warn!("its last commits may not be in the journal: {error}");
     }
-    enrolments.store(journal)?;
+    let_go(journal, &enrolments, &enrolment)
+}
+
+/// Stops capturing a database without looking at it, since what is at its path is not what was being captured.
+pub(crate) fn release(journal: &Journal, path: &Path) -> Result<()> {
+    let _changing = Enrolments::lock(journal)?;
+    let mut enrolments = Enrolments::of(journal)?;
+    enrolments.remove(path).map_or(Ok(()), |enrolment| let_go(journal, &enrolments, &enrolment))
+}
+
+fn let_go(journal: &Journal, remaining: &Enrolments, enrolment: &Enrolment) -> Result<()> {
+    remaining.store(journal)?;
     service::ask_daemon(journal, service::Request::Sync)?;
     mirror::remove(&enrolment.mirror_folder(journal))?;
-    journal.note_end(&path, journal.position()?.seq)
+    journal.note_end(&enrolment.path, journal.position()?.seq)
 }
 
 /// The last transaction of a database that is not being captured.

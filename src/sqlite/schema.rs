@@ -176,7 +176,10 @@ fn parse_entry(rowid: i64, fields: &[Value<'_>]) -> Result<Option<Entry>> {
             "row {rowid} of sqlite_schema holds a name or a definition that is not valid Unicode"
         )),
     };
-    if fields.get(4).is_none_or(|sql| *sql == Value::Null) || has_prefix(&text(2)?, OWN_PREFIX) {
+    if fields.get(4).is_none_or(|sql| *sql == Value::Null)
+        || has_prefix(&text(1)?, OWN_PREFIX)
+        || has_prefix(&text(2)?, OWN_PREFIX)
+    {
         return Ok(None);
     }
     let root = if let Value::Integer(root) = fields[3] { root as u32 } else { 0 };

@@ -120,17 +120,7 @@ impl DatabaseSink {
     fn session(&mut self) -> Result<&mut Session> {
         match &mut self.session {
             Some(session) => Ok(session),
-            none => {
-                let mut session = self.site.session_until(&self.stop)?;
-                if let Some(other) = session.visitors()?.first().filter(|_| self.placement.is_exclusive) {
-                    fail!(
-                        Failed,
-                        "the record files are wanted exclusively, and process {} is using them",
-                        other.process
-                    );
-                }
-                Ok(none.insert(session))
-            }
+            none => Ok(none.insert(self.site.session_until(&self.stop)?)),
         }
     }
 

@@ -191,7 +191,7 @@ impl Input {
     }
 
     /// Whether it can be opened again at any transaction.
-    pub(super) fn can_resume(&self) -> bool {
+    pub(crate) fn can_resume(&self) -> bool {
         matches!(self.kind, Kind::Journal { .. })
     }
 

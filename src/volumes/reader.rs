@@ -23,7 +23,7 @@ pub(crate) struct VolumeReader {
     /// The part of the buffer that is the rest of the current block.
     payload: std::ops::Range<usize>,
     pub(crate) set: Option<u64>,
-    volume: u32,
+    pub(crate) volume: u32,
     /// The next block's number; `None` while any will do.
     expected: Option<u64>,
     is_at_label: bool,

@@ -99,6 +99,10 @@ impl VolumeWriter {
         writer.next_volume().map(|()| writer)
     }
 
+    pub(crate) fn volumes(&self) -> usize {
+        self.volumes.len()
+    }
+
     fn is_full(&self, blocks: u64, size_bytes: u64) -> bool {
         self.media.blocks_max.is_some_and(|most| blocks >= most)
             || self.media.volume_max_bytes.is_some_and(|most| size_bytes + self.block_bytes as u64 > most)
