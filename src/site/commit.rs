@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use super::groups::Access;
 use super::locks::{Claim, Seat};
+use super::maintenance::Terms;
 use super::redo::Redo;
 use super::session::Session;
 use super::store::{Held, Imprint, missing};
@@ -82,8 +83,11 @@ pub(super) enum Hold {
 }
 
 impl Session {
-    pub(super) fn commit(&mut self, durability: Durability) -> Result<Seq> {
+    pub(super) fn commit(&mut self, terms: Option<&Terms<'_>>, durability: Durability) -> Result<Seq> {
         self.pending.files.retain(|_, work| work.fate != Fate::Kept || !work.records.is_empty());
+        if let Some(usage) = &mut self.usage {
+            self.pending.files.values().try_for_each(|work| usage.admit(&work.file, true))?;
+        }
         self.start_writing()?;
         let (seq, plan) = loop {
             self.pass_gate(Access { is_write: true, has_begun: self.pending.has_begun })?;
@@ -92,7 +96,7 @@ impl Session {
                     self.take_over(&self.pending.files[index].file.clone(), false)?;
                 }
             }
-            match self.try_commit()? {
+            match self.try_commit(terms)? {
                 Ok(done) => break done,
                 Err(hold) => self.wait_out(hold)?,
             }
@@ -132,7 +136,7 @@ impl Session {
         Ok(())
     }
 
-    fn try_commit(&mut self) -> Result<Result<(Seq, Plan), Hold>> {
+    fn try_commit(&mut self, terms: Option<&Terms<'_>>) -> Result<Result<(Seq, Plan), Hold>> {
         self.writer.begin(&self.stop)?;
         let mut held = self.store.lock()?;
         if self.gate.has_changed() {
@@ -141,6 +145,7 @@ impl Session {
         if let Some(holder) = obstacle(&held, &self.seat, &self.pending)? {
             return held.core.table().queue(&self.seat, holder).map(|()| Err(Hold::Lock));
         }
+        terms.map_or(Ok(()), |terms| (terms.check)(&mut held))?;
         let mut plan = Plan::default();
         for work in self.pending.files.values() {
             if !write_down(&mut held, work, &self.pending, &mut self.writer, &mut plan)? {
@@ -149,6 +154,10 @@ impl Session {
                     .err()
                     .map_or(Hold::Again, Hold::Journal)));
             }
+        }
+        for text in terms.map_or(&[][..], |terms| terms.block_ends) {
+            self.writer.builders[0].push(&Change::Mark(Mark::BlockEnd, text))?;
+            plan.is_used[0] = true;
         }
         if plan.has_fresh_files {
             held.declare(self.pending.files.values().map(|work| &*work.file.path), false)?;

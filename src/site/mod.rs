@@ -6,13 +6,16 @@ pub(crate) mod failover;
 pub(crate) mod groups;
 mod install;
 mod locks;
+pub(crate) mod maintenance;
 pub(crate) mod receive;
 mod recover;
 mod redo;
 mod registry;
+pub(crate) mod root;
 pub(crate) mod session;
 pub(crate) mod store;
 mod transaction;
+pub(crate) mod usage;
 
 use std::path::{Path, PathBuf};
 

@@ -13,6 +13,7 @@ use super::groups::{Access, Gate, Group, Phase};
 use super::locks::{Field, Seat};
 use super::store::{Held, Store, missing};
 use super::transaction::{Durability, Pending, Transaction};
+use super::usage::Usage;
 use crate::change::spool::Spool;
 use crate::change::{FileKind, Mark, Seq};
 use crate::error::{IoContext, Result, fail};
@@ -67,6 +68,8 @@ pub struct Session {
     pub(super) stop: Stop,
     pub(super) writer: Writer,
     pub(super) pending: Pending,
+    /// `None` for a utility, which closed databases do not keep out.
+    pub(super) usage: Option<Usage>,
     upkeep: Option<(Sender<()>, JoinHandle<()>)>,
     is_closed: bool,
 }
@@ -82,7 +85,9 @@ impl Site {
         if Group::find(&self.home, &self.group)?.is_none_or(|group| group.phase == Phase::Shutdown) {
             fail!(NotReady, "Database not started; run 'db-start -n {}'", self.group);
         }
-        self.admin_session(stop)
+        let mut session = self.admin_session(stop)?;
+        session.usage = Some(Usage::open(self)?);
+        Ok(session)
     }
 
     /// A session whatever state the group is in.
@@ -109,6 +114,7 @@ impl Site {
             stop: stop.clone(),
             writer,
             pending,
+            usage: None,
             upkeep: None,
             is_closed: false,
         })
@@ -131,12 +137,14 @@ impl Session {
     pub fn read(&mut self, file: &RecordFile, key: &[u8]) -> Result<Option<Vec<u8>>> {
         check_key(None, key)?;
         self.pass_gate(Access { is_write: false, has_begun: false })?;
+        self.admit(file)?;
         Ok(self.keeper(file)?.lock()?.existing(&file.path)?.get(key)?.map(Vec::from))
     }
 
     /// Calls `visit` with the key and value of every record, as they all were at one moment. Writers go on.
     pub fn for_each(&mut self, file: &RecordFile, mut visit: impl FnMut(&[u8], &[u8]) -> Result<()>) -> Result<()> {
         self.pass_gate(Access { is_write: false, has_begun: false })?;
+        self.admit(file)?;
         let mut snapshot = self.snapshot(file)?;
         if snapshot.spec().kind != FileKind::Directory {
             return snapshot.for_each(&mut visit);
@@ -167,15 +175,16 @@ impl Session {
             fail!(Usage, "the work block that began at transaction {open} has not ended");
         }
         let seq = self.mark(Mark::BlockBegin, text)?;
-        Ok(*self.writer.origin.block.insert(seq))
+        self.writer.origin.block = Some(seq);
+        self.usage.as_ref().map_or(Ok(()), |usage| usage.set_block(seq, true)).map(|()| seq)
     }
 
     /// Ends the work block.
     pub fn end_block(&mut self, text: &str) -> Result<Seq> {
-        if self.writer.origin.block.is_none() {
-            fail!(Usage, "no work block has begun");
-        }
-        self.mark(Mark::BlockEnd, text).inspect(|_| self.writer.origin.block = None)
+        let Some(block) = self.writer.origin.block else { fail!(Usage, "no work block has begun") };
+        let seq = self.mark(Mark::BlockEnd, text)?;
+        self.writer.origin.block = None;
+        self.usage.as_ref().map_or(Ok(()), |usage| usage.set_block(block, false)).map(|()| seq)
     }
 
     /// Puts a remark in the journal.
@@ -228,6 +237,12 @@ impl Session {
     #[inline]
     pub(super) fn set(&self, field: Field, value: bool) {
         self.store.core.table().field(self.seat.number, field).store(value.into(), SeqCst);
+    }
+
+    /// Fails if the file's database is closed to readers.
+    #[inline]
+    pub(super) fn admit(&mut self, file: &RecordFile) -> Result<()> {
+        self.usage.as_mut().map_or(Ok(()), |usage| usage.admit(file, false))
     }
 
     /// Waits while the group is paused for this kind of access.

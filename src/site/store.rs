@@ -195,7 +195,7 @@ impl Held<'_> {
         }
     }
 
-    fn journal_if_any(&mut self) -> Result<Option<&Journal>> {
+    pub(super) fn journal_if_any(&mut self) -> Result<Option<&Journal>> {
         if self.cache.journal.is_some() || Journal::exists(&self.core.home) {
             self.journal().map(Some)
         } else {

@@ -8,6 +8,7 @@ use indexmap::IndexMap;
 
 use super::groups::Access;
 use super::locks::{Claim, Field};
+use super::maintenance::Terms;
 use super::session::{RecordFile, Session};
 use super::store::missing;
 use crate::change::spool::Spool;
@@ -137,6 +138,7 @@ impl<'a> Transaction<'a> {
 
     fn read_locked(&mut self, file: &RecordFile, key: &[u8]) -> Result<Option<Vec<u8>>> {
         let (session, claim) = (&mut *self.session, Claim::new(file.key, Some(key)));
+        session.admit(file)?;
         session.pending.has_locks = true;
         loop {
             session.pass_gate(Access { is_write: false, has_begun: session.pending.has_begun })?;
@@ -220,6 +222,11 @@ impl<'a> Transaction<'a> {
     /// It waits for other transactions' locks on what it writes, and while the journal or the group is held up.
     #[track_caller]
     pub fn commit(self, durability: Durability) -> Result<Seq> {
+        self.commit_on(None, durability)
+    }
+
+    #[track_caller]
+    pub(crate) fn commit_on(self, terms: Option<&Terms<'_>>, durability: Durability) -> Result<Seq> {
         self.check_alive()?;
         let session = &mut *self.session;
         session.writer.begin(&session.stop)?;
@@ -231,7 +238,7 @@ impl<'a> Transaction<'a> {
             extended.elapsed_microseconds = began.map_or(0, |began| began.elapsed().as_micros() as u64);
             (extended.completed, extended.aborted) = (*completed, started - completed - 1);
         }
-        session.commit(durability).inspect(|_| session.pending.completed += 1)
+        session.commit(terms, durability).inspect(|_| session.pending.completed += 1)
     }
 
     /// Forgets the changes, and releases the locks.

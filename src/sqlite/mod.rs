@@ -2,8 +2,10 @@
 
 pub(crate) mod apply;
 mod btree;
+pub(crate) mod contents;
 mod ddl;
 pub(crate) mod diff;
+pub(crate) mod guard;
 pub(crate) mod keyed;
 pub(crate) mod layout;
 pub(crate) mod ledger;
@@ -12,7 +14,7 @@ pub(crate) mod merge;
 pub(crate) mod merge_rows;
 pub(crate) mod pages;
 mod record;
-mod rows;
+pub(crate) mod rows;
 pub(crate) mod schema;
 pub(crate) mod target;
 pub(crate) mod wal;

@@ -1,0 +1,5 @@
+//! The `dbstore` command.
+
+fn main() -> std::process::ExitCode {
+    rollforward::cli::main::<rollforward::cli::recovery::store::Store>()
+}

@@ -1,0 +1,5 @@
+//! The `dbunload` command.
+
+fn main() -> std::process::ExitCode {
+    rollforward::cli::main::<rollforward::cli::recovery::load::Unload>()
+}
