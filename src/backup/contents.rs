@@ -260,7 +260,7 @@ impl Contents {
             (Some(_), true) => fail!(Damage, "the backup is damaged, but every object in it is whole"),
             (damage, false) => Err(Error::new(
                 damage.as_ref().map_or(crate::ErrorKind::Damage, Error::kind),
-                format!("the backup has lost {}; the rest is whole, and -a restores it", losses.join(" and ")),
+                format!("the backup has lost {}; the rest is whole", losses.join(" and ")),
             )),
         }
     }
