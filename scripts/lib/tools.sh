@@ -27,3 +27,9 @@ need_python() {
     [ -x "$target/venv/bin/pip" ] || python3 -m venv "$target/venv"
     "$target/venv/bin/pip" install --quiet --disable-pip-version-check "$@"
 }
+
+# need_servers: installs PostgreSQL, NATS and an emulator of S3, with the tools that set them up.
+need_servers() {
+    need_packages postgresql nats-server curl openssl
+    need_python 'moto[server]>=5.1'
+}

@@ -11,7 +11,7 @@ use super::stream::{Ending, Event, Preamble, StreamReader, StreamWriter};
 use super::{Journal, exit::Reason};
 use crate::change::{HistoryId, Position, Seq, Time};
 use crate::crypto::Key;
-use crate::error::{Error, Result, error, fail};
+use crate::error::{Error, ErrorKind, Result, error, fail};
 use crate::os::Stop;
 use crate::os::file::NamedFile;
 use crate::os::lock::Mode;
@@ -53,6 +53,16 @@ impl ArchiveFile {
     }
 }
 
+fn widest(mut files: Vec<ArchiveFile>) -> Vec<ArchiveFile> {
+    files.sort_by_key(|file| (file.first, std::cmp::Reverse(file.last)));
+    files.dedup_by(|later, earlier| later.last <= earlier.last);
+    files
+}
+
+fn has_hole(files: &[ArchiveFile]) -> bool {
+    files.windows(2).any(|pair| pair[1].first > pair[0].last.next())
+}
+
 /// Writes the transactions of an archive file.
 pub(crate) type Contents<'a> = &'a mut dyn FnMut(&mut StreamWriter<&mut dyn std::io::Write>) -> Result<()>;
 
@@ -89,29 +99,56 @@ impl Archive {
         self.folder.clone() + &file.name()
     }
 
+    /// The files whose names sort after `after`, in order, with their sizes.
+    pub(super) fn sized_files(&self, after: &str) -> Result<Vec<(ArchiveFile, u64)>> {
+        let entries = self.shelf.entries(&self.folder, after)?.into_iter();
+        Ok(entries.filter_map(|(name, size_bytes)| Some((ArchiveFile::named(&name)?, size_bytes))).collect())
+    }
+
     /// Every file, in order.
     pub(crate) fn all_files(&self) -> Result<Vec<ArchiveFile>> {
-        Ok(self.shelf.list(&self.folder)?.iter().filter_map(|name| ArchiveFile::named(name)).collect())
+        Ok(self.sized_files("")?.into_iter().map(|(file, _)| file).collect())
     }
 
     /// The files in order, without those whose transactions a larger one has too.
     pub(crate) fn files(&self) -> Result<Vec<ArchiveFile>> {
-        let mut files = self.all_files()?;
-        files.sort_by_key(|file| (file.first, std::cmp::Reverse(file.last)));
-        files.dedup_by(|later, earlier| later.last <= earlier.last);
-        Ok(files)
+        let files = widest(self.all_files()?);
+        // A listing takes time, and may miss both a merged file and its parts. A second one has the merged file.
+        if has_hole(&files) { self.all_files().map(widest) } else { Ok(files) }
     }
 
+    /// The same, for one who had `known` before. While its last file is there, only what follows that is listed.
+    pub(super) fn files_since(&self, known: &[ArchiveFile]) -> Result<Vec<ArchiveFile>> {
+        let Some(last) = known.last() else { return self.files() };
+        let recent = self.sized_files(&format!("{:020}", last.first.0))?.into_iter().map(|(file, _)| file);
+        let recent = widest(recent.collect());
+        if recent.first().is_none_or(|file| file.first != last.first) || has_hole(&recent) {
+            return self.files();
+        }
+        Ok(widest([&known[..known.len() - 1], &recent].concat()))
+    }
+
+    pub(super) fn is_remote(&self) -> bool {
+        self.shelf.is_remote()
+    }
+
+    /// Does `work` with a file, or else with the one that it has been merged into since it was listed.
+    pub(super) fn despite_merging<T>(&self, file: &ArchiveFile, work: impl Fn(&ArchiveFile) -> Result<T>) -> Result<T> {
+        work(file).or_else(|error| {
+            let is_merged = |other: &ArchiveFile| other != file && other.first <= file.first && other.last >= file.last;
+            let files = if error.kind() == ErrorKind::Failed { self.files()? } else { Vec::new() };
+            files.into_iter().find(is_merged).map_or(Err(error), |merged| work(&merged))
+        })
+    }
+
+    /// A file's preamble, or an earlier one if the file has been merged.
     pub(crate) fn preamble(&self, file: &ArchiveFile) -> Result<Preamble> {
-        let mut header = Vec::new();
-        let read = self
-            .shelf
-            .open(&self.path_of(file))?
-            .take(HEADER_BYTES as u64)
-            .read_to_end(&mut header)
-            .map_err(Error::from_io);
-        read.and_then(|_| Preamble::decode(header.first_chunk().unwrap_or(&[0; HEADER_BYTES])))
-            .map_err(|error| error.within(self.locate(file)))
+        self.despite_merging(file, |file| {
+            let (input, mut header) = (self.shelf.open(&self.path_of(file))?, Vec::new());
+            let read = input.take(HEADER_BYTES as u64).read_to_end(&mut header).map_err(Error::from_io);
+            read.and_then(|_| Preamble::decode(header.first_chunk().unwrap_or(&[0; HEADER_BYTES])))
+                .map_err(|error| error.within(self.locate(file)))
+        })
     }
 
     pub(crate) fn open(&self, file: &ArchiveFile, spool_folder: &Path) -> Result<StreamReader> {
@@ -122,6 +159,13 @@ impl Archive {
             spool_folder,
             || Ok(()),
         )?;
+        if self.is_remote() && !stream.preamble().encrypted {
+            fail!(
+                WrongKey,
+                "{} is not encrypted, so anyone may have written it; if you trust it, copy it to a folder",
+                self.locate(file)
+            );
+        }
         if stream.position().seq.next() != file.first {
             fail!(Damage, "{} does not hold the transactions that its name promises", self.locate(file));
         }
@@ -237,7 +281,8 @@ impl Journal {
         let holder = files.iter().rfind(|file| file.first <= end.seq && file.last > start.seq);
         if let Some(file) = holder {
             let shared = Seq(file.last.0.min(end.seq.0));
-            let (mut theirs, mut ours) = (archive.open(file, self.folder())?, start);
+            let (mut theirs, mut ours) =
+                (archive.despite_merging(file, |file| archive.open(file, self.folder()))?, start);
             let mut part = LivePart::new(self.open_stripes(control, end.generation)?, segment.start, self.folder());
             while theirs.position().seq < shared && theirs.advance()? == Event::Transaction {}
             while ours.seq < shared && part.next(&mut ours)? {}

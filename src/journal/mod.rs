@@ -11,6 +11,7 @@ pub(crate) mod control;
 pub(crate) mod exit;
 pub(crate) mod landmarks;
 mod logset;
+pub(crate) mod merge;
 mod reader;
 pub(crate) mod record;
 mod recover;

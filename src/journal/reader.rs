@@ -280,7 +280,7 @@ impl Reader {
             return Ok(true);
         }
         self.list()?;
-        if self.open_archived()? {
+        if self.open_listed()? {
             return Ok(true);
         }
         let control = self.journal.as_ref().map(Journal::control).transpose()?;
@@ -334,7 +334,8 @@ impl Reader {
     }
 
     fn list(&mut self) -> Result<()> {
-        self.files = self.archive.as_ref().map(Archive::files).transpose()?.unwrap_or_default();
+        self.files =
+            self.archive.as_ref().map(|archive| archive.files_since(&self.files)).transpose()?.unwrap_or_default();
         Ok(())
     }
 

@@ -4,8 +4,10 @@ use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::error::{IoContext, Result};
+use crate::error::{IoContext, Result, fail};
 use crate::os::file::{self, NamedFile, PRIVATE_FOLDER};
+#[cfg(feature = "s3")]
+use crate::remote::s3::Objects;
 
 pub(crate) type Fill<'a> = &'a mut dyn FnMut(&mut dyn Write) -> Result<()>;
 
@@ -13,8 +15,12 @@ pub(crate) type Fill<'a> = &'a mut dyn FnMut(&mut dyn Write) -> Result<()>;
 pub(crate) trait Shelf: Send + Sync {
     /// Where a name is, for a message.
     fn locate(&self, name: &str) -> String;
-    /// The files and folders in a folder, in order. It fails if the shelf itself is not there.
-    fn list(&self, folder: &str) -> Result<Vec<String>>;
+    /// The files and folders in a folder whose names sort after `after`, in order, with their sizes.
+    /// It fails if the shelf itself is not there.
+    fn entries(&self, folder: &str, after: &str) -> Result<Vec<(String, u64)>>;
+    fn list(&self, folder: &str) -> Result<Vec<String>> {
+        Ok(self.entries(folder, "")?.into_iter().map(|(name, _)| name).collect())
+    }
     fn open(&self, name: &str) -> Result<Box<dyn Read + Send>>;
     /// Stores a file durably and whole, unless the name is taken. Says whether it did.
     fn put(&self, name: &str, fill: Fill<'_>) -> Result<bool>;
@@ -33,10 +39,43 @@ pub(crate) fn is_url(location: &Path) -> bool {
 }
 
 pub(crate) fn at(location: &Path) -> Result<Arc<dyn Shelf>> {
-    if is_url(location) {
-        crate::remote::shelf(&location.to_string_lossy())
-    } else {
-        Ok(Arc::new(Folder(location.to_owned())))
+    let text = location.to_string_lossy();
+    match text.split_once("://").filter(|_| is_url(location)) {
+        None => Ok(Arc::new(Folder(location.to_owned()))),
+        #[cfg(feature = "s3")]
+        Some(("s3" | "S3", place)) => Ok(Arc::new(Objects::at(place)?)),
+        #[cfg(not(feature = "s3"))]
+        Some(("s3" | "S3", _)) => Err(crate::remote::left_out("s3")),
+        Some((scheme, _)) => {
+            fail!(Usage, "files cannot be kept at a {scheme}:// URL; name a folder, or s3://BUCKET/PREFIX")
+        }
+    }
+}
+
+#[cfg(feature = "s3")]
+impl Shelf for Objects {
+    fn locate(&self, name: &str) -> String {
+        self.url(name)
+    }
+
+    fn entries(&self, folder: &str, after: &str) -> Result<Vec<(String, u64)>> {
+        self.listing(folder, after)
+    }
+
+    fn open(&self, name: &str) -> Result<Box<dyn Read + Send>> {
+        self.download(name)
+    }
+
+    fn put(&self, name: &str, fill: Fill<'_>) -> Result<bool> {
+        self.create(name, fill)
+    }
+
+    fn remove(&self, name: &str) -> Result<()> {
+        self.delete(name)
+    }
+
+    fn is_remote(&self) -> bool {
+        true
     }
 }
 
@@ -54,12 +93,13 @@ impl Shelf for Folder {
         self.0.join(name).components().collect::<PathBuf>().display().to_string()
     }
 
-    fn list(&self, folder: &str) -> Result<Vec<String>> {
+    fn entries(&self, folder: &str, after: &str) -> Result<Vec<(String, u64)>> {
         self.check()?;
-        Ok(file::list_folder(&self.0.join(folder))?
-            .iter()
-            .filter_map(|path| Some(path.file_name()?.to_str()?.to_owned()))
-            .collect())
+        let entry = |path: &PathBuf| {
+            let name = path.file_name()?.to_str().filter(|name| *name > after)?;
+            Some((name.to_owned(), path.metadata().map_or(0, |found| found.len())))
+        };
+        Ok(file::list_folder(&self.0.join(folder))?.iter().filter_map(entry).collect())
     }
 
     fn open(&self, name: &str) -> Result<Box<dyn Read + Send>> {

@@ -1,10 +1,26 @@
-//! Other systems that hold transactions.
+//! Clients of the other systems that can hold transactions. Each is behind a cargo feature.
+//!
+//! A server that cannot be reached, or that asks to be tried later, gives an error of the kind `Timeout`. No other
+//! error is worth trying again.
 
-use std::sync::Arc;
+#[cfg(feature = "nats")]
+pub(crate) mod nats;
+pub(crate) mod patience;
+#[cfg(feature = "postgres")]
+pub(crate) mod postgres;
+#[cfg(feature = "s3")]
+pub(crate) mod s3;
+#[cfg(any(feature = "postgres", feature = "s3"))]
+mod tls;
 
-use crate::error::{Result, fail};
-use crate::journal::shelf::Shelf;
+/// The error for a system that this build leaves out.
+#[cfg(not(all(feature = "nats", feature = "postgres", feature = "s3")))]
+pub(crate) fn left_out(feature: &str) -> crate::Error {
+    crate::error::error!(Unsupported, "this build leaves out the cargo feature '{feature}'; build with it")
+}
 
-pub(crate) fn shelf(url: &str) -> Result<Arc<dyn Shelf>> {
-    fail!(Usage, "{url} is not a folder")
+/// An environment variable that is set to something.
+#[cfg(any(feature = "nats", feature = "postgres", feature = "s3"))]
+fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|value| !value.is_empty())
 }

@@ -35,7 +35,10 @@ pub(super) trait Target: Sink {
 fn open_target<'a>(site: &Site, link: &'a Link, directory: &Directory, stop: &Stop) -> Result<Box<dyn Target + 'a>> {
     match &link.dbe {
         Dbe::File(path) => Ok(Box::new(Intake::open(site, link, path, directory, stop)?)),
-        Dbe::Server(_) => fail!(Unsupported, "this build of rollforward cannot write to PostgreSQL"),
+        #[cfg(feature = "postgres")]
+        Dbe::Server(url) => Ok(Box::new(super::server::ServerIntake::open(site, url, &link.node, stop)?)),
+        #[cfg(not(feature = "postgres"))]
+        Dbe::Server(_) => Err(crate::remote::left_out("postgres")),
     }
 }
 

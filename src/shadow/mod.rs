@@ -19,6 +19,8 @@ mod outflow;
 mod posting;
 mod protocol;
 pub(crate) mod resync;
+#[cfg(feature = "postgres")]
+mod server;
 pub(crate) mod session;
 mod shares;
 pub(crate) mod supervisor;

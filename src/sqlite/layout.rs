@@ -42,6 +42,9 @@ pub(crate) struct Layout {
     /// Every column, generated ones included.
     pub(super) names: Vec<String>,
     traits: Vec<Traits>,
+    /// The type that each was declared with.
+    #[cfg(feature = "postgres")]
+    types: Vec<String>,
     is_strict: bool,
     pub(super) is_autoincrement: bool,
     /// The indexes of `PRIMARY KEY` and `UNIQUE` constraints, in the order of their names.
@@ -80,6 +83,8 @@ impl Layout {
             (without_rowid, is_strict) = (row.get(4)?, row.get(5)?);
             Ok(())
         })?;
+        #[cfg(feature = "postgres")]
+        let types = declared.iter().map(|(kind, ..)| kind.clone()).collect();
         let (mut traits, mut is_autoincrement) = (Vec::new(), false);
         for (column, (kind, not_null, default, key, hidden)) in names.iter().zip(declared) {
             let (_, collation, _, _, counts) = scratch.column_metadata(None, name, column.as_str())?;
@@ -119,7 +124,25 @@ impl Layout {
         let column =
             |&(place, _): &(usize, usize)| Column { name: names[place].clone().into(), key: traits[place].key };
         let table = Table { name: name.to_owned().into(), identity, columns: places.iter().map(column).collect() };
-        Ok(Self { table, sql: sql.to_owned(), names, traits, is_strict, is_autoincrement, constraints, key, places })
+        Ok(Self {
+            table,
+            sql: sql.to_owned(),
+            names,
+            traits,
+            #[cfg(feature = "postgres")]
+            types,
+            is_strict,
+            is_autoincrement,
+            constraints,
+            key,
+            places,
+        })
+    }
+
+    /// For each column of `table`: its affinity, its declared type, and what rows that are older than it hold.
+    #[cfg(feature = "postgres")]
+    pub(crate) fn declarations(&self) -> impl Iterator<Item = (&str, &str, &Value<'static>)> {
+        self.places.iter().map(|&(at, _)| (self.traits[at].affinity, &*self.types[at], &self.traits[at].default))
     }
 
     /// A word that means the rowid in this table.

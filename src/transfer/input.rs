@@ -8,27 +8,22 @@ use std::time::{Duration, Instant};
 
 use super::expression::Expression;
 use super::filter::Selection;
+pub(crate) use super::journal_source::follow;
+use super::journal_source::{ARCHIVE_RETRY, JournalSource, Terminate};
 use super::socket::Endpoint;
 use super::spec::Spec;
-use super::{Ending, Event, Source, Window, timespec};
+use super::{Event, Source, Window, timespec};
 use crate::change::{Position, Seq, Time, Transaction};
 use crate::crypto::Key;
 use crate::error::{IoContext, Result, error, fail};
+use crate::journal::archive::Archive;
 use crate::journal::stream::StreamReader;
-use crate::journal::{Bound, Reader, Set, Step};
+use crate::journal::{Bound, Reader, Set};
 use crate::os::{self, STOP_CHECK, Stop};
+
 use crate::site::Site;
 use crate::text::{parse_duration, parse_keyword, parse_switch};
 use crate::volumes::{Media, VolumeReader};
-
-const ARCHIVE_RETRY: Duration = Duration::from_millis(500);
-
-/// When a reader of the journal ends.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Terminate {
-    waits: bool,
-    at_logset_end: bool,
-}
 
 const TERMINATIONS: &[(&str, Terminate)] = &[
     ("eof", Terminate { waits: false, at_logset_end: false }),
@@ -39,10 +34,17 @@ const TERMINATIONS: &[(&str, Terminate)] = &[
 
 #[derive(Clone)]
 enum Kind {
-    Journal { set: Set, location: Option<PathBuf> },
-    Stdin { block_bytes: Option<u64> },
+    Journal {
+        set: Set,
+        location: Option<PathBuf>,
+    },
+    Stdin {
+        block_bytes: Option<u64>,
+    },
     Serial(Media),
     Socket(Endpoint),
+    #[cfg(feature = "nats")]
+    Nats(super::nats::Address),
 }
 
 #[derive(Clone)]
@@ -112,10 +114,14 @@ impl Input {
             "stdin" | "tty" => Kind::Stdin { block_bytes: spec.take_block_size()? },
             "serial" => Kind::Serial(spec.take_media()?),
             "socket" => Kind::Socket(spec.take_endpoint(key.clone())?),
+            #[cfg(feature = "nats")]
+            "nats" => Kind::Nats(super::nats::take_address(&mut spec)?),
+            #[cfg(not(feature = "nats"))]
+            "nats" => return Err(crate::remote::left_out("nats")),
             number if is_local => Kind::Journal { set: Set::Logset(number.parse()?), location },
             _ => fail!(
                 Usage,
-                "set={name} is not an input; use current, eldest, a logset's number, archive, stdin, serial or socket"
+                "set={name} is not an input; use current, eldest, a logset's number, archive, stdin, serial, socket or nats"
             ),
         };
         let terminate = spec.take("terminate", |text| parse_keyword(text, TERMINATIONS))?.unwrap_or_default();
@@ -130,6 +136,10 @@ impl Input {
                 "{}= needs terminate=wait or terminate=waiteos",
                 if timeout.is_some() { "timeout" } else { "retry" }
             ),
+            #[cfg(feature = "nats")]
+            (Kind::Nats(_), _) if terminate.at_logset_end => {
+                fail!(Usage, "set=nats has no logsets; use terminate=eof or terminate=wait")
+            }
             (Kind::Serial(Media { blocks_max: Some(_), .. }), _) => {
                 log::info!("each volume says by itself where it ends")
             }
@@ -192,16 +202,80 @@ impl Input {
 
     /// Whether it can be opened again at any transaction.
     pub(crate) fn can_resume(&self) -> bool {
-        matches!(self.kind, Kind::Journal { .. })
+        matches!(self.kind, Kind::Journal { .. }) || self.discards()
+    }
+
+    /// Whether it drops old transactions with no regard for its readers, who must notice what they have missed.
+    pub(super) fn discards(&self) -> bool {
+        match self.kind {
+            #[cfg(feature = "nats")]
+            Kind::Nats(_) => true,
+            _ => false,
+        }
+    }
+
+    /// Whether it would end in the same place if it started later.
+    pub(super) fn can_skip_ahead(&self) -> bool {
+        self.window.end.is_none() && !self.terminate.at_logset_end
     }
 
     /// Opens the input after a transaction, going back to the archive if need be. After 0 is as early as it goes.
     pub(super) fn reopen_after(&self, seq: Seq, site: &Site) -> Result<Box<dyn Source>> {
-        let Kind::Journal { location, .. } = &self.kind else { fail!(Usage, "this input cannot be read again") };
+        let location = match &self.kind {
+            Kind::Journal { location, .. } => location,
+            #[cfg(feature = "nats")]
+            Kind::Nats(address) => {
+                let source =
+                    self.open_nats(address, (seq > Seq(0)).then(|| Bound::Seq(seq.next())), site, &Stop::default())?;
+                return source.ok_or_else(|| error!(Gap, "{} has nothing after transaction {seq}", address.name()));
+            }
+            _ => fail!(Usage, "this input cannot be read again"),
+        };
         let earliest = self.open_journal(Set::Archive, location.as_deref(), None, site);
         match earliest {
             Ok(source) if seq == Seq(0) || source.parent().is_some_and(|parent| seq <= parent.seq) => Ok(source),
             _ => self.open_journal(Set::Archive, location.as_deref(), Some(Bound::Seq(seq.next())), site),
+        }
+    }
+
+    #[cfg(feature = "nats")]
+    fn open_nats(
+        &self,
+        address: &super::nats::Address,
+        start: Option<Bound>,
+        site: &Site,
+        stop: &Stop,
+    ) -> Result<Option<Box<dyn Source>>> {
+        let (address, key, is_following) = (address.clone(), self.key.clone(), self.terminate.waits);
+        let reading = super::nats::Reading {
+            address,
+            key,
+            must_be_encrypted: self.must_be_encrypted,
+            is_following,
+            retry: self.retry,
+        };
+        Ok(reading.open(start, site.home(), stop)?.map(|source| Box::new(source) as _))
+    }
+
+    /// A follower may start before whatever feeds its input. `open` gives `None` while there is nothing in `place`.
+    fn when_there<T>(&self, place: &str, stop: &Stop, open: impl Fn() -> Result<Option<T>>) -> Result<T> {
+        let (started, mut has_told) = (Instant::now(), false);
+        loop {
+            match open()? {
+                Some(found) => return Ok(found),
+                None if !self.terminate.waits => fail!(Usage, "{place} holds no transactions"),
+                None if self.window.timeout.is_some_and(|timeout| started.elapsed() >= timeout) => {
+                    fail!(Timeout, "nothing came to {place}")
+                }
+                None if !std::mem::replace(&mut has_told, true) => {
+                    log::info!("waiting for the first transaction in {place}")
+                }
+                None => {}
+            }
+            stop.sleep(self.retry.unwrap_or(ARCHIVE_RETRY));
+            if stop.requested() {
+                fail!(Interrupted, "stopped before anything came");
+            }
         }
     }
 
@@ -216,22 +290,25 @@ impl Input {
             None => site.journal()?.reader(set, start)?,
             Some(location) => Reader::of_archive(location, site.journal().ok(), &self.key, start)?,
         };
-        let mut source = JournalSource {
-            reader,
-            terminate: self.terminate,
-            last: None,
-            has_reported_tail: false,
-            retry: self.retry,
-            looked_at: None,
-        };
-        source.last = source.tail().filter(|_| !self.terminate.waits).map(|tail| tail.seq);
-        Ok(Box::new(source))
+        Ok(Box::new(JournalSource::new(reader, self.terminate, self.retry)))
     }
 
     pub(crate) fn open(&self, site: &Site, stop: &Stop) -> Result<Box<dyn Source>> {
         let start = self.window.start.map(|start| if start == Bound::Seq(Seq(0)) { Bound::Seq(Seq(1)) } else { start });
         let (input, name): (Box<dyn Read + Send>, _) = match &self.kind {
-            Kind::Journal { set, location } => return self.open_journal(*set, location.as_deref(), start, site),
+            Kind::Journal { set, location } => {
+                if let Some(location) = location.as_ref().filter(|_| self.terminate.waits) {
+                    let history =
+                        site.journal().and_then(|journal| journal.control()).ok().map(|control| control.history);
+                    let look = || Ok(Archive::at(location, history, &self.key)?.files()?.pop());
+                    self.when_there(&location.to_string_lossy(), stop, look)?;
+                }
+                return self.open_journal(*set, location.as_deref(), start, site);
+            }
+            #[cfg(feature = "nats")]
+            Kind::Nats(address) => {
+                return self.when_there(&address.name(), stop, || self.open_nats(address, start, site, stop));
+            }
             Kind::Socket(_) => fail!(Usage, "only jlogdup can listen on a socket"),
             Kind::Serial(media) => (Box::new(VolumeReader::new(media, false, true)?), "the serial input"),
             Kind::Stdin { .. } if io::stdin().is_terminal() => {
@@ -292,72 +369,5 @@ impl Source for StreamReader {
 
     fn parent(&self) -> Option<Position> {
         self.preamble().parent
-    }
-}
-
-/// A source that follows a journal for as long as it is read.
-pub(crate) fn follow(reader: Reader) -> Box<dyn Source> {
-    let terminate = Terminate { waits: true, at_logset_end: false };
-    Box::new(JournalSource { reader, terminate, last: None, has_reported_tail: false, retry: None, looked_at: None })
-}
-
-struct JournalSource {
-    reader: Reader,
-    terminate: Terminate,
-    /// A reader that does not wait ends where the journal did when it started.
-    last: Option<Seq>,
-    has_reported_tail: bool,
-    /// An archive alone cannot wake its reader, so it is looked at again after this long.
-    retry: Option<Duration>,
-    looked_at: Option<Instant>,
-}
-
-impl Source for JournalSource {
-    fn advance(&mut self) -> Result<Event> {
-        if let Some(looked_at) = self.looked_at.take_if(|_| self.has_reported_tail) {
-            let left = self.retry.unwrap_or(ARCHIVE_RETRY).saturating_sub(looked_at.elapsed());
-            std::thread::sleep(left.min(STOP_CHECK));
-            if left > STOP_CHECK {
-                self.looked_at = Some(looked_at);
-                return Ok(Event::Stalled);
-            }
-        }
-        let mut has_waited = self.reader.journal().is_none();
-        self.looked_at = has_waited.then(Instant::now);
-        while self.last != Some(self.reader.position().seq) {
-            match self.reader.advance()? {
-                Step::Transaction => {
-                    self.has_reported_tail = false;
-                    return Ok(Event::Transaction);
-                }
-                Step::LogsetEnd if self.terminate.at_logset_end => break,
-                Step::LogsetEnd => {}
-                Step::Tail if !self.terminate.waits => break,
-                Step::Tail if !std::mem::replace(&mut self.has_reported_tail, true) => return Ok(Event::CaughtUp),
-                Step::Tail if std::mem::replace(&mut has_waited, true) => return Ok(Event::Stalled),
-                Step::Tail => self.reader.wait(STOP_CHECK),
-            }
-        }
-        Ok(Event::End(Ending::Complete))
-    }
-
-    fn transaction(&self) -> Transaction<'_> {
-        self.reader.transaction()
-    }
-
-    fn position(&self) -> Position {
-        self.reader.position()
-    }
-
-    fn is_following(&self) -> bool {
-        self.terminate.waits
-    }
-
-    fn parent(&self) -> Option<Position> {
-        self.reader.parent
-    }
-
-    fn tail(&self) -> Option<Position> {
-        self.reader.journal()?.tail().ok().map(|tail| tail.position(self.position().history))
     }
 }

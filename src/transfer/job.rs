@@ -8,7 +8,7 @@ use super::output::Output;
 use super::rename::Renames;
 use super::{Ending, Halt, Sink, Source, Transfer, Window, socket};
 use crate::change::seal::Envelope;
-use crate::change::{Builder, Position, Transaction};
+use crate::change::{Builder, Position, Seq, Transaction};
 use crate::error::{Error, Result};
 use crate::os::Stop;
 use crate::site::Site;
@@ -69,18 +69,24 @@ impl Job<'_> {
             return socket::send(self, self.input, endpoint, packing);
         }
         self.output.check(self.site)?;
-        let (mut source, mut window) = (self.input.open(self.site, self.stop)?, self.input.window);
+        let mut source = self.input.open(self.site, self.stop)?;
         let mut sink = self.dress(self.output.open(self.site, self.stop)?);
-        if self.output.remembers()
-            && self.input.can_resume()
-            && window.start.is_none()
-            && let Some(position) =
-                sink.resume_point(source.position())?.filter(|position| position.history == source.position().history)
-            && position.seq < source.position().seq
-        {
-            (source, window.start) = (self.input.reopen_after(position.seq, self.site)?, None);
+        if let Some(seq) = self.resumption(&*source, &mut *sink)? {
+            source = self.input.reopen_after(seq, self.site)?;
         }
-        self.pump(&mut *source, &mut *sink, window)
+        self.pump(&mut *source, &mut *sink, self.input.window)
+    }
+
+    /// The transaction after which the input is better opened, for the sake of where the output left off.
+    fn resumption(&self, source: &dyn Source, sink: &mut dyn Sink) -> Result<Option<Seq>> {
+        let (Self { input, output, .. }, start) = (self, source.position());
+        if !(output.remembers() || input.discards()) || !input.can_resume() || input.window.start.is_some() {
+            return Ok(None);
+        }
+        let skips = input.can_skip_ahead() && (output.is_depot() || (input.discards() && self.is_whole()));
+        let is_there = |seq| source.tail().map_or(input.discards(), |tail| seq <= tail.seq);
+        let seq = sink.resume_point(start)?.filter(|point| point.history == start.history).map(|point| point.seq);
+        Ok(seq.filter(|&seq| seq < start.seq || (seq > start.seq && skips && is_there(seq))))
     }
 
     /// Whether the output gets all of every transaction.

@@ -1,6 +1,8 @@
 //! Moving transactions from a source to a sink. Every command that replays a journal runs this one loop.
 
+mod archive;
 pub(crate) mod aside;
+pub(crate) mod batch;
 mod database;
 pub(crate) mod entry;
 pub(crate) mod expression;
@@ -8,8 +10,13 @@ pub(crate) mod fields;
 pub(crate) mod filter;
 pub(crate) mod input;
 pub(crate) mod job;
+mod journal_source;
+#[cfg(feature = "nats")]
+mod nats;
 pub(crate) mod news;
 pub(crate) mod output;
+#[cfg(feature = "postgres")]
+pub(crate) mod postgres;
 mod relay;
 pub(crate) mod rename;
 mod socket;

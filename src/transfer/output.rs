@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use super::Sink;
+use super::archive::Archiving;
 use super::database::{DatabaseSink, Placement};
 use super::job::BoxedSink;
 use super::relay::RelaySink;
@@ -13,6 +14,7 @@ use super::stream::{Packing, Standard, StreamSink};
 use crate::change::Transaction;
 use crate::error::{Result, error, fail};
 use crate::os::Stop;
+use crate::remote::patience::Patience;
 use crate::site::Site;
 use crate::text::parse_switch;
 use crate::volumes::{Media, VolumeWriter};
@@ -24,7 +26,14 @@ enum Kind {
     Serial(Packing, Media),
     Socket(Packing, Endpoint),
     Logset,
-    Database { root: Option<PathBuf> },
+    Database {
+        root: Option<PathBuf>,
+    },
+    Archive(Archiving),
+    #[cfg(feature = "nats")]
+    Nats(super::nats::Publishing),
+    #[cfg(feature = "postgres")]
+    Postgres(Box<crate::remote::postgres::Address>),
 }
 
 #[derive(Clone)]
@@ -57,12 +66,32 @@ impl Output {
                 Kind::Socket(Packing { encrypts: false, ..packing.clone() }, spec.take_endpoint(packing.key)?)
             }
             "logset" => Kind::Logset,
-            "database" => Kind::Database { root: spec.take_path("root")? },
-            _ => fail!(Usage, "set={name} is not an output; use database, stdout, serial, socket, logset or null"),
+            "database" => match spec.take("url", |url| Ok(url.to_owned()))? {
+                None => Kind::Database { root: spec.take_path("root")? },
+                #[cfg(feature = "postgres")]
+                Some(url) => Kind::Postgres(Box::new(crate::remote::postgres::Address::parse(&url)?)),
+                #[cfg(not(feature = "postgres"))]
+                Some(_) => return Err(crate::remote::left_out("postgres")),
+            },
+            "archive" => Kind::Archive(Archiving::parse(&mut spec, site)?),
+            #[cfg(feature = "nats")]
+            "nats" => Kind::Nats(
+                packing(&mut spec, site).and_then(|packing| super::nats::Publishing::parse(&mut spec, packing))?,
+            ),
+            #[cfg(not(feature = "nats"))]
+            "nats" => return Err(crate::remote::left_out("nats")),
+            _ => fail!(
+                Usage,
+                "set={name} is not an output; use database, stdout, serial, socket, logset, archive, nats or null"
+            ),
         };
         let mut renames = Renames::default();
         spec.take_all("rename").iter().try_for_each(|rule| renames.add(rule))?;
         spec.take_all("renamefile").iter().try_for_each(|path| renames.add_file(path.as_ref()))?;
+        #[cfg(feature = "postgres")]
+        if matches!(kind, Kind::Postgres(_)) && !renames.is_empty() {
+            fail!(Usage, "rename= does not apply to PostgreSQL; add ?schema=NAME to the URL");
+        }
         let (flushes, ignores_transactions) =
             (spec.take("noflush", parse_switch)? != Some(true), spec.take("notrans", parse_switch)? == Some(true));
         let identity = format!("{name} {}", renames.identity());
@@ -91,12 +120,32 @@ impl Output {
 
     /// Whether it applies the changes, and so needs them in the clear and renames them itself.
     pub(crate) fn applies(&self) -> bool {
+        match self.kind {
+            Kind::Database { .. } => true,
+            #[cfg(feature = "postgres")]
+            Kind::Postgres(_) => true,
+            _ => false,
+        }
+    }
+
+    /// Whether it applies them to files on this machine.
+    pub(crate) fn keeps_copies(&self) -> bool {
         matches!(self.kind, Kind::Database { .. })
     }
 
     /// Whether it can tell where it left off, cheaply, and should be given what it has missed.
     pub(super) fn remembers(&self) -> bool {
-        matches!(self.kind, Kind::Logset)
+        matches!(self.kind, Kind::Logset) || self.is_depot()
+    }
+
+    /// Whether it keeps an unbroken run of each history, and needs nothing before that run's end.
+    pub(super) fn is_depot(&self) -> bool {
+        match self.kind {
+            Kind::Archive(_) => true,
+            #[cfg(feature = "nats")]
+            Kind::Nats(_) => true,
+            _ => false,
+        }
     }
 
     /// Whether all that it is given goes into one stream.
@@ -129,6 +178,13 @@ impl Output {
                 Box::new(StreamSink::new(Box::new(Standard::new(*block_bytes)?), packing)?)
             }
             Kind::Serial(packing, media) => Box::new(StreamSink::new(Box::new(VolumeWriter::new(media)?), packing)?),
+            Kind::Archive(archiving) => archiving.open(site, Patience::new(stop))?,
+            #[cfg(feature = "nats")]
+            Kind::Nats(publishing) => publishing.open(site, Patience::new(stop))?,
+            #[cfg(feature = "postgres")]
+            Kind::Postgres(address) => {
+                Box::new(super::postgres::PostgresSink::new(address, site.home(), Patience::new(stop))?)
+            }
             Kind::Logset => Box::new(RelaySink::new(site.journal()?, stop)?),
             Kind::Database { root } => {
                 let (renames, is_exclusive, allows_halves) =

@@ -10,7 +10,7 @@ use crate::channel::HEARTBEAT;
 use crate::crypto::Key;
 use crate::error::{Result, error, fail};
 use crate::site::Site;
-use crate::text::{parse_duration, parse_size, parse_switch};
+use crate::text::{parse_duration, parse_size, parse_switch, without_password};
 use crate::volumes::{BLOCK_BYTES, Media};
 
 /// The words that go with either spec, on whichever side they are written.
@@ -46,6 +46,15 @@ const WORDS: &[&str] = &[
     "noflush",
     "notrans",
     "verbose",
+    "interval",
+    "merge",
+    "url",
+    "stream",
+    "replicas",
+    "credentials",
+    "cafile",
+    "certfile",
+    "certkey",
 ];
 const SCHEMES: &[&str] = &["rc2", "blowfish", "des", "3des"];
 
@@ -72,7 +81,7 @@ impl Spec {
                 (Some(named), _) => (side, specs[named]) = (Some(named), Some(Self::default())),
                 (None, Some(side)) => specs[side].get_or_insert_default().push(argument)?,
                 (None, None) => {
-                    fail!(Usage, "'{}' comes before INPUT; write: INPUT set=... OUTPUT set=...", argument.display())
+                    fail!(Usage, "'{}' comes before INPUT; write: INPUT set=... OUTPUT set=...", shown(argument))
                 }
             }
         }
@@ -108,8 +117,10 @@ impl Spec {
     fn push(&mut self, argument: &OsStr) -> Result<()> {
         let bare =
             SWITCHES.iter().any(|word| argument.eq_ignore_ascii_case(word)).then_some((argument, OsStr::new("true")));
-        let Some((word, value)) = split_once(argument, b'=').or(bare) else {
-            fail!(Usage, "'{}' is not of the form word=value; put a value with spaces in quotes", argument.display());
+        let Some((word, value)) =
+            split_once(argument, b'=').filter(|(word, _)| !word.as_bytes().contains(&b':')).or(bare)
+        else {
+            fail!(Usage, "'{}' is not of the form word=value; put a value with spaces in quotes", shown(argument));
         };
         let typed = word.to_string_lossy().to_ascii_lowercase();
         let Some(word) = WORDS.iter().find(|known| **known == typed) else {
@@ -119,7 +130,8 @@ impl Spec {
         if value.is_empty() {
             fail!(Usage, "{word}= has no value");
         }
-        let shown = if *word == "key" { "...".into() } else { crate::text::without_password(&value.to_string_lossy()) };
+        let is_secret = *word == "key" || (*word == "url" && !value.to_string_lossy().contains("://"));
+        let shown = if is_secret { "...".into() } else { shown(value) };
         self.text += &format!("{}{word}={shown}", if self.text.is_empty() { "" } else { " " });
         self.unused.push((word, value.to_owned()));
         Ok(())
@@ -147,6 +159,12 @@ impl Spec {
         };
         let value = self.take_path(word)?.map(|value| parse(&text(value)?));
         value.transpose().map_err(|error| error.within(format_args!("{word}=")))
+    }
+
+    /// Whether a switch is there, and says no.
+    pub(super) fn is_off(&self, word: &str) -> bool {
+        let says_no = |value: &OsString| matches!(parse_switch(&value.to_string_lossy()), Ok(false));
+        self.unused.iter().any(|(found, value)| *found == word && says_no(value))
     }
 
     /// Whether encryption is asked for, and the key.
@@ -215,6 +233,19 @@ impl Spec {
     /// Fails if a word is left. `what` says what it was given for.
     pub(crate) fn finish(self, what: &str) -> Result<()> {
         self.unused.first().map_or(Ok(()), |(word, _)| Err(error!(Usage, "{word}= does not apply to {what}")))
+    }
+}
+
+/// An argument for a message, without the secrets of any URLs in it.
+fn shown(argument: &OsStr) -> String {
+    let text = argument.to_string_lossy();
+    if text.split(',').all(|part| part.contains("://")) {
+        text.split(',').map(without_password).collect::<Vec<_>>().join(",")
+    } else if let Some((_, place)) = text.rsplit_once('@').filter(|_| text.starts_with("url=") || text.contains("://"))
+    {
+        format!("...@{}", without_password(place))
+    } else {
+        without_password(&text)
     }
 }
 

@@ -82,8 +82,8 @@ impl Arguments {
         if future && !verbose && !very_verbose {
             fail!(Usage, "-f needs -v or -V");
         }
-        if !output.applies() && (self.exclusive || self.error_file.is_some()) {
-            fail!(Usage, "-e and -x apply only to the output set=database");
+        if !output.keeps_copies() && (self.exclusive || self.error_file.is_some()) {
+            fail!(Usage, "-e and -x apply only to the output set=database, without url=");
         }
         let log = self
             .log_file

@@ -1,0 +1,184 @@
+//! Buckets, in the emulator moto.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::proxy::Proxy;
+use super::servers::{free_port, program};
+use crate::harness::{Running, Scratch, wait_until};
+use crate::sql::App;
+
+const UPLOAD: &str = "jlogdup input set=archive output set=archive location=s3://vault/site";
+const RESTORE: &str =
+    "jlogdup input set=archive location=s3://vault/site keyfile=site.key output set=database rename=live,copy";
+
+struct Bucket {
+    _server: Running,
+    port: u16,
+}
+
+/// Names the server for every later line. The endpoint is always explicit, and the credentials are dummies.
+fn aim(scratch: &Scratch, scheme: &str, port: u16) {
+    let endpoint = format!("{scheme}://127.0.0.1:{port}");
+    let variables = [
+        ("AWS_ENDPOINT_URL", &*endpoint),
+        ("AWS_ENDPOINT_URL_S3", &endpoint),
+        ("AWS_ACCESS_KEY_ID", "dummy"),
+        ("AWS_SECRET_ACCESS_KEY", "dummy"),
+        ("AWS_SESSION_TOKEN", ""),
+        ("AWS_REGION", "us-east-1"),
+        ("AWS_MAX_ATTEMPTS", ""),
+        ("AWS_EC2_METADATA_DISABLED", "true"),
+        ("NO_PROXY", "127.0.0.1"),
+        ("no_proxy", "127.0.0.1"),
+    ];
+    scratch.variables.lock().unwrap().extend(variables.map(|(name, value)| (name.to_owned(), value.to_owned())));
+}
+
+impl Bucket {
+    fn start(scratch: &Scratch, scheme: &str) -> Option<Self> {
+        let (moto, port) = (program("moto_server")?, free_port());
+        aim(scratch, scheme, port);
+        let tls = if scheme == "https" { "-c tls.pem -k tls.key" } else { "" };
+        let server =
+            scratch.serve(port, &format!("exec '{}' -H 127.0.0.1 -p {port} {tls} 2> requests", moto.display()));
+        let trust = if scheme == "https" { "--cacert ca.pem" } else { "" };
+        scratch.ok(&format!("curl -fsS {trust} -X PUT $AWS_ENDPOINT_URL/vault; cp home/config/site.key ."));
+        Some(Self { _server: server, port })
+    }
+
+    fn ask(&self, scratch: &Scratch, path: &str) -> String {
+        let login = "--aws-sigv4 aws:amz:us-east-1:s3 -u dummy:dummy";
+        scratch.ok(&format!("curl -fsS {login} 'http://127.0.0.1:{}/vault{path}'", self.port))
+    }
+
+    fn keys(&self, scratch: &Scratch) -> Vec<String> {
+        let listing = self.ask(scratch, "?max-keys=5000");
+        listing.split("<Key>").skip(1).map(|rest| rest.split('<').next().unwrap().to_owned()).collect()
+    }
+
+    fn has_transaction(&self, scratch: &Scratch, seq: u64) -> bool {
+        self.keys(scratch).iter().any(|key| key.contains(&format!("-{seq:020}-")))
+    }
+}
+
+#[test]
+fn a_bucket_and_the_key_alone_bring_chinook_back() {
+    let scratch = Scratch::new();
+    let Some(bucket) = Bucket::start(&scratch, "http") else { return };
+    scratch.chinook();
+    scratch.ok("jlogadmin --archive s3://vault/site; jlogsql add live/app.db");
+    let (capture, mut app) = (scratch.capture(), App::start(&scratch, "live/app.db", 1));
+    let uploader = scratch.start("exec jlogdup input set=archive terminate=wait output set=archive");
+    let mut states = Vec::new();
+    for _ in 0..3 {
+        scratch.ok("jlogadmin -l next");
+        app.churn(20);
+        scratch.ok("jlogsql sync");
+        states.push((scratch.last_seq(), scratch.dump("live/app.db")));
+    }
+    wait_until("the last commit is uploaded", || bucket.has_transaction(&scratch, states[2].0));
+    drop((uploader, capture, app));
+    scratch.ok("rm -r home live");
+    scratch.ok(RESTORE);
+    scratch.dump("copy/app.db").assert_is(&states[2].1, "the last commit");
+    scratch.ok(&format!("rm -r copy; {}", RESTORE.replace("output", &format!("end=seq:{} output", states[0].0))));
+    scratch.dump("copy/app.db").assert_is(&states[0].1, "an earlier commit");
+    scratch.fails(10, "another key", &RESTORE.replace("keyfile=site.key", "key=guess"));
+    scratch.fails(10, "there is no key", &RESTORE.replace("keyfile=site.key", ""));
+    for key in bucket.keys(&scratch) {
+        let object = bucket.ask(&scratch, &format!("/{key}"));
+        assert!(object.starts_with("RFWDSTRM") && object.as_bytes()[16] & 4 != 0, "{key} is not encrypted");
+    }
+}
+
+#[test]
+fn more_than_a_thousand_objects_are_listed_and_read() {
+    let scratch = Scratch::new();
+    let Some(bucket) = Bucket::start(&scratch, "http") else { return };
+    scratch.write_records(0..1010);
+    scratch.ok(&format!("{UPLOAD} interval=0 merge=off"));
+    assert_eq!(bucket.keys(&scratch).len(), 1011);
+    scratch.ok(&format!("at other {RESTORE}"));
+    scratch.assert_same_records("other", "copy/f");
+}
+
+#[test]
+fn small_objects_are_merged() {
+    let scratch = Scratch::new();
+    let Some(bucket) = Bucket::start(&scratch, "http") else { return };
+    scratch.write_records(0..40);
+    scratch.ok(&format!("{UPLOAD} interval=0"));
+    assert!(bucket.keys(&scratch).len() <= 10);
+    scratch.ok(&format!("at other {RESTORE}"));
+    scratch.assert_same_records("other", "copy/f");
+}
+
+#[test]
+fn dropped_connections_and_503_lose_nothing() {
+    let scratch = Scratch::new();
+    let Some(bucket) = Bucket::start(&scratch, "http") else { return };
+    let proxy = Proxy::start(bucket.port);
+    aim(&scratch, "http", proxy.port);
+    scratch.chinook();
+    let mut app = App::start(&scratch, "live/app.db", 1);
+    app.sql("CREATE TABLE large(data);\nINSERT INTO large VALUES(randomblob(9000000))");
+    scratch.ok("jlogadmin --logset-size 16MiB; jlogadmin -l next; jlogsql add live/app.db");
+    app.sql("DROP TABLE large");
+    let _capture = scratch.capture();
+    let follow = |line: &str| format!("AWS_MAX_ATTEMPTS=3 exec {}", line.replace("output", "terminate=wait output"));
+    let uploader = scratch.start(&format!("{} interval=50ms", follow(UPLOAD)));
+    let standby = scratch.start(&format!("JBCRELEASEDIR=standby {}", follow(RESTORE).replace("=3", "=10")));
+    let mut catch_up = || {
+        app.churn(30);
+        scratch.ok("jlogsql sync");
+        scratch.last_seq()
+    };
+    let last = catch_up();
+    wait_until("the standby has caught up", || scratch.copied_seq("copy/app.db") == last);
+    assert!(scratch.text("requests").contains("partNumber=2"), "the base went in parts");
+    proxy.is_down.store(true, SeqCst);
+    let last = catch_up();
+    uploader.wait_for("503");
+    scratch.fails(7, "503", &format!("AWS_MAX_ATTEMPTS=2 {UPLOAD}"));
+    proxy.is_down.store(false, SeqCst);
+    wait_until("the standby has caught up again", || scratch.copied_seq("copy/app.db") == last);
+    scratch.assert_same("copy/app.db", "live/app.db");
+    uploader.stop();
+    standby.stop();
+    scratch.ok(&format!("rm -r copy; at other {RESTORE}"));
+    scratch.assert_same("copy/app.db", "live/app.db");
+    proxy.close();
+}
+
+#[test]
+fn a_bucket_is_checked_before_it_is_relied_on() {
+    let scratch = Scratch::new();
+    scratch.certificates();
+    let Some(_bucket) = Bucket::start(&scratch, "https") else { return };
+    scratch.fails(1, "AWS_CA_BUNDLE", "AWS_CA_BUNDLE=other.pem jlogadmin --archive s3://vault/site");
+    scratch.variables.lock().unwrap().push(("AWS_CA_BUNDLE".into(), "ca.pem".into()));
+    scratch.fails(1, "NoSuchBucket", "jlogadmin --archive s3://missing/site");
+    scratch.fails(2, "AWS_ACCESS_KEY_ID", "AWS_ACCESS_KEY_ID= jlogadmin --archive s3://vault/site");
+    scratch.fails(2, "everything is encrypted", &format!("{UPLOAD} encrypt=false"));
+    scratch.ok("jlogadmin --archive 's3://vault/a b+ü/'");
+    scratch.write_records(0..3);
+    scratch.ok("jlogadmin -l next; AWS_ACCESS_KEY_ID= jlogdup input set=eldest output set=null");
+    scratch.ok(&format!("at other {}", RESTORE.replace("/site ", "/'a b+ü' ")));
+    scratch.assert_same_records("other", "copy/f");
+}
+
+#[test]
+fn a_backup_goes_to_a_bucket_and_comes_back() {
+    let scratch = Scratch::new();
+    let Some(bucket) = Bucket::start(&scratch, "http") else { return };
+    scratch.ok("head -c 8500000 /dev/urandom > live/large; echo 'in the clear' > live/small");
+    let save = "find $PWD/live | jbackup -f s3://vault/backups/monday";
+    scratch.ok(save);
+    scratch.fails(7, "never replaced", save);
+    assert_eq!(bucket.keys(&scratch), ["backups/monday"]);
+    let restore = "at other jrestore -f s3://vault/backups/monday";
+    scratch.fails(10, "there is no key", restore);
+    scratch
+        .ok(&format!("mv live saved; mkdir -p other/config; cp site.key other/config; {restore}; diff -r saved live"));
+    scratch.fails(1, "NoSuchKey", &restore.replace("monday", "sunday"));
+}
