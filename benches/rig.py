@@ -97,10 +97,13 @@ def show(figure: float) -> str:
     return f"{figure:,.0f}" if figure >= 100 else f"{figure:.3g}"
 
 
-def row(work: str, ours: float, peer: str, theirs: float, target: str) -> None:
+def row(work: str, ours: float, peer: str, theirs: float, target: str = "") -> None:
     """A target is a bound on the ratio, such as '>= 0.4x', or on our own figure, such as '<= 64'."""
-    sign, bound = target.split()
-    judged = ours / theirs if bound.endswith("x") else ours
-    holds = judged >= float(bound.rstrip("x")) if sign == ">=" else judged <= float(bound.rstrip("x"))
+    verdict = ""
+    if target:
+        sign, bound = target.split()
+        judged = ours / theirs if bound.endswith("x") else ours
+        holds = judged >= float(bound.rstrip("x")) if sign == ">=" else judged <= float(bound.rstrip("x"))
+        verdict = "met" if holds else "MISSED"
     beside = f"{peer} {show(theirs)} | {ours / theirs:.3g}" if theirs else "|"
-    print(f"| {work} | {show(ours)} | {beside} | {target} | {'met' if holds else 'MISSED'} |", flush=True)
+    print(f"| {work} | {show(ours)} | {beside} | {target} | {verdict} |", flush=True)

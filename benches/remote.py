@@ -1,0 +1,112 @@
+"""Bank's journal to and from S3's emulator, JetStream and PostgreSQL, each on loopback."""
+
+import json
+import os
+import shutil
+import socket
+import sqlite3
+import subprocess
+import urllib.request
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+import bank
+from rig import Figures, background, medians, row, seconds, shell, wait_until
+
+COPY = "output set=database rename=bank.db,{}.db"
+
+
+@contextmanager
+def server(line: str) -> Iterator[int]:
+    """Starts a server on a free port, which stands for PORT in its command line."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port: int = probe.getsockname()[1]
+
+    def listens() -> bool:
+        with socket.socket() as client:
+            return client.connect_ex(("127.0.0.1", port)) == 0
+
+    with background("exec " + line.replace("PORT", str(port))):
+        wait_until(listens)
+        yield port
+
+
+def journal_bank() -> None:
+    with closing(bank.create()) as db:
+        shell("jlogadmin --init; jlogsql add bank.db; jlogsql run -b")
+        try:
+            bank.work(db)
+            shell("jlogsql sync")
+        finally:
+            shell("jlogsql stop")
+
+
+def pace(source: str, output: str) -> float:
+    """Transactions a second, base included."""
+    last: int = json.loads(shell("jlogstatus --json"))["last_seq"]
+    return last / seconds(f"jlogdup input {source} {output}")
+
+
+def round_trip(spec: str) -> Figures:
+    figures = {"out": pace("set=archive", f"output {spec}"), "in": pace(spec, COPY.format("far"))}
+    figures["folder"] = pace("set=archive", "output set=archive location=folder")
+    figures["local"] = pace("set=archive", COPY.format("near"))
+    with closing(sqlite3.connect("bank.db")) as db:
+        bank.check(db, "far.db")
+    return figures
+
+
+def report(name: str, figures: Figures) -> None:
+    row(f"Bank to {name}, transactions a second", figures["out"], "to a folder", figures["folder"])
+    row(f"Bank from {name} into SQLite, transactions a second", figures["in"], "local", figures["local"])
+
+
+def s3() -> None:
+    def measure() -> Figures:
+        journal_bank()
+        with server("moto_server -H 127.0.0.1 -p PORT") as port:
+            endpoint = f"http://127.0.0.1:{port}"
+            os.environ.update(AWS_ENDPOINT_URL_S3=endpoint, AWS_ACCESS_KEY_ID="dummy", AWS_SECRET_ACCESS_KEY="dummy")
+            os.environ.update(AWS_SESSION_TOKEN="", NO_PROXY="127.0.0.1", no_proxy="127.0.0.1")
+            urllib.request.urlopen(urllib.request.Request(f"{endpoint}/bench", method="PUT")).close()
+            return round_trip("set=archive location=s3://bench/bank")
+
+    report("S3's emulator", *medians(measure))
+
+
+def nats() -> None:
+    def measure() -> Figures:
+        journal_bank()
+        with server("nats-server -a 127.0.0.1 -p PORT -js -sd nats") as port:
+            return round_trip(f"set=nats url=nats://127.0.0.1:{port} stream=bank")
+
+    report("JetStream", *medians(measure))
+
+
+def postgres() -> None:
+    programs = Path(shutil.which("initdb") or max(Path("/usr/lib/postgresql").glob("*/bin/initdb"))).resolve().parent
+    user = "setpriv --reuid=65534 --regid=65534 --clear-groups" if os.geteuid() == 0 else ""
+
+    def measure() -> Figures:
+        journal_bank()
+        shell(f"chmod 755 .; mkdir -m 777 pg; {user} {programs}/initdb -D pg/data -U bench -A trust -E UTF8")
+        with server(f"{user} {programs}/postgres -D pg/data -h 127.0.0.1 -p PORT -k ''") as port:
+            url = f"postgres://bench@127.0.0.1:{port}/postgres"
+            wait_until(lambda: subprocess.run([programs / "pg_isready", "-q", "-d", url]).returncode == 0)
+            output = f"output set=database url={url}"
+            figures = {"base": bank.ACCOUNTS / seconds(f"jlogdup input set=archive end=seq:1 {output}")}
+            figures["rest"] = pace("set=archive", output)
+            if int(shell(f"{programs}/psql -At -c 'SELECT count(*) FROM hist' {url}")) != bank.COMMITS:
+                raise SystemExit("PostgreSQL differs from its source")
+        figures["local base"] = bank.ACCOUNTS / seconds(f"jlogdup input set=archive end=seq:1 {COPY.format('near')}")
+        figures["local rest"] = pace("set=archive", COPY.format("near"))
+        return figures
+
+    (rates,) = medians(measure)
+    row("Bank's base into PostgreSQL, rows a second", rates["base"], "SQLite", rates["local base"])
+    row("Bank into PostgreSQL, transactions a second", rates["rest"], "SQLite", rates["local rest"])
+
+
+BENCHMARKS = {"s3": s3, "nats": nats, "postgres": postgres}
