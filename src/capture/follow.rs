@@ -60,6 +60,7 @@ impl Recorder {
         let origin = import.and_then(|head| Changes::origin_of(&head.origin).ok());
         (self.origin.partition, self.origin.position) =
             origin.map_or((self.enrolment.partition, None), |origin| (origin.partition, origin.position));
+        self.origin.is_imported = self.origin.position.is_some();
         let Progress { last: previous, wal, .. } = self.progress;
         self.appender.stamp(&mut self.origin)?;
         self.builder.begin(&self.origin)?;

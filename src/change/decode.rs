@@ -17,7 +17,8 @@ pub(super) fn origin(body: &[u8]) -> Result<Origin<'_>> {
     let mut fields = Fields(body.bytes()?);
     let (partition, user, process) = (fields.small()?, fields.small()?, fields.small()?);
     let program = fields.bytes()?.into();
-    let position = match fields.choice(&[false, true])? {
+    let (has_position, is_imported) = fields.choice(&[(false, false), (true, false), (true, true)])?;
+    let position = match has_position {
         false => None,
         true => Some(Position {
             history: HistoryId(fields.fixed()?),
@@ -40,7 +41,7 @@ pub(super) fn origin(body: &[u8]) -> Result<Origin<'_>> {
             aborted: fields.number()?,
         }),
     };
-    Ok(Origin { partition, position, user, process, program, block, extended })
+    Ok(Origin { partition, position, is_imported, user, process, program, block, extended })
 }
 
 /// The changes of a transaction. It ends after the first error.

@@ -28,7 +28,7 @@ impl Builder {
             out.number(origin.user.into());
             out.number(origin.process.into());
             out.bytes(&origin.program);
-            out.push(origin.position.is_some().into());
+            out.push(origin.position.map_or(0, |_| 1 + u8::from(origin.is_imported)));
             if let Some(position) = origin.position {
                 out.extend(position.history.0);
                 out.number(position.seq.0);

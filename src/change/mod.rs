@@ -95,6 +95,8 @@ pub struct Origin<'a> {
     pub partition: u32,
     /// The transaction's position in its first journal, if that is not this one.
     pub position: Option<Position>,
+    /// Shadowing brought it from there, and it was journaled anew. Otherwise it was relayed as it was.
+    pub is_imported: bool,
     /// The user id of the process that journaled it.
     pub user: u32,
     /// The id of that process.
@@ -157,6 +159,7 @@ impl Origin<'static> {
         Self {
             partition,
             position: None,
+            is_imported: false,
             user,
             process: std::process::id(),
             program: program.into(),
@@ -403,5 +406,12 @@ impl Pragma {
             Self::UserVersion => "user_version",
             Self::ApplicationId => "application_id",
         }
+    }
+}
+
+impl Origin<'_> {
+    /// The position that its links go by, if that is not its own.
+    pub(crate) fn relayed_from(&self) -> Option<Position> {
+        self.position.filter(|_| !self.is_imported)
     }
 }

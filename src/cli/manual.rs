@@ -45,10 +45,17 @@ pub fn files(sources: &[(String, String)]) -> Vec<(PathBuf, String)> {
 fn topic_page(file: &str, text: &str, sources: &[(String, String)]) -> Option<(PathBuf, String)> {
     let ((name, section), (about, text)) = (file.rsplit_once('.')?, text.split_once('\n')?);
     let item = |name: &str, about: &str| format!("  {name:<23}{about}");
-    let mut commands: Vec<_> = super::definitions().iter().filter_map(|command| Some(item(command.get_name(), &command.get_about()?.to_string()))).collect();
+    let mut commands: Vec<_> = super::definitions()
+        .iter()
+        .filter_map(|command| Some(item(command.get_name(), &command.get_about()?.to_string())))
+        .collect();
     commands.sort();
-    let runbooks = sources.iter().filter_map(|(file, text)| Some(item(file.strip_suffix(".7").filter(|name| name.contains('-'))?, text.lines().next()?)));
-    let text = text.replace("@COMMANDS@", &commands.join("\n")).replace("@RUNBOOKS@", &runbooks.collect::<Vec<_>>().join("\n"));
+    let runbooks = sources.iter().filter_map(|(file, text)| {
+        Some(item(file.strip_suffix(".7").filter(|name| name.contains('-'))?, text.lines().next()?))
+    });
+    let text = text
+        .replace("@COMMANDS@", &commands.join("\n"))
+        .replace("@RUNBOOKS@", &runbooks.collect::<Vec<_>>().join("\n"));
     Some((format!("man{section}/{file}").into(), heading(name, section, about) + &roff(&text)))
 }
 

@@ -6,8 +6,9 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use super::control::{Control, LogsetNumber, Status};
+use super::control::{Control, Cursor, LogsetNumber, Status};
 use super::logset::Stripes;
+use super::prefault::{Prefaulter, STEP_BYTES};
 use super::record::{BODY_MAX_BYTES, HEADER_BYTES, Header, kind, running_checksum};
 use super::{Journal, Level, Locked};
 use crate::change::seal::Envelope;
@@ -35,6 +36,7 @@ pub struct Appender {
     envelope: Option<Box<Envelope>>,
     has_appended: bool,
     archivers: Vec<JoinHandle<()>>,
+    prefaulter: Prefaulter,
 }
 
 enum Attempt {
@@ -69,6 +71,7 @@ impl Journal {
             envelope: None,
             has_appended: false,
             archivers: Vec::new(),
+            prefaulter: Prefaulter::default(),
         })
     }
 }
@@ -167,10 +170,17 @@ impl Appender {
                 return Ok(Attempt::Blocked(error!(NotReady, "the journal is suspended; run 'jlogadmin -a on'")));
             }
         }
-        if let Some((position, time)) =
-            self.stripes.as_ref().and_then(|stripes| locked.write(stripes, body, body_check))
+        if let Some(stripes) = &self.stripes
+            && let Some(after) = locked.write(stripes, body, body_check)
         {
-            return Ok(Attempt::Appended(position, time));
+            drop(locked);
+            // Pages that are readied are dirty, which would only slow a writer that syncs as it goes.
+            if after.offset % STEP_BYTES < body.len() as u64 + HEADER_BYTES as u64
+                && after.offset >= journal.synced().offset + STEP_BYTES / 2
+            {
+                self.prefaulter.run_ahead_of(stripes, after.offset);
+            }
+            return Ok(Attempt::Appended(after.position(stripes.segment.history), after.time));
         }
         let target = self.control.next_logset()?;
         let switched = locked.switch(target, (HEADER_BYTES + body.len()) as u64);
@@ -242,7 +252,7 @@ impl Drop for Appender {
 impl Locked<'_> {
     /// Adds a record to the open segment, if there is room for it.
     #[inline]
-    fn write(&self, stripes: &Stripes, body: &[u8], body_check: u64) -> Option<(Position, Time)> {
+    fn write(&self, stripes: &Stripes, body: &[u8], body_check: u64) -> Option<Cursor> {
         let published = self.journal.state().tail();
         let before = published.get();
         let (seq, time, length) = (before.seq.next(), Time::now(), body.len() as u64);
@@ -256,6 +266,6 @@ impl Locked<'_> {
         stripes.write(before.offset + HEADER_BYTES as u64, body);
         published.set(after);
         stripes.note_in_index(before, after);
-        Some((after.position(stripes.segment.history), time))
+        Some(after)
     }
 }

@@ -81,17 +81,21 @@ impl Journal {
                     self.note(Level::Warning, &text);
                 }
                 if is_switch {
- // The exit may be waiting for this very copy.
- drop(self.archive_completed(stop));
- }
- self.state().set_alarm(&format!("{}{text}", if is_switch { "writers are waiting: " } else { "" }));
+                    // The exit may be waiting for this very copy.
+                    drop(self.archive_completed(stop));
+                }
+                self.state().set_alarm(&format!("{}{text}", if is_switch { "writers are waiting: " } else { "" }));
             }
-            if stop.requested() { self.state().set_alarm(""); fail!(Interrupted, "stopped while waiting for the switch exit");
+            if stop.requested() {
+                self.state().set_alarm("");
+                fail!(Interrupted, "stopped while waiting for the switch exit");
             }
             std::thread::sleep(STOP_CHECK / 10);
         }
-        if has_waited { self.state().set_alarm(""); }
-if is_switch && self.control()?.awaits_exit {
+        if has_waited {
+            self.state().set_alarm("");
+        }
+        if is_switch && self.control()?.awaits_exit {
             self.lock()?.update(|control| {
                 control.awaits_exit = false;
                 Ok(())

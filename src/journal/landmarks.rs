@@ -36,8 +36,8 @@ pub(crate) struct Landmarks {
     pub(crate) backups: Vec<Seq>,
     /// Whatever has no base after this transaction should get one.
     pub(crate) bases_wanted_after: Seq,
-/// The last transaction that has been pruned.
-pub(super) pruned: Seq,
+    /// The last transaction that has been pruned.
+    pub(super) pruned: Seq,
 }
 
 impl Document for Landmarks {

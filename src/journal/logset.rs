@@ -209,16 +209,22 @@ impl Stripes {
         Ok(())
     }
 
+    /// Each file's part of a range of the segment.
+    fn shares(&self, range: Range<u64>) -> impl Iterator<Item = (&WriteMap, Range<u64>)> {
+        let (count, blocks) = (self.stripes.len() as u64, range.start / BLOCK_BYTES..range.end.div_ceil(BLOCK_BYTES));
+        blocks.clone().take(count as usize).map(move |first| {
+            let (start, rows) = (DATA_OFFSET + first / count * BLOCK_BYTES, (blocks.end - first).div_ceil(count));
+            (&self.stripes[(first % count) as usize].map, start..start + rows * BLOCK_BYTES)
+        })
+    }
+
     /// Puts a range of the segment on disk.
     pub(super) fn sync(&self, range: Range<u64>) -> io::Result<()> {
-        let count = self.stripes.len() as u64;
-        let blocks = range.start / BLOCK_BYTES..range.end.div_ceil(BLOCK_BYTES);
-        for first in blocks.clone().take(count as usize) {
-            let rows = (blocks.end - first).div_ceil(count);
-            let start = DATA_OFFSET + first / count * BLOCK_BYTES;
-            self.stripes[(first % count) as usize].map.sync(start..start + rows * BLOCK_BYTES)?;
-        }
-        Ok(())
+        self.shares(range).try_for_each(|(map, share)| map.sync(share))
+    }
+
+    pub(super) fn prefault(&self, range: Range<u64>) {
+        self.shares(range).for_each(|(map, share)| map.prefault(share));
     }
 
     /// Puts the marks and the index on disk.

@@ -12,6 +12,7 @@ pub(crate) mod exit;
 pub(crate) mod landmarks;
 mod logset;
 pub(crate) mod merge;
+mod prefault;
 mod reader;
 pub(crate) mod record;
 mod recover;

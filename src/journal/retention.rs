@@ -87,7 +87,9 @@ impl Journal {
                 landmarks.lives.retain(|life| life.ended.is_none_or(|ended| ended >= kept));
                 landmarks.lives.iter_mut().for_each(|life| life.bases.retain(|base| base.0 >= kept));
                 landmarks.backups.retain(|seq| seq.next() >= kept);
-if count > 0 { landmarks.pruned = kept.previous(); }
+                if count > 0 {
+                    landmarks.pruned = kept.previous();
+                }
                 if is_due && landmarks.wanting_bases().next().is_none() {
                     landmarks.bases_wanted_after = wanted_after;
                 }

@@ -27,6 +27,15 @@ impl WriteMap {
         unsafe { self.0.as_mut_ptr().add(offset).copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()) }
     }
 
+    /// Takes the page faults that writing the range would. Linux before 5.14 refuses, which does no harm.
+    pub(crate) fn prefault(&self, range: Range<u64>) {
+        drop(self.0.advise_range(
+            memmap2::Advice::PopulateWrite,
+            range.start as usize,
+            (range.end - range.start) as usize,
+        ));
+    }
+
     /// Puts the range on disk, whichever process wrote it.
     pub(crate) fn sync(&self, range: Range<u64>) -> io::Result<()> {
         fault::before_sync()?;

@@ -5,6 +5,7 @@ pub(crate) mod fault;
 pub(crate) mod file;
 pub(crate) mod lock;
 pub(crate) mod map;
+pub(crate) mod math;
 pub(crate) mod shared;
 pub(crate) mod watch;
 

@@ -284,9 +284,7 @@ impl Reading for Excerpt {
             |part: &Part<'_>| self.databases.is_empty() || self.databases.iter().any(|database| database.holds(part));
         let parts = parts(transaction)?;
         let has_ours = parts.iter().any(is_ours);
-        // What shadowing imports has a first position too, but is only ever rows.
-        let is_relayed = origin.position.is_some() && parts.iter().any(|part| !part.is_sqlite || part.is_start());
-        if has_ours && is_relayed && !self.databases.is_empty() {
+        if has_ours && origin.relayed_from().is_some() && !self.databases.is_empty() {
             fail!(
                 Unsupported,
                 "transaction {} was relayed from another journal; read that one's archive, or apply it with jlogdup",

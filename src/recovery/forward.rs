@@ -268,12 +268,10 @@ impl<'a> Plan<'a> {
                 wanted.iter().for_each(|part| omit(&mut omissions, part));
                 continue;
             }
-            // A commit that shadowing imported counts by its place in this log.
-            let origin = transaction.origin()?;
-            let passed = if wanted.len() == count && omissions.is_empty() && origin.position.is_none() {
+            let passed = if wanted.len() == count && omissions.is_empty() {
                 transaction
             } else {
-                builder.begin(&change::Origin { position: None, ..origin })?;
+                builder.begin(&transaction.origin()?)?;
                 for Part { path, previous, is_sqlite, mut changes } in wanted {
                     let header = if is_sqlite {
                         Change::Database(change::Database::new(path, previous))

@@ -172,8 +172,15 @@ impl Held<'_> {
         if file.spec().is_logged {
             let (appender, builder) = writer.begin(stop)?;
             builder.push(&Change::File { path, previous })?;
-            builder.push(&Change::CreateFile(NewFile { source: path, is_base: true, is_restatement, spec: file.spec().clone() }))?;
-            file.for_each(&mut |key, value| builder.push(&Change::Record(Record { key, before: None, after: Some(value) })))?;
+            builder.push(&Change::CreateFile(NewFile {
+                source: path,
+                is_base: true,
+                is_restatement,
+                spec: file.spec().clone(),
+            }))?;
+            file.for_each(&mut |key, value| {
+                builder.push(&Change::Record(Record { key, before: None, after: Some(value) }))
+            })?;
             // After a crash, the file's next change must not be linked to what came before this base.
             let mut last = None;
             self.change_registry(|registry| last = registry.entry(path).last.take())?;

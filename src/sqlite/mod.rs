@@ -10,6 +10,7 @@ pub(crate) mod keyed;
 pub(crate) mod layout;
 pub(crate) mod ledger;
 pub(crate) mod live;
+mod math;
 pub(crate) mod merge;
 pub(crate) mod merge_rows;
 pub(crate) mod pages;
@@ -56,6 +57,7 @@ pub(crate) fn open(path: &Path) -> Result<Connection> {
     let path = std::path::absolute(path).cannot("resolve", path)?;
     let connection =
         Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
+    math::register(&connection)?;
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DDL, true)?;
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DML, false)?;
     Ok(connection)

@@ -357,7 +357,7 @@ impl Sink for DatabaseSink {
             let now = Instant::now();
             self.settle(|target| target.is_due(now))?;
         }
-        let first = transaction.origin()?.position;
+        let first = transaction.origin()?.relayed_from();
         if first.is_some() && self.received.is_none() {
             self.received =
                 Some((Received { position: self.position, time: Time::now(), copies: Vec::new() }, Instant::now()));

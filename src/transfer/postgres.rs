@@ -83,7 +83,7 @@ impl Sink for PostgresSink {
     }
 
     fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
-        let position = transaction.origin()?.position.unwrap_or(transaction.position);
+        let position = transaction.origin()?.relayed_from().unwrap_or(transaction.position);
         let own = Transaction { position, parent: self.parent, ..*transaction };
         let Some((database, changes)) = own.database()? else {
             if !self.has_warned_of_records && own.changes().any(|change| matches!(change, Ok(Change::File { .. }))) {

@@ -69,8 +69,12 @@ impl RelaySink {
             .unwrap_or(Relayed { last: None, scanned: tail });
         let mut reader = self.journal.reader(Set::Archive, Some(Bound::Seq(relayed.scanned.seq.next())))?;
         while reader.position().seq < tail.seq && reader.next_time()?.is_some() {
-            relayed.last =
-                reader.transaction().origin()?.position.filter(|origin| origin.history == history).or(relayed.last);
+            relayed.last = reader
+                .transaction()
+                .origin()?
+                .relayed_from()
+                .filter(|origin| origin.history == history)
+                .or(relayed.last);
         }
         let mut lane = Lane { last: relayed.last, path, saved_ms: 0, _lock: lock };
         save(&self.journal, &mut lane).map(|()| lane)
@@ -103,10 +107,10 @@ impl Sink for RelaySink {
 
     fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
         let origin = transaction.origin()?;
-        let first = origin.position.unwrap_or(transaction.position);
+        let first = origin.relayed_from().unwrap_or(transaction.position);
         // An input has no gaps within it, so only its start is held against what came before.
         let before = self.start.take_if(|start| start.history == first.history);
-        if origin.position.is_some() && first.history == self.appender.settings()?.history {
+        if origin.relayed_from().is_some() && first.history == self.appender.settings()?.history {
             return Ok(false);
         }
         match (self.lane(first.history)?.last, before) {
@@ -123,8 +127,10 @@ impl Sink for RelaySink {
             }
             _ => {}
         }
-        self.appender
-            .append(transaction.with_origin(&Origin { position: Some(first), ..origin }, &mut self.builder)?)?;
+        self.appender.append(
+            transaction
+                .with_origin(&Origin { position: Some(first), is_imported: false, ..origin }, &mut self.builder)?,
+        )?;
         self.lane(first.history)?.last = Some(first);
         Ok(true)
     }

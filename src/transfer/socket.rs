@@ -286,8 +286,8 @@ impl Desk<'_> {
             kept.take().map_or_else(|| job.output.open(job.site, job.stop).map(|sink| job.dress(sink)), Ok)?;
         let outcome = (|| {
             // What a new standby confirms must cover all that came before, so it asks for everything.
-let everything = (!is_one_stream).then_some(Position { seq: Seq(0), checksum: 0, ..hello.start });
-let position = sink.resume_point(hello.start)?.or(everything);
+            let everything = (!is_one_stream).then_some(Position { seq: Seq(0), checksum: 0, ..hello.start });
+            let position = sink.resume_point(hello.start)?.or(everything);
             if position.is_some_and(|position| position.history != hello.start.history) {
                 fail!(Foreign, "the output is one stream, and holds another history already");
             }

@@ -160,9 +160,11 @@ fn the_form_changes_settings_on_a_terminal() {
     tmux("send-keys C-x");
     shows("left with 0");
     tmux("new-window 'echo $$ > pid; exec jlogadmin'");
-shows("ACTIVE");
-tmux("kill-server");
-wait_until("a hang-up ends it", || !std::fs::exists(format!("/proc/{}/exe", scratch.text("pid").trim())).unwrap_or(false));
+    shows("ACTIVE");
+    tmux("kill-server");
+    wait_until("a hang-up ends it", || {
+        !std::fs::exists(format!("/proc/{}/exe", scratch.text("pid").trim())).unwrap_or(false)
+    });
     assert!(
         scratch.json("jlogstatus --json")["settings"]["extended_records"] == true && scratch.path("extra").exists()
     );

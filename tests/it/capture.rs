@@ -160,3 +160,29 @@ fn no_base_journals_only_later_commits() {
         (r#"{"v":1}"#.into(), r#"{"v":1.0}"#.into())
     );
 }
+
+#[test]
+fn the_math_functions_give_what_the_systems_sqlite_does() {
+    let scratch = Scratch::new();
+    let unary = "ceil ceiling floor trunc acos acosh asin asinh atan atanh cos cosh degrees exp ln radians sin sinh sqrt tan tanh";
+    let calls = unary.split(' ').map(|name| format!("{name}(x)")).chain(
+        [
+            "atan2(x, 2)",
+            "mod(x, 2)",
+            "pow(x, 3)",
+            "power(2, x)",
+            "log(2, x)",
+            "pi()*x",
+            "round(log(x) + log2(x) + log10(x), 9)",
+        ]
+        .map(String::from),
+    );
+    let indexes: String =
+        calls.enumerate().map(|(number, call)| format!("CREATE INDEX i{number} ON m({call});\n")).collect();
+    let mut app = scratch.enrolled();
+    app.sql(&format!("CREATE TABLE m(x);\n{indexes}INSERT INTO m VALUES(0), (1), (-3), (0.3), (7.7), (' 2 '), ('1e1'), ('text'), (NULL)"));
+    scratch.ok("jlogsql sync; jlogdup input set=eldest output set=database rename=live,copy");
+    let check =
+        "python3 -c 'import sqlite3; print(*sqlite3.connect(\"copy/app.db\").execute(\"PRAGMA integrity_check\"))'";
+    assert_eq!(scratch.ok(check), "('ok',)\n");
+}

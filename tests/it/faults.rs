@@ -26,8 +26,8 @@ static SHIM: LazyLock<PathBuf> = LazyLock::new(|| {
 pub struct Faults<'a> {
     scratch: &'a Scratch,
     state: TempDir,
-/// The sync at which the power goes.
-cut: u64,
+    /// The sync at which the power goes.
+    cut: u64,
 }
 
 impl<'a> Faults<'a> {
@@ -42,8 +42,8 @@ impl<'a> Faults<'a> {
     /// Takes all that is there now as durable. The power goes at the given sync from now, counting from 1.
     pub fn with_power_cut(scratch: &'a Scratch, at_sync: u64) -> Self {
         let mut faults = Self::new(scratch);
-faults.cut = at_sync + 1;
-faults.set("SHIM_CUT", faults.cut);
+        faults.cut = at_sync + 1;
+        faults.set("SHIM_CUT", faults.cut);
         scratch.ok("sync -f .");
         faults
     }
@@ -58,10 +58,10 @@ faults.set("SHIM_CUT", faults.cut);
     }
 
     pub fn is_cut(&self) -> bool {
-self.count("syncs") >= self.cut
-}
+        self.count("syncs") >= self.cut
+    }
 
-/// Replaces the scratch folder with what the disk might hold now. No process may be using it.
+    /// Replaces the scratch folder with what the disk might hold now. No process may be using it.
     pub fn crash(self, random: &mut fastrand::Rng) {
         let (image, root) = (tempfile::tempdir().unwrap(), &self.scratch.root);
         let share = [0.0, 0.1, 0.5, 0.9, 0.99][random.usize(..5)];

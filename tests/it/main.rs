@@ -6,6 +6,7 @@ mod backup;
 mod capture;
 mod failover;
 mod faults;
+mod golden;
 mod groups;
 mod harness;
 mod journal;

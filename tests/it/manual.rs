@@ -5,10 +5,13 @@ use crate::harness::{Scratch, project};
 /// With `ROLLFORWARD_REGENERATE` set, this writes them instead.
 #[test]
 fn generated_files_are_current() {
-    let source = |path: std::path::PathBuf| (path.file_stem().unwrap().to_str().unwrap().to_owned(), std::fs::read_to_string(path).unwrap());
-let mut sources: Vec<_> = std::fs::read_dir(project().join("man/source")).unwrap().map(|entry| source(entry.unwrap().path())).collect();
-sources.sort();
-for (name, text) in rollforward::cli::manual::files(&sources) {
+    let source = |path: std::path::PathBuf| {
+        (path.file_stem().unwrap().to_str().unwrap().to_owned(), std::fs::read_to_string(path).unwrap())
+    };
+    let mut sources: Vec<_> =
+        std::fs::read_dir(project().join("man/source")).unwrap().map(|entry| source(entry.unwrap().path())).collect();
+    sources.sort();
+    for (name, text) in rollforward::cli::manual::files(&sources) {
         let path = project().join("man").join(name);
         if std::env::var_os("ROLLFORWARD_REGENERATE").is_some() {
             std::fs::create_dir_all(path.parent().unwrap()).unwrap();

@@ -29,7 +29,9 @@ impl<'a> Runbook<'a> {
         let (mut commands, mut section) = (VecDeque::new(), "");
         for line in text.replace("\\\n", "").replace("|\n", "|").lines() {
             match line.strip_prefix("  ").and_then(|line| line.split_once("$ ")) {
-                Some((machine, command)) => commands.push_back((section.to_owned(), machine.to_owned(), command.to_owned())),
+                Some((machine, command)) => {
+                    commands.push_back((section.to_owned(), machine.to_owned(), command.to_owned()))
+                }
                 None => section = line.strip_suffix(':').unwrap_or(section),
             }
         }
@@ -42,17 +44,25 @@ impl<'a> Runbook<'a> {
         assert_eq!(self.commands[0].0, section);
         let mut printed = String::new();
         while let Some((_, machine, command)) = self.commands.pop_front_if(|command| command.0 == section) {
-            let (here, there, home) = if machine == "standby" { ("standby", "primary", "standby") } else { ("primary", "standby", "home") };
+            let (here, there, home) =
+                if machine == "standby" { ("standby", "primary", "standby") } else { ("primary", "standby", "home") };
             let (root, listens) = (self.scratch.root.display(), command.contains("input set=socket"));
-            let mut line = ["/srv", "/backup", "/mnt"].iter().fold(command, |line, folder| line.replace(folder, &format!("{root}/{here}{folder}")));
+            let mut line = ["/srv", "/backup", "/mnt"]
+                .iter()
+                .fold(command, |line, folder| line.replace(folder, &format!("{root}/{here}{folder}")));
             let (from, to) = if line.contains("ssh ") { (here, there) } else { (there, here) };
             if !machine.is_empty() {
                 line = line.replace("set=database", &format!("set=database rename={root}/{from}/srv,{root}/{to}/srv"));
-                line = ["hostname=primary", "hostname=standby"].iter().fold(line, |line, host| line.replace(host, "hostname=127.0.0.1"));
-                line = line.replace("4089", &if listens { 0 } else { self.link.port }.to_string()).replace("ssh ", "ssh -F ssh.conf ");
+                line = ["hostname=primary", "hostname=standby"]
+                    .iter()
+                    .fold(line, |line, host| line.replace(host, "hostname=127.0.0.1"));
+                line = line
+                    .replace("4089", &if listens { 0 } else { self.link.port }.to_string())
+                    .replace("ssh ", "ssh -F ssh.conf ");
             }
             let line = self.values.iter().fold(line, |line, (example, value)| line.replace(example, value));
-            let running = self.scratch.start(&format!("export JBCRELEASEDIR=$PWD/{home}; {}", line.trim_end_matches('&')));
+            let running =
+                self.scratch.start(&format!("export JBCRELEASEDIR=$PWD/{home}; {}", line.trim_end_matches('&')));
             if listens {
                 self.link.state.far_port.store(running.port(), std::sync::atomic::Ordering::SeqCst);
             }
@@ -159,7 +169,8 @@ fn after_a_power_cut() {
     drop(protected(&scratch));
     scratch.ok("jlogsql stop; create-file primary/srv/F");
     let faults = crate::faults::Faults::with_power_cut(&scratch, 12);
-    let written = scratch.run("for n in $(seq 99); do jfile write primary/srv/F key $n; echo $n; done").stdout.lines().count();
+    let written =
+        scratch.run("for n in $(seq 99); do jfile write primary/srv/F key $n; echo $n; done").stdout.lines().count();
     faults.crash(&mut fastrand::Rng::with_seed(1));
     let mut runbook = Runbook::open(&scratch, "powercut");
     runbook.follow("Start again");

@@ -189,11 +189,11 @@ impl Form {
             }
             self.draw(&mut screen)?;
             // The waiting is done here, since crossterm would spin on a terminal that hangs up meanwhile.
-if !event::poll(Duration::ZERO)? {
-os::is_readable(io::stdin(), REFRESH);
-continue;
-}
-let Event::Key(key) = event::read()? else { continue };
+            if !event::poll(Duration::ZERO)? {
+                os::is_readable(io::stdin(), REFRESH);
+                continue;
+            }
+            let Event::Key(key) = event::read()? else { continue };
             let step = match (key.code, key.modifiers.contains(KeyModifiers::CONTROL)) {
                 (KeyCode::Char('x' | 'c'), true) => break,
                 (KeyCode::Tab | KeyCode::Down, _) => 1,

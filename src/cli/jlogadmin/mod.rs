@@ -133,8 +133,8 @@ impl Actions {
                 fail!(Usage, "everything is kept; say for how long with --keep");
             }
             // Pruning comes first, since it may be what makes room.
-log::info!("{} removed", counted(journal.prune()? as u64, "archive file"));
-journal.archive_completed(stop).unwrap_or_else(|error| log::warn!("{error}"));
+            log::info!("{} removed", counted(journal.prune()? as u64, "archive file"));
+            journal.archive_completed(stop).unwrap_or_else(|error| log::warn!("{error}"));
             Upkeep::new(Store::open(journal.folder())?).restate()?;
         }
         if self.clear_log { file::remove_if_present(&journal.admin_log_path()) } else { Ok(()) }

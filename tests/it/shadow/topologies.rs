@@ -156,3 +156,14 @@ fn a_copy_of_a_master_in_use_begins_where_it_was_made() {
     net.assert_alike();
     assert_eq!(net.query("a", "SELECT * FROM t"), "2 'two' 4 2\n3 3 NULL 2");
 }
+
+#[test]
+fn a_shadow_can_have_a_standby_of_its_own() {
+    let net = Net::pair("CREATE TABLE t(id INTEGER PRIMARY KEY, v)", "", "");
+    net.start();
+    net.sql("a", "INSERT INTO t VALUES(1, 'imported')");
+    net.settle();
+    net.sql("b", "INSERT INTO t VALUES(2, 'local')");
+    net.ok("b", "jlogsql sync; jlogdup input set=archive output set=database rename=$DB,standby.db");
+    assert_eq!(net.scratch.query("standby.db", "SELECT v FROM t"), "'imported'\n'local'");
+}

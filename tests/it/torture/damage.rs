@@ -12,10 +12,13 @@ fn flipped_bits_and_cuts() {
     campaign("damaged files", 1, |seed, random| {
         let (scratch, saved) = (Scratch::empty(), Scratch::empty());
         let mut firm = Firm::open(&scratch, seed)?;
-        [Step::Record, Step::Switch, Step::Switch, Step::Commit, Step::Record, Step::Capture].into_iter().for_each(|step| firm.must(step));
+        [Step::Record, Step::Switch, Step::Switch, Step::Commit, Step::Record, Step::Capture]
+            .into_iter()
+            .for_each(|step| firm.must(step));
         saved.ok(&format!("cp -a {} site", scratch.root.display()));
         let (promised, listed) = (firm.promised, scratch.ok(OURS));
-        let names: Vec<_> = listed.lines().filter(|name| is_long() || name.contains("logset") || random.u8(..3) == 0).collect();
+        let names: Vec<_> =
+            listed.lines().filter(|name| is_long() || name.contains("logset") || random.u8(..3) == 0).collect();
         for name in &names {
             scratch.ok(&format!("rm -rf ./*; cp -a {}/site/. .", saved.root.display()));
             let mut bytes = scratch.read(name);
@@ -24,13 +27,19 @@ fn flipped_bits_and_cuts() {
             let reach = random.choice([used.len(), used.len().min(200)])?;
             let (at, is_cut) = (used[random.usize(..reach)], random.u8(..3) == 0);
             println!("{name} {} at {at}", if is_cut { "cut" } else { "flipped" });
-            if is_cut { bytes.truncate(at) } else { bytes[at] ^= 1 << random.u8(..8) }
+            if is_cut {
+                bytes.truncate(at)
+            } else {
+                bytes[at] ^= 1 << random.u8(..8)
+            }
             scratch.write(name, bytes);
             firm.promised = promised;
             for line in ["jlogstatus -av", "jlogadmin --verify", "jrscan -b live/left"] {
                 assert_is_clean(&scratch.run(line), line);
             }
-            [Step::Commit, Step::Record, Step::Capture, Step::Ship].into_iter().for_each(|step| drop(firm.finish(firm.start(step))));
+            [Step::Commit, Step::Record, Step::Capture, Step::Ship]
+                .into_iter()
+                .for_each(|step| drop(firm.finish(firm.start(step))));
             assert!(firm.record_count("live").ok().is_none_or(|count| count >= firm.promised.live[1]));
             drop((firm.database_count("copy"), firm.record_count("copy")));
             for (line, least) in firm.rebuildings() {

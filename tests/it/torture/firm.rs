@@ -64,7 +64,8 @@ impl<'a> Firm<'a> {
             crate::harness::skipped("a fault campaign, since there is no sqlite3 command");
             return None;
         }
-        let (is_pruned, encrypts, kind) = (seed % 3 == 1, ["off", "on"][seed as usize / 2 % 2], ["JR 3 INTMODS=2", "DIR"][seed as usize % 2]);
+        let (is_pruned, encrypts, kind) =
+            (seed % 3 == 1, ["off", "on"][seed as usize / 2 % 2], ["JR 3 INTMODS=2", "DIR"][seed as usize % 2]);
         scratch.ok(&format!(
             "jlogadmin --init --logset-size 64KiB -m {encrypts} --keep {}; mkdir live
             create-file live/left 3 INTMODS=2; create-file live/right TYPE={kind}
@@ -134,8 +135,12 @@ impl<'a> Firm<'a> {
         let connection = connect(&self.scratch.path(&format!("{folder}/app.db")));
         let count: u64 = rows(&connection, "SELECT n FROM c")[0].parse().unwrap();
         let expected: Vec<_> = (count.saturating_sub(WINDOW) + 1..=count).map(|count| count.to_string()).collect();
-assert_eq!(rows(&connection, "SELECT iif(v = printf('%*d', n*997%6000, n), n, 'wrong') FROM t"), expected, "{folder}/app.db");
-assert_eq!(rows(&connection, "SELECT coalesce(sum(x), 0) FROM slips"), ["0"], "half of an undo in {folder}");
+        assert_eq!(
+            rows(&connection, "SELECT iif(v = printf('%*d', n*997%6000, n), n, 'wrong') FROM t"),
+            expected,
+            "{folder}/app.db"
+        );
+        assert_eq!(rows(&connection, "SELECT coalesce(sum(x), 0) FROM slips"), ["0"], "half of an undo in {folder}");
         assert_eq!(rows(&connection, "PRAGMA integrity_check"), ["'ok'"]);
         count
     }
@@ -143,7 +148,8 @@ assert_eq!(rows(&connection, "SELECT coalesce(sum(x), 0) FROM slips"), ["0"], "h
     /// The same for the record files, unless they cannot be read.
     pub fn record_count(&self, folder: &str) -> Result<u64, Outcome> {
         let home = if folder == "copy" { "standby" } else { "home" };
-        let outcome = self.scratch.run(&format!("at {home} jfile dump {folder}/left; at {home} jfile dump {folder}/right"));
+        let outcome =
+            self.scratch.run(&format!("at {home} jfile dump {folder}/left; at {home} jfile dump {folder}/right"));
         assert_is_clean(&outcome, folder);
         if outcome.code != Some(0) {
             return Err(outcome);
@@ -153,15 +159,20 @@ assert_eq!(rows(&connection, "SELECT coalesce(sum(x), 0) FROM slips"), ["0"], "h
         let mut found: Vec<_> = records.map(|record| (text(&record, "key"), text(&record, "value"))).collect();
         found.sort();
         let count: u64 = found.last().unwrap().1.parse().unwrap();
-        let each = (count.saturating_sub(WINDOW) + 1..=count).map(|count| ((count % WINDOW).to_string(), padded(count)));
-        let mut expected: Vec<_> = each.chain([("count".to_owned(), count.to_string())]).flat_map(|record| [record.clone(), record]).collect();
+        let each =
+            (count.saturating_sub(WINDOW) + 1..=count).map(|count| ((count % WINDOW).to_string(), padded(count)));
+        let mut expected: Vec<_> =
+            each.chain([("count".to_owned(), count.to_string())]).flat_map(|record| [record.clone(), record]).collect();
         expected.sort();
         assert!(found == expected, "{folder} does not hold the records of commit {count}");
         Ok(count)
     }
 
     pub fn counts(&self, folder: &str) -> Counts {
-        [self.database_count(folder), self.record_count(folder).unwrap_or_else(|outcome| panic!("{folder}: {}", outcome.stderr))]
+        [
+            self.database_count(folder),
+            self.record_count(folder).unwrap_or_else(|outcome| panic!("{folder}: {}", outcome.stderr)),
+        ]
     }
 
     /// Lines that each make a copy in `rebuilt`, and the least that it must hold.
@@ -185,7 +196,11 @@ assert_eq!(rows(&connection, "SELECT coalesce(sum(x), 0) FROM slips"), ["0"], "h
         self.scratch.ok(&format!("jlogadmin --verify; rm -rf rebuilt; {line}"));
         let others = [self.assert_holds("rebuilt", least), self.assert_holds("copy", self.promised.standby)];
         self.promised.live = self.assert_holds("live", self.promised.live);
-        assert!(others.iter().all(|other| is_at_least(self.promised.live, *other)), "{others:?} is ahead of {:?}", self.promised.live);
+        assert!(
+            others.iter().all(|other| is_at_least(self.promised.live, *other)),
+            "{others:?} is ahead of {:?}",
+            self.promised.live
+        );
         [Capture, Ship].into_iter().for_each(|step| self.must(step));
         assert_eq!(self.counts("copy"), self.promised.live);
     }
@@ -195,5 +210,10 @@ assert_eq!(rows(&connection, "SELECT coalesce(sum(x), 0) FROM slips"), ["0"], "h
 pub fn assert_is_clean(outcome: &Outcome, what: impl std::fmt::Debug) {
     // A shell gives 128 and the signal's number. Only KILL, PIPE and TERM are ever sent.
     let is_named = |code| (0..=16).contains(&code) || [137, 141, 143].contains(&code);
-    assert!(outcome.code.is_none_or(is_named) && !outcome.stderr.contains("panicked"), "{what:?} gave {:?}:\n{}", outcome.code, outcome.stderr);
+    assert!(
+        outcome.code.is_none_or(is_named) && !outcome.stderr.contains("panicked"),
+        "{what:?} gave {:?}:\n{}",
+        outcome.code,
+        outcome.stderr
+    );
 }

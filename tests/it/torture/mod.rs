@@ -24,7 +24,8 @@ fn campaign(what: &str, short_seeds: u64, mut trial: impl FnMut(u64, &mut Rng) -
     }
     assert!(faults > 0, "there were no {what}");
     if is_long() {
-        writeln!(std::io::stderr(), "{faults} {what}, from {count} seeds in {} s", started.elapsed().as_secs()).unwrap();
+        let line = format!("{faults} {what}, from {count} seeds in {} s\n", started.elapsed().as_secs());
+        std::io::stderr().write_all(line.as_bytes()).unwrap();
     }
 }
 

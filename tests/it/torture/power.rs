@@ -41,7 +41,9 @@ fn simulated_power_cuts() {
             // The power may go again before anything has been recovered.
             for _ in 0..random.u8(1..6) {
                 let faults = Faults::with_power_cut(&scratch, random.u64(1..30));
-                let (step, outcome) = std::iter::repeat_with(|| any_step(random)).map(|step| (step, firm.finish(firm.start(step)))).find(|(_, outcome)| outcome.code != Some(0))?;
+                let (step, outcome) = std::iter::repeat_with(|| any_step(random))
+                    .map(|step| (step, firm.finish(firm.start(step))))
+                    .find(|(_, outcome)| outcome.code != Some(0))?;
                 assert!(faults.is_cut(), "{step:?} failed with the power on:\n{}", outcome.stderr);
                 faults.crash(random);
                 cuts += 1;
@@ -61,7 +63,10 @@ struct Disk<'a> {
 impl<'a> Disk<'a> {
     fn under(scratch: &'a Scratch) -> Option<Self> {
         let disk = Self { outside: Scratch::empty(), scratch };
-        let line = format!("PATH=$PATH:/usr/sbin; truncate -s 32M image; mkfs.ext4 -q -m0 image; mount -o loop image {}", scratch.root.display());
+        let line = format!(
+            "PATH=$PATH:/usr/sbin; truncate -s 32M image; mkfs.ext4 -q -m0 image; mount -o loop image {}",
+            scratch.root.display()
+        );
         let is_mounted = disk.outside.run(&line).code == Some(0);
         is_mounted.then_some(disk).or_else(|| (skipped("a campaign that needs a loop device, and so root"), None).1)
     }
@@ -90,7 +95,10 @@ fn real_power_cuts() {
             let were_running = works.each_mut().map(|work| work.1.signal_all(Signal::STOP));
             // What was in the kernel's hands may still reach the image, and must not do so while it is copied.
             disk.outside.ok("until cp image cut && cmp -s image cut; do :; done");
-            let stopped = works.into_iter().zip(were_running).filter_map(|(work, was_running)| if was_running { Some(work) } else { (firm.finish(work), None).1 });
+            let stopped = works
+                .into_iter()
+                .zip(were_running)
+                .filter_map(|(work, was_running)| if was_running { Some(work) } else { (firm.finish(work), None).1 });
             drop(stopped.collect::<Vec<_>>());
             disk.unmount();
             disk.outside.ok(&format!("mv cut image; mount -o loop image {}", scratch.root.display()));
@@ -163,7 +171,9 @@ fn jumping_clocks() {
         for round in 0..6 {
             offset += [-3600, 365 * 86_400][round % 2];
             scratch.write("clock", offset.to_string());
-            [any_step(random), Step::Record, Step::Commit, any_step(random), Step::Switch].into_iter().for_each(|step| firm.must(step));
+            [any_step(random), Step::Record, Step::Commit, any_step(random), Step::Switch]
+                .into_iter()
+                .for_each(|step| firm.must(step));
             firm.audit(round);
         }
         assert_eq!(scratch.json("jlogstatus --json")["recoverable"]["first_seq"], 1, "a jump expired the archive");

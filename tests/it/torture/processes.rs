@@ -8,7 +8,11 @@ use super::campaign;
 use super::firm::{Firm, STEPS, Step};
 use crate::harness::Scratch;
 
-const DAEMONS: [&str; 3] = ["exec jlogsql run", "exec jlogsync -i", "exec jlogdup input set=archive terminate=wait output set=database rename=live,follower"];
+const DAEMONS: [&str; 3] = [
+    "exec jlogsql run",
+    "exec jlogsync -i",
+    "exec jlogdup input set=archive terminate=wait output set=database rename=live,follower",
+];
 
 #[test]
 fn kills_and_pauses() {
@@ -43,7 +47,11 @@ fn kills_and_pauses() {
             }
             for (work, is_killed) in works {
                 let (step, outcome) = (work.0, firm.finish(work));
-                assert!(is_killed || outcome.code == Some(0), "{step:?} failed because of another's death:\n{}", outcome.stderr);
+                assert!(
+                    is_killed || outcome.code == Some(0),
+                    "{step:?} failed because of another's death:\n{}",
+                    outcome.stderr
+                );
             }
             assert!(daemons.iter_mut().all(|daemon| !daemon.has_ended()), "a daemon has ended");
             if round % 3 == 2 {

@@ -14,7 +14,8 @@ fn script(writer: u64, random: &mut fastrand::Rng) -> Vec<String> {
     let commit = |number| {
         let size = random.choice([10, 500, 9000]).unwrap();
         let mode = random.choice(MODES).filter(|_| random.u8(..6) == 0);
-        let checkpoint = mode.map(|mode| format!("PRAGMA busy_timeout=20; PRAGMA wal_checkpoint({mode});")).unwrap_or_default();
+        let checkpoint =
+            mode.map(|mode| format!("PRAGMA busy_timeout=20; PRAGMA wal_checkpoint({mode});")).unwrap_or_default();
         format!(
             "PRAGMA busy_timeout=100000; PRAGMA wal_autocheckpoint=20; BEGIN IMMEDIATE; INSERT INTO t(v) VALUES('{writer} {number}');
             UPDATE t SET v=randomblob({size}) WHERE id={}; COMMIT; {checkpoint}\n",
