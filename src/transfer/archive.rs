@@ -69,6 +69,8 @@ impl Archiving {
         if !shelf::is_url(&self.location) && !self.is_own {
             file::create_folder(&self.location, PRIVATE_FOLDER)?;
         }
+        // A bucket has tried each request often enough for all but a follower.
+        let patience = Patience { attempts: Some(1), ..patience };
         let depot = ArchiveDepot { terms: self.clone(), archive: None, unmerged: 0, merger: None };
         Ok(Box::new(DepotSink::new(depot, Some(self.interval), site.home(), patience)))
     }

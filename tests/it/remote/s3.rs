@@ -125,9 +125,12 @@ fn dropped_connections_and_503_lose_nothing() {
     scratch.ok("jlogadmin --logset-size 16MiB; jlogadmin -l next; jlogsql add live/app.db");
     app.sql("DROP TABLE large");
     let _capture = scratch.capture();
-    let follow = |line: &str| format!("AWS_MAX_ATTEMPTS=3 exec {}", line.replace("output", "terminate=wait output"));
-    let uploader = scratch.start(&format!("{} interval=50ms", follow(UPLOAD)));
-    let standby = scratch.start(&format!("JBCRELEASEDIR=standby {}", follow(RESTORE).replace("=3", "=10")));
+    let follow = |line: &str, attempts: u32| {
+        format!("AWS_MAX_ATTEMPTS={attempts} exec {}", line.replace("output", "terminate=wait output"))
+    };
+    let uploader = scratch.start(&format!("{} interval=50ms", follow(UPLOAD, 3)));
+    wait_until("the base is uploaded", || !bucket.keys(&scratch).is_empty());
+    let standby = scratch.start(&format!("JBCRELEASEDIR=standby {}", follow(RESTORE, 10)));
     let mut catch_up = || {
         app.churn(30);
         scratch.ok("jlogsql sync");
