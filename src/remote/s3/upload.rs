@@ -4,8 +4,11 @@
 //! by which an upload knows its own work from another's.
 
 use std::io::{self, Write};
+use std::time::Duration;
 
+use jiff::Timestamp;
 use rusty_s3::actions::{CompleteMultipartUploadResponse, CreateMultipartUpload};
+use rusty_s3::{Map, Method, S3Action, signing};
 
 use super::client::{Client, element, header};
 use crate::error::{Result, error, fail};
@@ -65,9 +68,10 @@ impl<'a> Upload<'a> {
         if self.is_taken {
             fail!(Failed, "it exists already");
         }
-        let (client @ Client { bucket, credentials, patience, .. }, headers) = (self.client, [(MARK, &*self.mark)]);
-        let action = bucket.create_multipart_upload(Some(credentials), self.key);
-        let text = patience.run(|| client.text(client.send(action.clone(), &headers, Some(&[]), &[])?))?;
+        let (client, headers) = (self.client, [(MARK, &*self.mark)]);
+        let mut action = Beginning { client, key: self.key, query: Map::new(), headers: Map::new() };
+        action.query_mut().insert("uploads", "");
+        let text = client.patience.run(|| client.text(client.send(action.clone(), &headers, Some(&[]), &[])?))?;
         let answer = CreateMultipartUpload::parse_response(&text)
             .map_err(|cause| error!(Failed, "the server's answer names no upload: {cause}"))?;
         Ok(self.id.insert(answer.upload_id().to_owned()).clone())
@@ -106,6 +110,35 @@ impl<'a> Upload<'a> {
         let is_ours = outcome.map(|()| true).or_else(|error| self.is_ours().ok().flatten().ok_or(error))?;
         self.id.take_if(|_| is_ours);
         Ok(is_ours)
+    }
+}
+
+/// The request that begins a multipart upload. The crate's own says `uploads=1`, which not every server takes.
+#[derive(Clone)]
+struct Beginning<'a> {
+    client: &'a Client,
+    key: &'a str,
+    query: Map<'a>,
+    headers: Map<'a>,
+}
+
+impl<'a> S3Action<'a> for Beginning<'a> {
+    const METHOD: Method = Method::Post;
+
+    fn query_mut(&mut self) -> &mut Map<'a> {
+        &mut self.query
+    }
+
+    fn headers_mut(&mut self) -> &mut Map<'a> {
+        &mut self.headers
+    }
+
+    fn sign_with_time(&self, life: Duration, time: &Timestamp) -> url::Url {
+        let Client { bucket, credentials, .. } = self.client;
+        let (url, region) = (bucket.object_url(self.key), bucket.region());
+        let (id, secret, token) = (credentials.key(), credentials.secret(), credentials.token());
+        let (query, headers) = (self.query.iter(), self.headers.iter());
+        signing::sign(time, Self::METHOD, url, id, secret, token, region, life.as_secs(), query, headers)
     }
 }
 
