@@ -68,6 +68,7 @@ impl Follower {
                 Some(known) => catch_up(known, &now, &mut recorder, &live)?,
                 None if with_base => recorder.record_base(&now, &live)?,
                 None => {
+                    let tail = recorder.mark_break()?.unwrap_or(tail);
                     recorder.progress.imported = recorder.ledger_serial(&now)?;
                     let mut mirror = Mirror::create(&folder, &now, recorder.progress)?;
                     mirror.save(journal, recorder.progress)?;

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::enrolment::Enrolment;
 use super::mirror::{Mirror, Progress};
 use crate::change::notes::Note;
-use crate::change::{Base, Builder, Change, Changes, Database, Origin, Position, Seq, Time};
+use crate::change::{Base, Builder, Change, Changes, Database, Mark, Origin, Position, Seq, Time};
 use crate::error::{IoContext, Result, fail};
 use crate::journal::{Appender, Journal};
 use crate::os::Stop;
@@ -77,6 +77,18 @@ impl Recorder {
         let position = self.appender.append_or_wait(self.builder.finish()?, || live.unlock_writers())?;
         self.progress.last = Some(position.link());
         Ok(position)
+    }
+
+    /// Gives a shadowed database's new enrolment without a base a place of its own in the journal. Otherwise a shadow
+    /// that stands at the end of the earlier one could not be told that commits are missing.
+    pub(super) fn mark_break(&mut self) -> Result<Option<Position>> {
+        let Enrolment { path, partition, .. } = &self.enrolment;
+        if *partition == 0 || self.journal.landmarks()?.lives.iter().all(|life| life.path != *path) {
+            return Ok(None);
+        }
+        self.builder.begin(&self.origin)?;
+        self.builder.push(&Change::Mark(Mark::Memo, &format!("{} is enrolled again, with no base", path.display())))?;
+        self.appender.append_or_wait(self.builder.finish()?, || Ok(())).map(Some)
     }
 
     pub(super) fn ledger_serial(&mut self, pages: &dyn Pages) -> Result<i64> {

@@ -282,6 +282,8 @@ impl<'a> Peer<'a> {
             let owner = crate::sqlite::keyed::owner_of(connection, &name)?;
             if self.own_filter.as_ref().is_some_and(|filter| filter.passes(&name, owner.as_deref())) {
                 found.mismatches.push(format!("there is no table {name} on {}", self.node.name));
+            } else if earlier.is_none() && is_chosen(&name, owner.as_deref()) {
+                log::warn!("table {name} is only here, and is not compared");
             }
         }
         for (index, shape) in

@@ -1,6 +1,6 @@
 //! The export process: it follows the journal from where the other node stands, and reconnects for as long as it runs.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
@@ -37,6 +37,12 @@ const SAVE_INTERVAL: Duration = Duration::from_secs(1);
 /// Where the export to the pseudo-node stands.
 #[derive(Serialize, Deserialize)]
 struct Bookmark(Position);
+
+impl Bookmark {
+    fn path(site: &Site, id: &LinkId) -> PathBuf {
+        super::own_path(site, &format!("{:016x}.scr", id.key()))
+    }
+}
 
 impl Document for Bookmark {
     const KIND: &str = "pseudo-node";
@@ -155,6 +161,7 @@ impl Export<'_> {
     /// When no capture is running, one is run every `FREQ`.
     fn capture_if_due(&mut self) -> Result<()> {
         if self.captured_at.elapsed() >= self.link.frequency {
+            self.outflow.check_enrolment()?;
             if service::ask_daemon(self.journal, Request::Show)?.is_none() {
                 let status = super::sibling(self.site, "jlogsql")?.arg("sync").stdout(Stdio::null()).status();
                 status.cannot("run", "jlogsql".as_ref())?;
@@ -211,7 +218,7 @@ impl Export<'_> {
     }
 
     fn run_pseudo_node(&mut self, post: &mut Post) -> Result<()> {
-        let path = &self.link.id().position_path(self.site);
+        let path = &Bookmark::path(self.site, &self.link.id());
         let position = Bookmark::load(path)?.map(|bookmark| bookmark.0);
         let positions = self.link.partitions.iter().map(|&partition| (partition, position)).collect();
         let mut source = self.open(Welcome { positions, wants_base: false, fingerprint: None })?;
@@ -301,6 +308,7 @@ fn outflow(site: &Site, link: &Link, directory: &Directory, path: &Path, stop: &
     }
     let (path, exit, searches_by_key) = (path.to_owned(), Exit::of(site, link, stop)?, link.searches_by_key);
     Ok(Outflow {
+        journal: site.journal()?,
         path,
         connection,
         filter,
@@ -309,6 +317,17 @@ fn outflow(site: &Site, link: &Link, directory: &Directory, path: &Path, stop: &
         demand: Demand::default(),
         verdicts: Default::default(),
     })
+}
+
+/// Lets the journal go that was kept for an entry. The pseudo-node would go on from here.
+pub(crate) fn forget(site: &Site, id: &LinkId) -> Result<()> {
+    let journal = site.journal()?;
+    if id.node == PSEUDO_NODE {
+        let position = journal.position()?;
+        journal.sync_through(position.seq).and_then(|()| Bookmark(position).save(&Bookmark::path(site, id)))?;
+    }
+    let is_enlisted = journal.standbys()?.iter().any(|standby| standby.id == id.key());
+    if is_enlisted { journal.forget_standby(&format!("{:016x}", id.key())) } else { Ok(()) }
 }
 
 /// Exports for an SQLOUT entry until `stop` is requested.

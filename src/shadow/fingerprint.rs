@@ -26,7 +26,7 @@ pub(super) type Fingerprint = Vec<(String, u64)>;
 pub(super) fn enrolled(journal: &Journal, path: &Path) -> Result<(Seq, bool)> {
     let lives = journal.landmarks()?.lives;
     let life = lives.iter().find(|life| *life.path == *path && life.ended.is_none());
-    let life = life.ok_or_else(|| error!(NotReady, "the journal has nothing of {} yet", path.display()))?;
+    let life = life.ok_or_else(|| error!(NotReady, "{} is not enrolled", path.display()))?;
     Ok((life.born, life.bases.first().is_some_and(|base| base.0 == life.born)))
 }
 

@@ -21,7 +21,7 @@ use crate::transfer::{Halt, Sink, Totals, Transfer, Window};
 
 const GREETING_MAX_BYTES: usize = 1 << 20;
 /// An import that never catches up still confirms this often.
-const CONFIRM_INTERVAL: Duration = Duration::from_millis(500);
+const CONFIRM_INTERVAL: Duration = Duration::from_millis(1600);
 
 /// What an import writes to. It commits its position with the rows, and [`Sink::sync`] says when it has.
 ///
@@ -56,7 +56,7 @@ fn hear_greeting(mut line: &UnixStream) -> io::Result<Greeting> {
     Ok(serde_json::from_slice(&json)?)
 }
 
-/// The stream from the supervisor. Its reader gets to look up often, even within a large transaction.
+/// The stream from the supervisor. Its reader gets to commit now and then, even within a large transaction.
 struct Inflow {
     line: UnixStream,
     looked_up_at: Instant,
@@ -64,7 +64,7 @@ struct Inflow {
 
 impl Read for Inflow {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if self.looked_up_at.elapsed() > STOP_CHECK * 2 || !os::is_readable(&self.line, STOP_CHECK) {
+        if self.looked_up_at.elapsed() > CONFIRM_INTERVAL || !os::is_readable(&self.line, STOP_CHECK) {
             self.looked_up_at = Instant::now();
             return Err(io::ErrorKind::WouldBlock.into());
         }

@@ -24,14 +24,14 @@ use crate::site::Site;
 use crate::sqlite::keyed::table_names;
 use crate::transfer::{Halt, Sink};
 
-const BATCH_MAX_AGE: Duration = Duration::from_millis(200);
 /// How often a position that has moved with no rows is committed, and the ledger is pruned.
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// SQLite's busy handler looks every 100 ms at the slowest, so a waiting application gets its turn in this time.
 const TURN: Duration = Duration::from_millis(110);
-/// How long an import of the highest priority goes on before it gives that turn, and what each step of PRI takes off.
-const RUN_MAX: Duration = Duration::from_millis(2040);
-const RUN_STEP: Duration = Duration::from_millis(8);
+/// How long transactions share a commit at the highest priority, and what each step of PRI takes off that. An import
+/// that is catching up gives the application a turn after two such batches.
+const BATCH_MAX_AGE: Duration = Duration::from_millis(815);
+const BATCH_STEP: Duration = Duration::from_millis(3);
 
 pub(super) struct Intake<'a> {
     link: &'a Link,
@@ -116,9 +116,15 @@ impl<'a> Intake<'a> {
         Ok(checkpoints)
     }
 
+    fn batch_age(&self) -> Duration {
+        BATCH_MAX_AGE - BATCH_STEP * self.link.priority.into()
+    }
+
     fn lock(&mut self, partition: u32) -> Result<()> {
         let free = self.committed_at.elapsed();
-        if free >= TURN || self.run >= RUN_MAX - RUN_STEP * self.link.priority.into() {
+        // While the lock is free for a fifth of the time, the application finds its own turns.
+        self.run = self.run.saturating_sub(free * 4);
+        if free >= TURN || self.run >= self.batch_age() * 2 {
             std::thread::sleep(TURN.saturating_sub(free));
             self.run = Duration::ZERO;
         }
@@ -257,7 +263,7 @@ impl Sink for Intake<'_> {
             }
         }
         self.uncommitted = Some(transaction.position);
-        if self.batch.is_some_and(|(_, started)| started.elapsed() >= BATCH_MAX_AGE) {
+        if self.batch.is_some_and(|(_, started)| started.elapsed() >= self.batch_age()) {
             self.commit()?;
         }
         Ok(changes.is_some())

@@ -10,11 +10,12 @@ use rusqlite::Connection;
 use super::checkpoint::Hold;
 use super::directory::{Choice, TableFilter};
 use super::exit::{Action, Exit, Point, Record};
-use super::shares;
+use super::{fingerprint, shares};
 use crate::change::notes::Note;
 use crate::change::seal::Envelope;
-use crate::change::{Builder, Change, Changes, Database, Origin, Seq, Transaction};
+use crate::change::{Builder, Change, Changes, Database, Mark, Origin, Seq, Transaction};
 use crate::error::{ErrorKind, Result, fail};
+use crate::journal::Journal;
 use crate::sqlite::keyed::{is_shared, owner_of};
 
 /// What one connection wants.
@@ -29,6 +30,7 @@ pub(super) struct Demand {
 }
 
 pub(super) struct Outflow {
+    pub(super) journal: Journal,
     pub(super) path: PathBuf,
     pub(super) connection: Connection,
     pub(super) filter: TableFilter,
@@ -75,11 +77,23 @@ impl Workspace {
 }
 
 impl Outflow {
+    /// Fails if the database is no longer captured as it was when the connection began.
+    pub(super) fn check_enrolment(&self) -> Result<()> {
+        if fingerprint::enrolled(&self.journal, &self.path)?.0 != self.demand.enrolled {
+            fail!(Gap, "the database has been enrolled again, so changes may be missing");
+        }
+        Ok(())
+    }
+
     /// The body to send.
     pub(super) fn sift<'w>(&mut self, transaction: &Transaction<'_>, workspace: &'w mut Workspace) -> Result<&'w [u8]> {
         let Workspace { envelope, builder, spool_folder } = workspace;
         let transaction = &envelope.open(*transaction)?;
         let mut is_empty = true;
+        // A new enrolment without a base is marked, and no shadow may get beyond that mark.
+        if let Some(Ok(Change::Mark(Mark::Memo, _))) = transaction.changes().next() {
+            self.check_enrolment()?;
+        }
         if let Some((database, changes)) = transaction.database()?.filter(|(database, _)| database.path == self.path) {
             let mut parcel = Parcel {
                 transaction,
@@ -109,6 +123,7 @@ impl Outflow {
                 fail!(Gap, "capture lost track of the database and journaled a new base, so changes may be missing")
             }
             Some(_) if !self.demand.wants_base => return Ok(()),
+            None if parcel.database.previous.is_none() => self.check_enrolment()?,
             _ => {}
         }
         shares::divide(parcel.transaction, changes, spool_folder, |partition, changes| {

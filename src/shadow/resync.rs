@@ -161,7 +161,7 @@ impl Plan<'_> {
                 _ if self.has_named_tables => {}
                 _ => fail!(
                     Usage,
-                    "this DBE holds rows from {source} that {node} does not get in the same way, and they would be lost; name the tables to repair after the node"
+                    "this DBE holds rows from {source} that {node} has not imported from there, and they would be lost; name the tables to repair after the node"
                 ),
             }
         }
@@ -262,5 +262,12 @@ pub(crate) fn repair(site: &Site, path: &Path, node: &str, named: &[String], sto
     if exports_there {
         plan.void_unsent(merger.connection(), &found.tables_compared)?;
     }
-    merger.commit().map(|_| found)
+    merger.commit()?;
+    let directory = Directory::of(site)?;
+    for link in directory.links_of(path, Direction::Out).filter(|link| link.node != *node && link.node != PSEUDO_NODE) {
+        if found.count > 0 && !link.partitions.contains(&view.home) {
+            log::warn!("the repair is not sent to {}, which may hold rows as they were here; VERIFY it", link.node);
+        }
+    }
+    Ok(found)
 }

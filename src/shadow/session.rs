@@ -14,7 +14,7 @@ use super::{Setting, own_path};
 use crate::change::{Seq, Time};
 use crate::error::{Error, Result, error};
 use crate::journal::{Journal, Level};
-use crate::os::file::{self, NamedFile};
+use crate::os::file::NamedFile;
 use crate::presence::{Card, Posted};
 use crate::site::Site;
 use crate::stored::{Document, StoredPath};
@@ -93,21 +93,6 @@ impl LinkId {
     pub(super) fn socket(&self, site: &Site) -> Result<(PathBuf, NamedFile)> {
         let folder = NamedFile::read_only(&own_path(site, ""))?;
         Ok((format!("/proc/self/fd/{}/{:016x}.sock", folder.file.as_raw_fd(), self.key()).into(), folder))
-    }
-
-    /// Lets the journal go that was kept for an export.
-    pub(crate) fn forget(&self, site: &Site) -> Result<()> {
-        let journal = site.journal()?;
-        file::remove_if_present(&self.position_path(site))?;
-        match journal.standbys()?.iter().any(|standby| standby.id == self.key()) {
-            true => journal.forget_standby(&format!("{:016x}", self.key())),
-            false => Ok(()),
-        }
-    }
-
-    /// Where an export to the pseudo-node keeps its position.
-    pub(super) fn position_path(&self, site: &Site) -> PathBuf {
-        own_path(site, &format!("{:016x}.scr", self.key()))
     }
 }
 

@@ -1,6 +1,7 @@
 //! Taking a DBE's write lock, from its application and from the other imports.
 
-use std::path::Path;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use super::{checkpoint, conflict, open_lock};
@@ -21,15 +22,21 @@ pub(super) struct Writer {
     pub(super) merger: Merger,
     /// Imports share it while they write. A resynchronisation has it alone, for as long as it takes.
     gate: NamedFile,
+    path: PathBuf,
+    file: Option<(u64, u64)>,
     has_tables: bool,
     stop: Stop,
+}
+
+fn identity(path: &Path) -> Option<(u64, u64)> {
+    path.metadata().ok().map(|found| (found.dev(), found.ino()))
 }
 
 impl Writer {
     pub(super) fn open(site: &Site, path: &Path, stop: &Stop) -> Result<Self> {
         let gate = open_lock(site, &format!("{:016x}.gate", path_key(path)))?;
         let merger = Merger::open(path).map_err(|error| error.within(path.display()))?;
-        Ok(Self { merger, gate, has_tables: false, stop: stop.clone() })
+        Ok(Self { merger, gate, path: path.to_owned(), file: identity(path), has_tables: false, stop: stop.clone() })
     }
 
     fn sleep(&self, duration: Duration) -> Result<()> {
@@ -49,6 +56,9 @@ impl Writer {
 
     /// Takes the write lock, in three tries that each last `wait`. A lower `priority` looks more often.
     pub(super) fn begin(&mut self, priority: u8, wait: Duration) -> Result<()> {
+        if identity(&self.path) != self.file {
+            fail!(Foreign, "the database's file has been removed or replaced; start SQL again to use the new one");
+        }
         let (mut tries, mut started) = (1, Instant::now());
         while !self.merger.try_begin()? {
             if started.elapsed() >= wait {

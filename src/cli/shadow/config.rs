@@ -164,7 +164,9 @@ pub(super) fn execute(site: &Site, console: &mut Console, line: &str, as_json: b
             store(site, ask_node(console, old.number, Some(old))?, false, false)?
         }
         ("DELETE", name) => delete(site, name)?,
-        ("LIST", "" | "NODES" | "SQL" | "GLOBAL") => list(site, as_json)?,
+        ("LIST", what) if what.is_empty() || abbreviation(what, &["NODES", "SQL", "GLOBAL"]).is_ok() => {
+            list(site, as_json)?
+        }
         ("EXIT", "") => return Ok(false),
         (verb, _) => fail!(Usage, "{verb} does not take '{rest}'"),
     }

@@ -8,7 +8,7 @@ use crate::cli::print::Out;
 use crate::error::{Result, fail};
 use crate::shadow::directory::{Direction, Directory, Link, TableEntry};
 use crate::shadow::network::Network;
-use crate::shadow::{Setting, enrolment_of, session, syntax};
+use crate::shadow::{Setting, enrolment_of, export, session, syntax};
 use crate::site::Site;
 
 /// Say which databases and tables are shadowed, and where
@@ -36,7 +36,7 @@ fn reset(site: &Site, link: &Link) -> Result<()> {
             .retain(|table| (Direction::Out, &table.dbe, &table.node) != (id.direction, &link.dbe, &id.node));
         Ok(())
     })?;
-    id.forget(site)
+    export::forget(site, &id)
 }
 
 fn link(site: &Site, direction: Direction, text: &str) -> Result<()> {

@@ -22,7 +22,8 @@ impl Catalogue {
         let Some(path) = places.iter().find(|path| path.exists()) else { return Ok(Self::default()) };
         let (mut lines, mut messages, mut set) = (Lines::open(path, LINE_MAX_BYTES)?, HashMap::default(), None);
         while let Some(line) = lines.next_line()? {
-            let line = String::from_utf8_lossy(&line);
+            let line = String::from_utf8(line)
+                .map_err(|_| lines.locate(error!(Usage, "it is not UTF-8; save the file as that")))?;
             let (word, text) = line.trim().split_once(char::is_whitespace).unwrap_or((line.trim(), ""));
             match word.parse() {
                 Ok(number) if set.is_none_or(|set| set == Some(SET)) => {

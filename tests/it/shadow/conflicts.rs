@@ -87,3 +87,27 @@ fn key_column_search_merges_changes_of_different_columns_only() {
     net.start();
     assert!(net.failure("b", "imports").contains("the row here has v=2"));
 }
+
+#[test]
+fn a_third_node_is_repaired_after_the_node_that_lost() {
+    let net = Net::new(&["a", "b", "c"], SMALL);
+    net.link_all();
+    net.ok("b", "nbctrl START SQL");
+    net.ok("c", "nbctrl START SQL");
+    net.sql("a", "UPDATE t SET v='A' WHERE id=1");
+    net.sql("b", "UPDATE t SET v='B' WHERE id=1; INSERT INTO t VALUES(3, 3, 3)");
+    crate::harness::wait_until("c has the changes of b", || net.query("c", "SELECT count(*) FROM t") == "3");
+    net.start();
+    net.nodes.iter().for_each(|node| assert!(net.failure(node, "imports").contains("conflict")));
+    net.drain("c");
+    net.fails("c", 3, "A is behind this node in partition 2", "nbsqlsyn REPAIR,$DB,a");
+    net.fails("b", 0, "the repair is not sent to C", "nbsqlsyn REPAIR,$DB,a");
+    net.ok("a", "nbctrl START SQL");
+    net.drain("b");
+    net.ok("c", "nbsqlsyn REPAIR,$DB,a");
+    net.start();
+    net.nodes.iter().for_each(|node| net.sql(node, &format!("INSERT INTO t VALUES(unicode('{node}'), 0, 0)")));
+    net.settle();
+    net.assert_alike();
+    assert_eq!(net.query("c", "SELECT v FROM t"), "'A'\n'two'\n0\n0\n0");
+}

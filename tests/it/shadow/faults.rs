@@ -149,3 +149,42 @@ fn a_locked_shadow_is_tried_three_times() {
     net.drain("a");
     net.assert_alike();
 }
+
+#[test]
+fn a_database_that_is_enrolled_again_stops_its_export() {
+    let net = Net::pair(SMALL, "", "");
+    net.start();
+    net.drain("a");
+    net.ok("a", "jlogsql remove $DB");
+    net.sql("a", "DELETE FROM t WHERE id=1");
+    net.ok("a", "jlogsql add $DB --partition 1 --id ida --no-base");
+    net.sql("a", "UPDATE t SET v=0");
+    assert!(net.failure("a", "exports").contains("enrolled"));
+    net.ok("a", "nbctrl START SQL");
+    assert!(net.failure("a", "exports").contains("enrolled again"));
+    assert_eq!(net.query("b", "SELECT v FROM t"), "'one'\n'two'");
+}
+
+#[test]
+fn an_older_copy_put_in_place_undoes_nothing_on_other_nodes() {
+    let net = Net::new(&["a", "b"], SMALL);
+    net.link_all();
+    net.start();
+    net.settle();
+    net.sql("b", &format!("VACUUM INTO '{}'", net.scratch.path("old.db").display()));
+    net.sql("a", "INSERT INTO t VALUES(3, 3, 3)");
+    net.settle();
+    net.ok("b", "jlogsql stop; rm $DB*; mv old.db $DB");
+    net.sql("a", "INSERT INTO t VALUES(4, 4, 4)");
+    assert!(net.failure("b", "imports").contains("removed or replaced"));
+    net.ok("b", "nbctrl STOP SQL; nbctrl START SQL");
+    assert!(net.failure("b", "exports").contains("cannot be told from imported ones"));
+    net.drain("a");
+    net.ok("b", "nbsqlsyn GET,$DB,2; cp b.d/SYNCSCR a.d/");
+    net.ok("a", "nbsqlsyn UPDATE,$DB");
+    net.start();
+    net.sql("b", "UPDATE t SET w=0");
+    net.drain("b");
+    net.assert_alike();
+    assert_eq!(net.query("a", "SELECT count(*) FROM t WHERE w=0"), "4");
+}
