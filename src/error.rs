@@ -180,6 +180,27 @@ pub(crate) trait IoContext<T> {
 
 impl<T, E: Into<io::Error>> IoContext<T> for Result<T, E> {
     fn cannot(self, action: &str, path: &Path) -> Result<T> {
-        self.map_err(|cause| error!(Failed, "cannot {action} {}: {}", path.display(), cause.into()))
+        self.map_err(|cause| {
+            let cause = cause.into();
+            next_step(&cause, path)
+                .into_iter()
+                .fold(error!(Failed, "cannot {action} {}: {cause}", path.display()), Error::hint)
+        })
+    }
+}
+
+/// What the system's own words leave out: which folder is missing, or whose permissions are in the way.
+fn next_step(cause: &io::Error, path: &Path) -> Option<String> {
+    let mut places = path.ancestors().filter(|place| !place.as_os_str().is_empty());
+    match cause.raw_os_error()? {
+        libc::EACCES => {
+            let barrier = places.find(|place| place.exists()).unwrap_or(Path::new("."));
+            Some(format!("run as the owner of {}, or change its permissions", barrier.display()))
+        }
+        libc::ENOENT => {
+            let missing = places.skip(1).take_while(|place| !place.exists()).last()?;
+            Some(format!("there is no folder {}", missing.display()))
+        }
+        _ => None,
     }
 }

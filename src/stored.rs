@@ -139,6 +139,14 @@ impl Format {
     pub(crate) fn fields(&self, bytes: &[u8; HEADER_BYTES]) -> Result<[u64; HEADER_FIELDS]> {
         let (covered, sum) = bytes.split_at(HEADER_BYTES - 8);
         if bytes[..8] != self.magic {
+            let readers = match &bytes[..8] {
+                b"RFWDBKUP" => Some("a backup, which jrestore and dbrestor read"),
+                b"RFWDSTRM" => Some("a stream of transactions, which jlogdup and dbload read"),
+                _ => None,
+            };
+            if let Some(kind) = readers {
+                fail!(Damage, "this is not a rollforward {} but {kind}", self.name);
+            }
             fail!(Damage, "this is not a rollforward {}, or its first bytes are damaged", self.name);
         }
         if LE::read_u64(sum) != checksum(covered) {

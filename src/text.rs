@@ -22,6 +22,17 @@ pub(crate) fn printable(text: &str) -> Cow<'_, str> {
     text.chars().map(escape).collect()
 }
 
+/// A path as one word of a command that a message suggests, so that the command can be pasted into a shell.
+pub(crate) fn shell_word(path: &Path) -> String {
+    let text = path.to_string_lossy();
+    if text.chars().all(|character| character.is_alphanumeric() || "/._-+,:@=%".contains(character)) {
+        return text.into_owned();
+    }
+    let escaped =
+        ['\\', '"', '$', '`'].iter().fold(text.into_owned(), |text, mark| text.replace(*mark, &format!("\\{mark}")));
+    format!("\"{escaped}\"")
+}
+
 /// A duration such as `90s` or `2h`. A bare number counts in `unit`.
 pub(crate) fn parse_duration(text: &str, unit: Duration) -> Result<Duration> {
     const LONGEST: Duration = Duration::from_secs(100 * 365 * 86_400);

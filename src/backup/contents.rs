@@ -105,7 +105,7 @@ impl Contents {
             self.has_failed = true;
             let error = broken.iter().fold(error, |error, name| error.within(name.display()));
             return Err(if self.begun == 0 && self.label.is_none() {
-                error.hint("if it is a backup, -a restores what is sound")
+                error.hint("if it is a damaged backup, 'jrestore -a' restores what is sound")
             } else {
                 error.hint("-P names what is affected, and -a restores the rest")
             });

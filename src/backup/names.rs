@@ -23,9 +23,10 @@ pub(crate) fn listed(list: Option<&Path>, is_zero_ended: bool, stop: &Stop) -> R
     };
     if !is_zero_ended {
         let mut lines = Lines::new(input, &name, NAME_MAX_BYTES)?;
+        let step = "a list from 'find -print0' needs -0, and 'echo FILE | jbackup' saves a file itself";
         return Ok(Box::new(std::iter::from_fn(move || {
             Some(lines.next_line().transpose()?.and_then(|line| match line.contains(&0) {
-                true => Err(lines.locate(error!(Usage, "it holds a zero byte; a list from 'find -print0' needs -0"))),
+                true => Err(lines.locate(error!(Usage, "it holds a zero byte; {step}"))),
                 false => Ok(OsString::from_vec(line).into()),
             }))
         })));

@@ -1,13 +1,12 @@
 //! Starting a daemon: a command in a session of its own, with its messages in a log file.
 
 use std::ffi::OsStr;
-use std::fs::OpenOptions;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use crate::error::{IoContext, Result, fail};
+use crate::os::file::NamedFile;
 use crate::site::Site;
 
 const DETACHED: &str = "ROLLFORWARD_DETACHED";
@@ -29,7 +28,7 @@ pub(super) fn start<T>(
     mut ready: impl FnMut() -> Result<Option<T>>,
 ) -> Result<T> {
     let program = std::env::current_exe().cannot("find", Path::new("this program"))?.with_file_name(name);
-    let messages = OpenOptions::new().create(true).append(true).mode(0o600).open(log).cannot("open", log)?;
+    let messages = NamedFile::open_log(log)?.file;
     let mut command = Command::new(&program);
     command.args(arguments).envs(site.environment()).env(DETACHED, "1").current_dir("/");
     let mut daemon =

@@ -54,10 +54,19 @@ pub(super) fn parse_spec(parameters: &[String]) -> Result<FileSpec> {
     let (mut spec, mut hashing, mut is_directory, mut seen) =
         (FileSpec::default(), Hashing::default(), false, Vec::new());
     for parameter in parameters {
-        let (name, value) = parameter.split_once('=').unwrap_or(("MODULO", parameter));
+        let (name, value) = match parameter.split_once('=') {
+            Some(pair) => pair,
+            None if parameter.starts_with(|first: char| first.is_ascii_digit()) => ("MODULO", parameter.as_str()),
+            None => fail!(Usage, "'{parameter}' is not of the form WORD=VALUE; put a path with spaces in quotes"),
+        };
         let word = parse_keyword(name, WORDS)?;
         if seen.iter().any(|(other, _)| *other == word) {
-            fail!(Usage, "{} is given twice", name.to_uppercase());
+            let error = error!(Usage, "{} is given twice", name.to_uppercase());
+            return Err(if parameter.contains('=') {
+                error
+            } else {
+                error.hint("a file sizes itself, so leave the numbers out")
+            });
         }
         seen.push((word, name));
         let number = |text: &str| text.parse().map_err(|_| error!(Usage, "'{text}' is not a whole number"));
@@ -91,6 +100,12 @@ impl super::Command for Arguments {
     const HELP: &str = include_str!("help/create-file.txt");
 
     fn run(self, site: &Site) -> anyhow::Result<()> {
+        let name = self.path.to_str().and_then(|path| path.split_once('=')).map(|(name, _)| name);
+        if name.is_some_and(|name| parse_keyword(name, WORDS).is_ok()) {
+            return Err(
+                error!(Usage, "the file's path comes first; write: create-file PATH {}", self.path.display()).into()
+            );
+        }
         let is_stub_type = |parameter: &String| parameter.eq_ignore_ascii_case("TYPE=TJLOG");
         if self.parameters.iter().any(is_stub_type) {
             Stub::create(

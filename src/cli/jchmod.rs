@@ -45,6 +45,11 @@ impl super::Command for Arguments {
         };
         let (is_logged, is_backed_up) =
             (setting(b'L', self.log, self.no_log)?, setting(b'B', self.backup, self.no_backup)?);
+        if let Some(word) = paths.iter().find(|word| word.as_encoded_bytes().starts_with(b"+")) {
+            return Err(
+                error!(Usage, "'{}' is neither +L nor +B; start a file of that name with ./", word.display()).into()
+            );
+        }
         if paths.is_empty() {
             return Err(error!(Usage, "name at least one record file").into());
         }

@@ -111,8 +111,8 @@ impl super::Command for Arguments {
     const HELP: &str = include_str!("help/jlogmonitor.txt");
 
     fn run(self, site: &Site) -> anyhow::Result<()> {
-        let (command, mut out) =
-            (self.command.as_deref().map(split_command).transpose()?.unwrap_or_default(), Out::new());
+        let command = self.command.as_deref().map(|line| split_command(&super::hook::anchored(line)?));
+        let (command, mut out) = (command.transpose()?.unwrap_or_default(), Out::new());
         let (stop, mut seen_at) = (super::stop_on_signals()?, (!self.once).then(Instant::now));
         let mut told_at = HashMap::<String, Instant>::new();
         while !stop.requested() {

@@ -109,6 +109,9 @@ impl super::Command for Arguments {
     const HELP: &str = include_str!("help/jlogsync.txt");
 
     fn run(self, site: &Site) -> anyhow::Result<()> {
+        if self.init && !self.background && (self.display || self.sync) {
+            return Err(error!(Usage, "-i runs until it is stopped; add -b, or give -d and -S by themselves").into());
+        }
         let (journal, inactivity) = (site.journal()?, self.inactivity.unwrap_or(USUAL_INACTIVITY));
         if self.sync {
             let (site, stop, (standbys, timeout)) =

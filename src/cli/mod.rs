@@ -4,6 +4,7 @@ mod background;
 pub mod backup;
 pub mod create_file;
 pub mod db;
+mod hook;
 pub mod jchmod;
 pub mod jfile;
 pub mod jlogadmin;

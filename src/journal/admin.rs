@@ -80,7 +80,21 @@ impl Journal {
     pub(crate) fn set_archive(&self, location: Option<&Path>) -> Result<()> {
         let stored = match location {
             Some(url) if shelf::is_url(url) => Some(shelf::at(url)?.list("").map(|_| StoredPath(url.to_owned()))?),
-            Some(folder) => Some(file::create_folder(folder, PRIVATE_FOLDER).and_then(|()| self.storable(folder))?),
+            Some(url) if url.iter().next().is_some_and(|first| first.as_encoded_bytes().ends_with(b":")) => {
+                fail!(
+                    Usage,
+                    "{} is neither a URL nor a folder; write s3://BUCKET/PREFIX, or start it with ./",
+                    url.display()
+                )
+            }
+            Some(file) if file.exists() && !file.is_dir() => {
+                fail!(Usage, "{} is a file; name a folder", file.display())
+            }
+            Some(folder) => {
+                file::create_folder(folder, PRIVATE_FOLDER)?;
+                rustix::fs::access(folder, rustix::fs::Access::WRITE_OK).cannot("write in", folder)?;
+                Some(self.storable(folder)?)
+            }
             None => None,
         };
         let control = self.control()?;

@@ -1,7 +1,6 @@
 //! The admin log, the program that is told of each entry, and the warning of a disk that is filling up.
 
 use std::io::Write;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
 use std::sync::atomic::Ordering::SeqCst;
@@ -82,9 +81,10 @@ impl Journal {
         if path.metadata().is_ok_and(|found| found.len() > SIZE_MAX_BYTES) {
             drop(std::fs::rename(&path, file::with_suffix(&path, ".old")));
         }
-        let log = std::fs::OpenOptions::new().create(true).append(true).mode(0o600).open(&path);
-        let written = log.and_then(|mut log| log.write_all(format!("{heading} ; {process} ; {message}\n").as_bytes()));
-        written.cannot("write", &path).unwrap_or_else(|error| log::warn!("{error}"));
+        let entry = format!("{heading} ; {process} ; {message}\n");
+        let written = file::NamedFile::open_log(&path)
+            .and_then(|mut log| log.file.write_all(entry.as_bytes()).cannot("write", &path));
+        written.unwrap_or_else(|error| log::warn!("{error}"));
         let Some(line) =
             self.control().ok().and_then(|control| control.notify).filter(|_| std::env::var_os(IN_HOOK).is_none())
         else {

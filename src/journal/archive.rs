@@ -264,6 +264,9 @@ impl Journal {
                     fail!(Usage, "logset {number} is being written")
                 }
                 Some(held) if expected.is_none_or(|expected| expected == held) => held.archived = true,
+                None if expected.is_none() => {
+                    fail!(Usage, "logset {number} holds nothing to copy; 'jlogstatus -l' shows what each holds")
+                }
                 _ => {}
             }
             Ok(())

@@ -5,14 +5,18 @@ use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 
-use rustix::fs::{CWD, FallocateFlags, RenameFlags};
+use rustix::fs::{CWD, FallocateFlags, OFlags, RenameFlags};
 
 use super::fault;
 use crate::error::{IoContext, Result};
 
 /// The mode of folders that hold journaled data.
 pub(crate) const PRIVATE_FOLDER: u32 = 0o700;
+
+/// The folder of the site that this process works on, and the user whose site it is.
+static SITE: OnceLock<(PathBuf, u32)> = OnceLock::new();
 
 /// An open file that names itself in its errors.
 #[derive(Debug)]
@@ -42,6 +46,12 @@ impl NamedFile {
             }
             created => created,
         }
+    }
+
+    /// Like [`NamedFile::open_or_create`], for a log that several processes add to.
+    pub(crate) fn open_log(path: &Path) -> Result<Self> {
+        let log = Self::open_or_create(path)?;
+        rustix::fs::fcntl_setfl(&log.file, OFlags::APPEND).cannot("open", path).map(|()| log)
     }
 
     fn create_private(path: &Path) -> Result<Self> {
@@ -132,11 +142,23 @@ impl NamedFile {
     }
 }
 
+/// Says which site this process works on. It belongs to the owner of `config`, if that exists.
+pub(crate) fn work_on_site(folder: &Path, config: &Path) {
+    if let Ok(found) = config.metadata() {
+        SITE.get_or_init(|| (folder.to_owned(), found.uid()));
+    }
+}
+
 /// Gives what root has just made in a user's private folder to that user, who would otherwise be locked out of a
-/// site by root's backup of it.
+/// site by root's backup of it. The user may have made the site's folder or its archive, and left them open.
 fn hand_over(made: &File, path: &Path) -> Result<()> {
     let folder = rustix::process::geteuid().is_root().then(|| folder_of(path).metadata().ok()).flatten();
-    match folder.filter(|folder| folder.uid() != 0 && folder.mode() & 0o777 == PRIVATE_FOLDER) {
+    let is_of_site = |folder: &fs::Metadata| {
+        let is_in_site =
+            |(site, owner): &(PathBuf, u32)| *owner == folder.uid() && (folder_of(path) == site || path.is_dir());
+        folder.mode() & 0o777 == PRIVATE_FOLDER || SITE.get().is_some_and(is_in_site)
+    };
+    match folder.filter(|folder| folder.uid() != 0 && is_of_site(folder)) {
         Some(folder) => {
             std::os::unix::fs::fchown(made, Some(folder.uid()), Some(folder.gid())).cannot("set the owner of", path)
         }

@@ -26,6 +26,7 @@ use crate::site::Durability;
 use crate::site::maintenance::Terms;
 use crate::site::store::Held;
 use crate::site::usage::{Company, Usage};
+use crate::text::shell_word;
 use crate::transfer::entry::for_each_entry;
 
 /// The transactions that one UNDO names in one database.
@@ -160,7 +161,7 @@ pub(crate) fn take_back(run: &Run<'_>, databases: &mut [Database], ranges: &[Ran
 
 /// Only a database whose changes this site journals can have them taken back. Its last commits are journaled now.
 fn check_in_service(database: &Database, run: &Run<'_>) -> Result<()> {
-    let path = database.path.display();
+    let path = shell_word(&database.path);
     database.root.check_good().and_then(|()| database.root.check_not_suspended())?;
     if database.root.settings.refuses_rollback {
         fail!(NotReady, "rollback of {path} is disabled; run 'dbutil ENABLE {path} FOR ROLLBACK'");

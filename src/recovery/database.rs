@@ -22,6 +22,7 @@ use crate::sqlite::pages::Header;
 use crate::sqlite::target::Standing;
 use crate::sqlite::{self, contents, guard};
 use crate::stored::StoredPath;
+use crate::text::shell_word;
 
 const BUSY_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -149,7 +150,7 @@ impl Database {
             fail!(
                 Foreign,
                 "the input holds the database {0}, which is another name; if it is meant for {path}, add --from {0}",
-                found.display()
+                shell_word(found.as_ref())
             );
         }
         match self.kind.filter(|own| *own != kind) {

@@ -23,6 +23,7 @@ use crate::journal::stream::Preamble;
 use crate::site::root::{Attempt, Handover, Restored};
 use crate::site::usage::{Company, Usage};
 use crate::stored::StoredPath;
+use crate::text::shell_word;
 use crate::transfer::entry::for_each_entry;
 use crate::transfer::filter::Omissions;
 use crate::transfer::output::Output;
@@ -75,7 +76,7 @@ pub(crate) fn recover(
             fail!(
                 NotReady,
                 "recovery of {0} is disabled; run 'dbutil ENABLE {0} FOR RECOVERY'",
-                database.path.display()
+                shell_word(&database.path)
             );
         }
         if !is_restart {

@@ -22,6 +22,7 @@ use crate::os::{Stop, file};
 use crate::site::usage::Company;
 use crate::site::{Durability, RecordFile, Session};
 use crate::stored::check_version;
+use crate::text::shell_word;
 use crate::transfer::input::open_stream;
 use crate::volumes::{Media, VolumeReader};
 
@@ -109,7 +110,7 @@ impl Database {
             Err(error) if self.kind.is_none() => self.root.forget(&self.site).and(Err(error)),
             Err(error) if is_cut(error.kind()) => Err(error.hint(format_args!(
                 "{0} is now marked as bad; run 'dbutil ERASE {0}' and load it again",
-                self.path.display()
+                shell_word(&self.path)
             ))),
             outcome => {
                 self.root.is_bad = false;

@@ -14,6 +14,7 @@ use crate::os::Stop;
 use crate::site::root::{Restored, Root, Settings};
 use crate::site::usage::Company;
 use crate::stored::{StoredPath, check_version};
+use crate::text::shell_word;
 
 const VERSION: u32 = 1;
 
@@ -49,7 +50,7 @@ impl Database {
         if kind == Kind::Sqlite && enrolment.is_none() && copy.is_none() {
             log::warn!(
                 "{0} is not being journaled, so this backup cannot be rolled forward; see 'dbutil ENABLE {0} FOR LOGGING'",
-                self.path.display()
+                shell_word(&self.path)
             );
         }
         let settings = Settings { creator: self.creator(), stored_at: Some(Time::now()), ..self.root.settings.clone() };
@@ -84,7 +85,7 @@ impl Database {
             fail!(
                 Usage,
                 "{0} exists, and was left as it is; run 'dbutil PURGE {0}' first, or restore to another folder",
-                self.path.display()
+                shell_word(&self.path)
             );
         }
         let label = backup::read_label(storage, stop)?;

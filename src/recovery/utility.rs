@@ -17,6 +17,7 @@ use crate::site::{Durability, RecordFile};
 use crate::sqlite::contents::definitions;
 use crate::sqlite::{self, ask, has_prefix, quote, target};
 use crate::stored::StoredPath;
+use crate::text::shell_word;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Flag {
@@ -76,7 +77,8 @@ impl Database {
         if self.enrolment()?.is_some() {
             fail!(
                 Usage,
-                "a database at {path} is lost, and still enrolled; restore it, or give it up with 'dbutil PURGE {path}'"
+                "a database at {path} is lost, and still enrolled; restore it, or give it up with 'dbutil PURGE {}'",
+                shell_word(&self.path)
             );
         }
         Ok(())

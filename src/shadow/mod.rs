@@ -39,6 +39,7 @@ use crate::os::lock::Mode;
 use crate::os::{STOP_CHECK, Stop};
 use crate::site::Site;
 use crate::stored::Document;
+use crate::text::shell_word;
 
 /// A file in the folder that holds all of shadowing's settings and state.
 fn own_path(site: &Site, name: &str) -> PathBuf {
@@ -70,7 +71,7 @@ pub(crate) trait Setting: Document + Default {
 
 /// How a DBE is enrolled. It must have a home partition.
 pub(crate) fn enrolment_of(journal: &Journal, path: &Path) -> Result<Enrolment> {
-    let step = format!("'jlogsql add {} --partition N --id NAME'", path.display());
+    let step = format!("'jlogsql add {} --partition N --id NAME'", shell_word(path));
     match Enrolments::of(journal)?.find(path) {
         Some(enrolment) if enrolment.partition > 0 => Ok(enrolment.clone()),
         Some(_) => fail!(NotReady, "{} has no home partition; 'jlogsql remove' it, and run {step}", path.display()),

@@ -65,10 +65,16 @@ impl Site {
         let home = variable("JBCRELEASEDIR").or_else(|| Some(state?.join("rollforward")));
         let mut site = Self::at(home.ok_or_else(|| error!(Usage, "there is no home folder; set JBCRELEASEDIR"))?)?;
         let group = variable("JBASE_DATABASE").unwrap_or_else(|| groups::DEFAULT.into());
-        site = site.in_group(&group.to_string_lossy()).map_err(|error| error.within("JBASE_DATABASE"))?;
+        let group = groups::check_name(&group.to_string_lossy()).map_err(|error| error.within("JBASE_DATABASE"))?;
+        site = site.in_group(&group)?;
         if let Some(folder) = variable("JBCLOGCONFDIR") {
-            site.journal_folder = std::path::absolute(&folder).cannot("resolve", &folder)?;
+            let folder = std::path::absolute(&folder).cannot("resolve", &folder)?;
+            let holder = file::folder_of(&folder);
+            let is_config_itself =
+                folder.ends_with(CONFIG_FOLDER) && !Journal::exists(&folder) && Journal::exists(holder);
+            site.journal_folder = if is_config_itself { holder.to_owned() } else { folder };
         }
+        file::work_on_site(&site.journal_folder, &site.config_path(""));
         Ok(site)
     }
 

@@ -128,7 +128,7 @@ impl Held<'_> {
             }
             fail!(
                 Foreign,
-                "it exists and is not a copy from this journal, so it was left as it is; name another target with rename="
+                "it exists and is not a copy from this journal, so it was left as it is; name another target with rename=, or leave it out with where="
             );
         };
         if let Some(new) =

@@ -11,6 +11,7 @@ use crate::error::{Result, error, fail};
 use crate::os::file::{self, PRIVATE_FOLDER};
 use crate::os::random;
 use crate::stored::{Document, StoredPath, path_key};
+use crate::text::shell_word;
 
 const FOLDER: &str = "roots";
 
@@ -126,7 +127,7 @@ impl Root {
             fail!(
                 NotReady,
                 "BAD DATABASE: a load of {0} did not finish; run 'dbutil ERASE {0}' and load it again",
-                self.path.display()
+                shell_word(&self.path)
             );
         }
         Ok(())
@@ -147,7 +148,7 @@ impl Root {
     pub(super) fn admit(&self, is_write: bool) -> Result<()> {
         self.check_good()?;
         if self.settings.refuses_access {
-            fail!(NotReady, "access to {0} is disabled; run 'dbutil ENABLE {0} FOR ACCESS'", self.path.display());
+            fail!(NotReady, "access to {0} is disabled; run 'dbutil ENABLE {0} FOR ACCESS'", shell_word(&self.path));
         }
         if is_write { self.check_not_suspended() } else { Ok(()) }
     }

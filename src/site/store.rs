@@ -22,6 +22,7 @@ use crate::os::file::{self, NamedFile, PRIVATE_FOLDER};
 use crate::os::shared::{Guard, Shared};
 use crate::os::{random_word, uptime_ms};
 use crate::stored::{Document, path_key};
+use crate::text::shell_word;
 
 const FOLDER: &str = "files";
 const MAGIC: [u8; 8] = *b"RFWDREC\x01";
@@ -469,7 +470,7 @@ pub(super) fn missing(path: &Path) -> crate::Error {
         true => error!(
             Failed,
             "{0} is a plain directory; make it a record file with 'create-file {0} TYPE=DIR'",
-            path.display()
+            shell_word(path)
         ),
         false => error!(Failed, "there is no record file {}; make it with create-file", path.display()),
     }

@@ -84,6 +84,7 @@ impl Live {
         writer.busy_timeout(Duration::ZERO)?;
         let (shm, wal) =
             (NamedFile::read_only(&with_suffix(path, "-shm"))?, NamedFile::read_only(&with_suffix(path, "-wal"))?);
+        [&shm, &wal].into_iter().try_for_each(|companion| share_like(companion, &database))?;
         let live =
             Self { readers, writer, database, shm, log: Log::new(wal), is_resting: true, pinned_frame: 0, stamp: None };
         live.check_in_place().map(|()| live)
@@ -199,4 +200,20 @@ impl Live {
         }
         Ok(())
     }
+}
+
+/// SQLite gives a log and its index the database's mode, but the group of whoever opens it first. An application that
+/// runs as another user reaches them through the database's group, and could not write without it.
+fn share_like(companion: &NamedFile, database: &NamedFile) -> Result<()> {
+    let inspect = |named: &NamedFile| named.file.metadata().cannot("inspect", &named.path);
+    let (found, wanted) = (inspect(companion)?, inspect(database)?);
+    let is_ours = found.uid() == rustix::process::geteuid().as_raw();
+    let needs_group = wanted.mode() & 0o022 == 0o020 && found.gid() != wanted.gid();
+    if is_ours && needs_group && std::os::unix::fs::fchown(&companion.file, None, Some(wanted.gid())).is_err() {
+        log::warn!(
+            "{} cannot be given the database's group, so other users cannot write; run capture as a member of it",
+            companion.path.display()
+        );
+    }
+    Ok(())
 }

@@ -35,6 +35,9 @@ pub(crate) const OWN_PREFIX: &str = "_rollforward";
 impl From<rusqlite::Error> for Error {
     fn from(cause: rusqlite::Error) -> Self {
         let message = match &cause {
+            other if other.sqlite_error_code() == Some(ErrorCode::ReadOnly) => {
+                format!("{other}; run as a user who can write the database and its folder")
+            }
             rusqlite::Error::SqlInputError { msg, .. } => msg.clone(),
             other => other.to_string(),
         };

@@ -164,7 +164,7 @@ impl Target {
                 }
                 fail!(
                     Foreign,
-                    "it exists and is not a copy from this journal, so it was left as it is; name another target with rename="
+                    "it exists and is not a copy from this journal, so it was left as it is; name another target with rename=, or leave it out with where="
                 );
             };
             applier.connection.busy_timeout(BUSY_TIMEOUT)?;

@@ -193,7 +193,11 @@ impl DatabaseSink {
             );
         }
         if route.is_captured_here {
-            fail!(Usage, "{} is captured into this very journal; name another target with rename=", path.display());
+            fail!(
+                Usage,
+                "{} is captured into this very journal; name another target with rename=, or leave it out with where=",
+                path.display()
+            );
         }
         let outcome = target.write(transaction, database, changes);
         route.position = target.position();
@@ -274,7 +278,7 @@ impl DatabaseSink {
             if is_exact && here.seq > halt.position.seq {
                 fail!(
                     Usage,
-                    "{path} is already at transaction {}, past the end that was asked for; recover to a new path with rename=",
+                    "{path} is already at transaction {}, past the end that was asked for; recover to a new path with rename=, or leave it out with where=",
                     here.seq
                 );
             }

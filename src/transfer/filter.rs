@@ -160,6 +160,8 @@ pub(super) struct Selecting {
     pub(super) sieve: Sieve,
     /// How many transactions were kept in part, and how many at all.
     pub(super) counts: [u64; 2],
+    /// The first and the last transaction that have come.
+    pub(super) seen: Option<(u64, u64)>,
     pub(super) warns_of_splits: bool,
     pub(super) sink: super::job::BoxedSink,
 }
@@ -170,6 +172,8 @@ impl Sink for Selecting {
     }
 
     fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
+        let seq = transaction.position.seq.0;
+        self.seen = Some((self.seen.map_or(seq, |(first, _)| first), seq));
         let sifted = self.sieve.sift(transaction, |entry| Ok(self.selection.judge(entry)))?;
         let is_split = sifted.kept > 0 && sifted.left_out > 0;
         self.counts = [self.counts[0] + u64::from(is_split), self.counts[1] + u64::from(sifted.kept > 0)];
@@ -189,6 +193,13 @@ impl Sink for Selecting {
                 log::warn!("the selection split {}", counted(split, "transaction"))
             }
             _ => {}
+        }
+        if let Some((ids, (first, last))) = self.selection.ids.as_ref().zip(self.seen)
+            && let Some(seq) = ids.iter().map(|id| id.0).filter(|seq| !(first..=last).contains(seq)).min()
+        {
+            log::warn!(
+                "select= names transaction {seq}, but only {first}-{last} were read; check set=, start= and end="
+            );
         }
         self.sink.finish(halt, ending)
     }

@@ -131,6 +131,7 @@ fn selected(sink: BoxedSink, selection: &Selection, warns_of_splits: bool, site:
         selection: selection.clone(),
         sieve: Sieve::new(site.home()),
         counts: [0, 0],
+        seen: None,
         warns_of_splits,
         sink,
     })

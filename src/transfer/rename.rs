@@ -45,11 +45,29 @@ impl Renames {
 
     /// Adds the rules of a file, one on a line. A line that starts with `#` is a remark.
     pub(crate) fn add_file(&mut self, path: &Path) -> Result<()> {
-        let mut lines = Lines::open(path, RULE_MAX_BYTES)?;
+        let (mut lines, count) = (Lines::open(path, RULE_MAX_BYTES)?, self.0.len());
         while let Some(line) = lines.next_line()? {
-            if !line.trim_ascii().starts_with(b"#") {
-                self.add(OsStr::from_bytes(line.trim_ascii())).map_err(|error| lines.locate(error))?;
-            }
+            self.add_line(line.trim_ascii()).map_err(|error| lines.locate(error))?;
+        }
+        if self.0.len() == count {
+            fail!(Usage, "{} holds no rules; write one from,to on each line", path.display());
+        }
+        Ok(())
+    }
+
+    /// A spreadsheet pads its rows with commas, and may have further columns. Neither may become part of a path.
+    fn add_line(&mut self, mut line: &[u8]) -> Result<()> {
+        while let Some(rest) = line.strip_suffix(b",") {
+            line = rest.trim_ascii_end();
+        }
+        if line.is_empty() || line.starts_with(b"#") {
+            return Ok(());
+        }
+        self.add(OsStr::from_bytes(line))?;
+        let has_comma =
+            self.0.last().and_then(|rule| rule.to.file_name()).is_some_and(|name| name.as_bytes().contains(&b','));
+        if has_comma && !line.ends_with(b"\"") {
+            fail!(Usage, "it has more than from,to; put a path that has a comma in double quotes");
         }
         Ok(())
     }

@@ -12,6 +12,7 @@ mod harness;
 mod journal;
 mod ledger;
 mod manual;
+mod mistakes;
 mod monitor;
 mod network;
 mod oracle;

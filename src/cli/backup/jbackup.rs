@@ -13,7 +13,7 @@ use crate::error::{IoContext, Result, error, fail};
 use crate::os::Stop;
 use crate::os::file::{self, folder_of};
 use crate::site::Site;
-use crate::text::parse_size;
+use crate::text::{parse_size, shell_word};
 
 /// Save files and databases while they are in use
 #[derive(clap::Parser)]
@@ -121,7 +121,7 @@ impl Arguments {
                 fail!(Usage, "it needs a list of names; try 'find FOLDER | jbackup -f FILE'")
             }
             Some(list) if list.is_dir() => {
-                fail!(Usage, "{0} is a folder, not a list of names; try 'find {0} | jbackup'", list.display())
+                fail!(Usage, "{0} is a folder, not a list of names; try 'find {0} | jbackup'", shell_word(list))
             }
             _ => names::listed(list, self.null, stop)
                 .map(|listed| if self.recursive { names::walked(listed) } else { listed }),

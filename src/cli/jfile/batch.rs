@@ -80,7 +80,12 @@ impl Script {
     }
 
     fn parse(&mut self, text: &[u8]) -> Result<Op> {
-        let line: &mut Line = &mut serde_json::from_slice(text)
+        let text = str::from_utf8(text)
+            .map_err(|_| error!(Usage, "it is not UTF-8; save it as UTF-8, or use \"value_b64\""))?;
+        if !text.trim_start().starts_with('{') {
+            return Err(error!(Usage, "it is not a JSON object; write one whole object on each line"));
+        }
+        let line: &mut Line = &mut serde_json::from_str(text)
             .map_err(|cause| error!(Usage, "{}", cause.to_string().replace("line 1 ", "")))?;
         let timeout = line
             .timeout

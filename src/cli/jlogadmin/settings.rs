@@ -10,11 +10,11 @@ use base64::prelude::BASE64_STANDARD;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 
 use super::values::{self, OrOff};
-use crate::error::{IoContext, Result, error, fail};
+use crate::cli::hook::{anchored, find_program};
+use crate::error::{IoContext, Result, fail};
 use crate::journal::Journal;
-use crate::journal::admin_log::split_command;
 use crate::journal::control::Warning;
-use crate::os::{file, random};
+use crate::os::random;
 use crate::stored::StoredPath;
 use crate::text::{on_or_off, parse_size, parse_switch};
 
@@ -74,37 +74,13 @@ pub(super) fn set_password(journal: &Journal, password: Option<&OsStr>) -> Resul
 /// Fails unless this user may change the journal.
 pub(super) fn check_access(journal: &Journal, password: Option<&OsStr>) -> Result<()> {
     let folder = journal.config_path("");
-    rustix::fs::access(&folder, rustix::fs::Access::WRITE_OK)
-        .cannot("change", &folder)
-        .map_err(|error| error.hint("run as the user who owns the site"))?;
+    rustix::fs::access(&folder, rustix::fs::Access::WRITE_OK).cannot("change", &folder)?;
     let Some((salt, wanted)) = journal.control()?.password else { return Ok(()) };
     match password.map(OsStr::to_owned).or_else(|| std::env::var_os("ROLLFORWARD_PASSWORD")) {
         None => fail!(WrongKey, "the journal has a password; give it with -j, or in ROLLFORWARD_PASSWORD"),
         Some(given) if hash(&given, &salt)? != wanted => fail!(WrongKey, "that is not the journal's password"),
         Some(_) => Ok(()),
     }
-}
-
-/// The absolute path of a program, which a bare name finds on the PATH too.
-fn find_program(name: &Path) -> Result<std::path::PathBuf> {
-    let folders = std::env::var_os("PATH").filter(|_| name.components().count() == 1).unwrap_or_default();
-    let is_program =
-        |path: &std::path::PathBuf| path.is_file() && rustix::fs::access(path, rustix::fs::Access::EXEC_OK).is_ok();
-    let found = std::iter::once(name.to_owned())
-        .chain(std::env::split_paths(&folders).map(|folder| folder.join(name)))
-        .find(is_program);
-    std::path::absolute(found.ok_or_else(|| error!(Usage, "{} is not a program that can be run", name.display()))?)
-        .cannot("resolve", name)
-}
-
-/// The command with its program made absolute, since it will run from other folders.
-fn anchored(line: &str) -> Result<String> {
-    let mut words = split_command(line)?;
-    if !words[0].contains('/') || words[0].starts_with('/') {
-        return find_program(words[0].as_ref()).map(|_| line.to_owned());
-    }
-    words[0] = file::resolve(&find_program(words[0].as_ref())?)?.to_string_lossy().into_owned();
-    shlex::try_join(words.iter().map(String::as_str)).map_err(|cause| error!(Usage, "{cause}"))
 }
 
 impl Settings {

@@ -188,7 +188,11 @@ impl Arguments {
                     ))
                 })
             }
-            _ => fail!(Usage, "{command} does not take '{}'", options[options.len() - 1].display()),
+            _ => fail!(
+                Usage,
+                "{command} does not take '{}'; put a path with spaces in quotes, or see --help",
+                options[options.len() - 1].display()
+            ),
         }?;
         out.flush()
     }
