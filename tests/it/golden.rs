@@ -59,3 +59,14 @@ fn streams_volumes_and_backups_of_version_1_restore() {
         assert_is_the_shop(&scratch, &format!("from.{backup}"));
     }
 }
+
+#[test]
+fn stores_unloads_and_relayed_journals_of_version_1_load() {
+    let scratch = unpacked();
+    scratch.ok("mkdir stored.d loaded; dbrestor stored.d/app.db -f stored; dbutil CREATE loaded/app.db; dbload loaded/app.db -f unloaded");
+    scratch.ok("cp home/config/site.key standby/config; at standby jlogdup input set=archive output set=database rename=/srv,relayed");
+    assert_is_the_shop(&scratch, "relayed");
+    for copy in ["stored.d/app.db", "loaded/app.db"] {
+        assert_eq!(scratch.query(copy, "SELECT * FROM t"), scratch.query("shop/app.db", "SELECT * FROM t"));
+    }
+}

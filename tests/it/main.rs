@@ -8,6 +8,7 @@ mod failover;
 mod faults;
 mod golden;
 mod groups;
+mod install;
 mod harness;
 mod journal;
 mod ledger;

@@ -10,7 +10,7 @@ use crate::harness::{Running, Scratch, project, wait_until};
 use crate::network::Link;
 use crate::sql::App;
 
-const DATABASE: &str = "primary/srv/app.db";
+pub const DATABASE: &str = "primary/srv/app.db";
 const COPY: &str = "standby/srv/app.db";
 
 pub struct Runbook<'a> {
@@ -19,8 +19,8 @@ pub struct Runbook<'a> {
     commands: VecDeque<(String, String, String)>,
     /// What stands for the examples' own values.
     pub values: Vec<(&'static str, String)>,
-    running: Vec<Running>,
-    link: Link,
+    pub running: Vec<Running>,
+link: Link,
 }
 
 impl<'a> Runbook<'a> {
@@ -60,10 +60,10 @@ impl<'a> Runbook<'a> {
                     .replace("4089", &if listens { 0 } else { self.link.port }.to_string())
                     .replace("ssh ", "ssh -F ssh.conf ");
             }
-            let line = self.values.iter().fold(line, |line, (example, value)| line.replace(example, value));
-            let running =
-                self.scratch.start(&format!("export JBCRELEASEDIR=$PWD/{home}; {}", line.trim_end_matches('&')));
-            if listens {
+            let line = format!("export JBCRELEASEDIR=$PWD/{home}; {line}");
+let line = self.values.iter().fold(line, |line, (example, value)| line.replace(example, value));
+let running = self.scratch.start(line.trim_end_matches('&'));
+if listens {
                 self.link.state.far_port.store(running.port(), std::sync::atomic::Ordering::SeqCst);
             }
             if line.ends_with('&') { self.running.push(running) } else { printed += &running.succeeds().stdout }
@@ -191,4 +191,19 @@ fn a_full_journal_disk() {
     runbook.follow("Make room");
     writer.succeeds();
     assert!(runbook.follow("Check").contains("no damage and no gap"));
+}
+
+#[test]
+fn a_shadow_out_of_sync() {
+    let net = crate::shadow::net::Net::pair("CREATE TABLE t(id INTEGER PRIMARY KEY, v); INSERT INTO t VALUES(1, 'one')", "", "");
+    net.sql("b", "UPDATE t SET v = 'stray'");
+    net.sql("a", "UPDATE t SET v = 'right'");
+    net.start();
+    net.failure("b", "imports");
+    let mut runbook = Runbook::open(&net.scratch, "resync");
+    runbook.values.extend([("primary/srv", "b.d".into()), ("SYSA", "a".into()), ("$PWD/home", "$PWD/b".into())]);
+    assert!(runbook.follow("See why").contains("the copies differ"));
+    runbook.follow("Repair");
+    assert!(runbook.follow("Review").contains("stray"));
+    assert_eq!(net.query("b", "SELECT v FROM t"), "'right'");
 }

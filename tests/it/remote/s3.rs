@@ -185,3 +185,20 @@ fn a_backup_goes_to_a_bucket_and_comes_back() {
         .ok(&format!("mv live saved; mkdir -p other/config; cp site.key other/config; {restore}; diff -r saved live"));
     scratch.fails(1, "NoSuchKey", &restore.replace("monday", "sunday"));
 }
+
+#[test]
+fn the_runbook_recovers_from_the_bucket_alone() {
+    use crate::runbooks::{DATABASE, Runbook, protected};
+    let scratch = Scratch::empty();
+    let app = protected(&scratch);
+    let Some(bucket) = Bucket::start(&scratch, "http") else { return };
+    let (mut runbook, last) = (Runbook::open(&scratch, "s3"), scratch.dump(DATABASE));
+    runbook.follow("Beforehand");
+    wait_until("all is uploaded", || bucket.has_transaction(&scratch, 2));
+    drop((app, runbook.running.pop()));
+    scratch.ok("jlogsql stop; rm -r home primary/srv primary/backup");
+    assert!(runbook.follow("Recover").contains("three"));
+    runbook.follow("Take over");
+    scratch.dump(DATABASE).assert_is(&last, "the recovered database");
+    assert_eq!(scratch.json("jlogstatus --json")["parent_seq"], 2);
+}
