@@ -125,11 +125,16 @@ fn the_log_is_reused_under_a_writer_that_never_pauses() {
     let restarts = || scratch.read("live/app.db-wal").get(16..20).map(<[u8]>::to_vec);
     app.sql("PRAGMA synchronous=OFF;\nUPDATE t SET v=0");
     let salt = restarts();
-    app.sql(&["UPDATE t SET v=v+1"; 15_000].join(";\n"));
-    assert_ne!(restarts(), salt);
+    let mut commits = 2;
+    wait_until("the log starts again", || {
+        app.sql(&["UPDATE t SET v=v+1"; 7000].join(";\n"));
+        commits += 7000;
+        restarts() != salt
+    });
+    scratch.ok("jlogsql sync");
     scratch.ok(COPY);
     scratch.assert_same("copy/app.db", "live/app.db");
-    assert_eq!(scratch.last_seq(), 15_002, "each commit is one transaction");
+    assert_eq!(scratch.last_seq(), commits, "each commit is one transaction");
 }
 
 #[test]

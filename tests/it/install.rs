@@ -19,9 +19,16 @@ fn everything_is_installed_under_a_prefix_and_the_samples_run() {
     scratch.enrolled();
     let crontab = scratch.text("my prefix/share/doc/rollforward/examples/crontab");
     scratch.ok("jlogadmin -w100,1,300; mkdir backup");
-    for line in crontab.lines().filter(|line| line.starts_with(|first: char| first.is_ascii_digit() || "@*".contains(first))) {
-        let command = line.split_whitespace().skip(if line.starts_with('@') { 1 } else { 5 }).collect::<Vec<_>>().join(" ");
-        assert_eq!(scratch.ok(&command.replace("\\%", "%").replace("/srv", "live").replace("/backup", "backup")), "", "{line}");
+    for line in
+        crontab.lines().filter(|line| line.starts_with(|first: char| first.is_ascii_digit() || "@*".contains(first)))
+    {
+        let command =
+            line.split_whitespace().skip(if line.starts_with('@') { 1 } else { 5 }).collect::<Vec<_>>().join(" ");
+        assert_eq!(
+            scratch.ok(&command.replace("\\%", "%").replace("/srv", "live").replace("/backup", "backup")),
+            "",
+            "{line}"
+        );
     }
     scratch.ok("jlogsync -k; jrestore -P -q -f backup/*");
 }

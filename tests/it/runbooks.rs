@@ -20,7 +20,7 @@ pub struct Runbook<'a> {
     /// What stands for the examples' own values.
     pub values: Vec<(&'static str, String)>,
     pub running: Vec<Running>,
-link: Link,
+    link: Link,
 }
 
 impl<'a> Runbook<'a> {
@@ -61,9 +61,9 @@ impl<'a> Runbook<'a> {
                     .replace("ssh ", "ssh -F ssh.conf ");
             }
             let line = format!("export JBCRELEASEDIR=$PWD/{home}; {line}");
-let line = self.values.iter().fold(line, |line, (example, value)| line.replace(example, value));
-let running = self.scratch.start(line.trim_end_matches('&'));
-if listens {
+            let line = self.values.iter().fold(line, |line, (example, value)| line.replace(example, value));
+            let running = self.scratch.start(line.trim_end_matches('&'));
+            if listens {
                 self.link.state.far_port.store(running.port(), std::sync::atomic::Ordering::SeqCst);
             }
             if line.ends_with('&') { self.running.push(running) } else { printed += &running.succeeds().stdout }
@@ -195,7 +195,11 @@ fn a_full_journal_disk() {
 
 #[test]
 fn a_shadow_out_of_sync() {
-    let net = crate::shadow::net::Net::pair("CREATE TABLE t(id INTEGER PRIMARY KEY, v); INSERT INTO t VALUES(1, 'one')", "", "");
+    let net = crate::shadow::net::Net::pair(
+        "CREATE TABLE t(id INTEGER PRIMARY KEY, v); INSERT INTO t VALUES(1, 'one')",
+        "",
+        "",
+    );
     net.sql("b", "UPDATE t SET v = 'stray'");
     net.sql("a", "UPDATE t SET v = 'right'");
     net.start();
