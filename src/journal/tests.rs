@@ -20,7 +20,8 @@ fn body(number: u64) -> Vec<u8> {
 
 fn read(journal: &Journal, start: Option<Bound>) -> Result<Vec<(Vec<u8>, Time)>> {
     let (mut reader, mut found) = (journal.reader(Set::Archive, start)?, Vec::new());
-    while let Some(transaction) = reader.next_transaction()? {
+    while reader.next_time()?.is_some() {
+        let transaction = reader.transaction();
         found.push((transaction.body.to_vec(), transaction.time));
     }
     Ok(found)
@@ -98,7 +99,7 @@ fn racing_writers_and_a_follower_lose_nothing_across_switches() {
         }
         let mut next = [0, 1000, 2000, 3000];
         while next != [1000, 2000, 3000, 4000] {
-            match reader.next_transaction().unwrap() {
+            match reader.next_time().unwrap().map(|_| reader.transaction()) {
                 Some(transaction) => {
                     let expected = &mut next[usize::from(transaction.body[5] - b'0')];
                     assert_eq!(transaction.body, body(*expected));
