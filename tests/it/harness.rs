@@ -87,7 +87,7 @@ impl Scratch {
     }
 
     pub fn command(&self, line: &str) -> Command {
-        let mut command = Command::new("bash");
+        let mut command = Command::new("/bin/bash");
         let path = format!(
             "{}:{}:{}",
             binaries().display(),

@@ -8,7 +8,7 @@ fn everything_is_installed_under_a_prefix_and_the_samples_run() {
     // Small stand-ins save copying the unstripped binaries.
     scratch.ok(&format!(
         r#"mkdir built; for source in {1}/src/bin/*.rs; do name=$(basename $source .rs)
-        printf '#!/bin/sh\nexec {0}/%s "$@"\n' $name > built/$name; done
+        printf '#!/bin/sh\nexec {0}/%s "$@"\n' $name > built/$name; done; chmod +x built/*
         ROLLFORWARD_BIN=$PWD/built {1}/scripts/install --prefix 'my prefix'"#,
         binaries().display(),
         project().display()

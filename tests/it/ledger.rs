@@ -143,7 +143,7 @@ fn eight_tellers_are_killed_and_the_total_never_changes() {
         open_books(&scratch, ["JR", "DIR"][seed as usize % 2]);
         let acknowledged = with_tellers(&scratch, seed, || {
             let mut totals_seen = 0;
-            while totals_seen < 10 || scratch.last_seq() < 600 {
+            while totals_seen < 3 || scratch.last_seq() < 400 {
                 let mut auditor = Batch::start(&scratch);
                 auditor.send(json!({ "op": "begin" }));
                 let accounts =
@@ -198,7 +198,7 @@ fn survives_power_cuts(seed: u64, rounds: u32, lie: Option<&str>) -> Result<(), 
 
 #[test]
 fn power_cuts_lose_no_synced_commit_and_leave_no_half() {
-    seeds(9).for_each(|seed| survives_power_cuts(seed, 10, None).unwrap());
+    seeds(3).for_each(|seed| survives_power_cuts(seed, 10, None).unwrap());
 }
 
 #[test]

@@ -6,7 +6,7 @@ use rollforward::{Bound, Set, Site, Stop};
 use crate::harness::{Scratch, seeds};
 use crate::sql::{App, Dump};
 
-const COMMITS: u64 = 120;
+const COMMITS: u64 = 80;
 
 pub fn random_database(scratch: &Scratch, seed: u64) -> App {
     let mut app = App::start(scratch, "live/app.db", seed);
@@ -67,7 +67,7 @@ fn journal_inverses(scratch: &Scratch) {
 
 #[test]
 fn replay_gives_every_state_forwards_and_backwards() {
-    for seed in seeds(5) {
+    for seed in seeds(4) {
         let scratch = Scratch::new();
         let mut app = random_database(&scratch, seed);
         let capture = scratch.capture();

@@ -162,6 +162,9 @@ impl crate::cli::Command for Arguments {
     const HELP: &str = include_str!("../help/jrestore.txt");
 
     fn run(self, site: &Site) -> anyhow::Result<()> {
+        if self.quiet && !self.verify {
+            return Err(crate::error::error!(Usage, "-q goes with -P").into());
+        }
         self.common.set_priority()?;
         let (storage, options, stop) = (self.common.storage(site), self.options(site)?, crate::cli::stop_on_signals()?);
         let listing = (self.verify && !self.quiet).then_some(if self.json { Listing::Json } else { Listing::Names });

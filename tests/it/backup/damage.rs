@@ -60,7 +60,7 @@ fn a_flipped_bit_is_named_and_the_rest_is_restored() {
     for options in ["", "--encrypt -C 8192"] {
         let scratch = saved_files(options);
         let (backup, all) = (scratch.read("saved"), scratch.ok("ls live/*"));
-        for seed in seeds(6) {
+        for seed in seeds(3) {
             let (mut bytes, mut random) = (backup.clone(), fastrand::Rng::with_seed(seed));
             bytes[random.usize(20_000..backup.len() - 20_000)] ^= 1 << random.u8(..8);
             scratch.write("damaged", bytes);

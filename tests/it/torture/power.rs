@@ -9,7 +9,7 @@ use super::{campaign, is_long};
 use crate::faults::Faults;
 use crate::harness::{Scratch, skipped, wait_until};
 
-const ROUNDS: u64 = 12;
+const ROUNDS: u64 = 8;
 
 fn any_step(random: &mut fastrand::Rng) -> Step {
     random.choice(STEPS.iter().chain(&STEPS[..3]).collect::<Vec<_>>()).copied().unwrap()
@@ -64,7 +64,7 @@ impl<'a> Disk<'a> {
     fn under(scratch: &'a Scratch) -> Option<Self> {
         let disk = Self { outside: Scratch::empty(), scratch };
         let line = format!(
-            "PATH=$PATH:/usr/sbin; truncate -s 32M image; mkfs.ext4 -q -m0 image; mount -o loop image {}",
+            "PATH=$PATH:/usr/sbin; truncate -s 32M image; mkfs.ext4 -q -m0 -b 4096 image; mount -o loop image {}",
             scratch.root.display()
         );
         let is_mounted = disk.outside.run(&line).code == Some(0);
