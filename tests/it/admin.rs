@@ -133,6 +133,7 @@ fn a_notify_message_arrives_as_text() {
         "{told}"
     );
     assert!(lines[3].ends_with(name) && !scratch.path("hacked").exists(), "{told}");
+    let _archive = scratch.archive_on_a_used_disk();
     scratch.ok("jlogadmin -w1,1,300");
     assert!(scratch.text("told").contains("WARNING") && scratch.text("told").contains("Journal Log Files now at"));
 }

@@ -70,6 +70,13 @@ impl Scratch {
         scratch
     }
 
+    /// Moves the archive to the build's own disk. A scratch folder may be on one that is all but empty.
+    pub fn archive_on_a_used_disk(&self) -> TempDir {
+        let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        self.ok(&format!("jlogadmin --archive '{}'", folder.path().display()));
+        folder
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.root.join(name)
     }

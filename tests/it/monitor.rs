@@ -76,6 +76,7 @@ fn an_idle_writer_keeps_the_sync_interval_itself() {
 #[test]
 fn the_monitor_tells_of_each_trouble_and_of_nothing_else() {
     let scratch = Scratch::new();
+    let _archive = scratch.archive_on_a_used_disk();
     let told = |options: &str| scratch.fails(16, "", &format!("jlogmonitor --once {options}")).stdout;
     assert_eq!(scratch.ok("jlogadmin -w100,1,300; jlogmonitor --once; jlogmonitor --once -C100 -E -I1 -S1"), "");
     assert!(
