@@ -26,6 +26,8 @@ pub mod cli;
 mod crypto;
 mod error;
 mod files;
+#[cfg(any(test, fuzzing))]
+mod fuzz;
 mod journal;
 mod os;
 mod presence;

@@ -26,6 +26,12 @@ pub(crate) fn seeded_checksum(seed: u64, bytes: &[u8]) -> u64 {
     checksum(bytes) ^ seed.wrapping_mul(0x9e37_79b9_7f4a_7c15)
 }
 
+/// Whether a stored checksum is the computed one. For the fuzzer it always is, so that it reaches what lies behind.
+#[inline]
+pub(crate) fn agrees<T: PartialEq>(stored: T, computed: T) -> bool {
+    cfg!(fuzzing) || stored == computed
+}
+
 /// A short name for a path.
 pub(crate) fn path_key(path: &Path) -> u64 {
     checksum(path.as_os_str().as_encoded_bytes())
@@ -149,7 +155,7 @@ impl Format {
             }
             fail!(Damage, "this is not a rollforward {}, or its first bytes are damaged", self.name);
         }
-        if LE::read_u64(sum) != checksum(covered) {
+        if !agrees(LE::read_u64(sum), checksum(covered)) {
             fail!(Damage, "the header of the {} fails its checksum", self.name);
         }
         check_version(LE::read_u32(&bytes[8..]), self.version)?;

@@ -8,7 +8,7 @@ use std::thread::{self, JoinHandle};
 use super::item::{HEAD_MAX_BYTES, LENGTHS_BYTES};
 use crate::crypto::Key;
 use crate::error::{IoContext, Result, error, fail};
-use crate::stored::{Format, HEADER_BYTES, checksum};
+use crate::stored::{Format, HEADER_BYTES, agrees, checksum};
 
 pub(super) const FORMAT: Format = Format { magic: *b"RFWDBKUP", version: 1, name: "backup" };
 /// A chunk takes no more items once it has this much.
@@ -101,7 +101,7 @@ impl Chunk {
         };
         let is_sound = is_read
             && self.plain.len() == header.plain_bytes
-            && (header.is_encrypted || checksum(&self.plain) == header.check);
+            && (header.is_encrypted || agrees(header.check, checksum(&self.plain)));
         is_sound.then_some(()).ok_or_else(|| error!(Damage, "chunk {} of the backup fails its checksum", header.number))
     }
 }

@@ -21,6 +21,7 @@ pub mod recovery;
 pub mod shadow;
 
 use std::process::ExitCode;
+use std::sync::OnceLock;
 
 use anyhow::Context;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
@@ -103,7 +104,11 @@ impl std::error::Error for Reported {}
 
 /// Makes the first signal a request to stop at a transaction boundary. A second one ends the process at once.
 fn stop_on_signals() -> anyhow::Result<Stop> {
-    let stop = Stop::default();
+    static STOP: OnceLock<Stop> = OnceLock::new();
+    if let Some(stop) = STOP.get() {
+        return Ok(stop.clone());
+    }
+    let stop = STOP.get_or_init(Stop::default).clone();
     let signalled = Stop::default();
     // A command that was started under nohup keeps ignoring the hang-up.
     for signal in

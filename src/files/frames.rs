@@ -7,7 +7,7 @@ use byteorder::{ByteOrder, LE};
 
 use crate::error::{Error, Result, error, fail};
 use crate::os::map::LockedMap;
-use crate::stored::seeded_checksum;
+use crate::stored::{agrees, seeded_checksum};
 
 pub(super) const FRAME_BYTES: usize = 4096;
 /// The checksum, then one word: the epoch in 40 bits, the kind in 8 and the length of the contents in 16.
@@ -133,7 +133,7 @@ impl Frames {
         match (kind, bytes.get(8..HEADER_BYTES + (word >> 48) as usize)) {
             (Some(&kind), Some(covered))
                 if epoch <= self.tree.epoch
-                    && seeded_checksum(self.salt ^ u64::from(number), covered) == LE::read_u64(bytes) =>
+                    && agrees(LE::read_u64(bytes), seeded_checksum(self.salt ^ u64::from(number), covered)) =>
             {
                 Ok(Frame { kind, is_young: epoch == self.tree.epoch, contents: &covered[8..] })
             }

@@ -12,7 +12,7 @@ use crate::error::{Result, error, fail};
 use crate::os::file::NamedFile;
 use crate::os::map::LockedMap;
 use crate::os::random_word;
-use crate::stored::{Format, HEADER_BYTES, checksum};
+use crate::stored::{Format, HEADER_BYTES, agrees, checksum};
 
 pub(crate) const FORMAT: Format = Format { magic: *b"RFWDFILE", version: 1, name: "record file" };
 /// Each part has a sector of its own, so that a power cut cannot tear it.
@@ -68,7 +68,7 @@ impl Head {
             fail!(Foreign, "it is not a record file");
         }
         let [salt, spec_check, ..] = FORMAT.fields(block.first_chunk().unwrap_or(&[0; HEADER_BYTES]))?;
-        if size_bytes < FRAME_BYTES || checksum(&block[HEADER_BYTES..SPEC_END]) != spec_check {
+        if size_bytes < FRAME_BYTES || !agrees(spec_check, checksum(&block[HEADER_BYTES..SPEC_END])) {
             fail!(Damage, "its header is cut short or fails its checksum");
         }
         let (frames, spec) =
@@ -95,7 +95,7 @@ impl Head {
     }
 
     fn load_checkpoint(&mut self) -> Result<()> {
-        let sound = CHECKPOINTS.into_iter().filter(|&offset| checksum(self.slot(offset).0) == self.slot(offset).1);
+        let sound = CHECKPOINTS.into_iter().filter(|&offset| agrees(self.slot(offset).1, checksum(self.slot(offset).0)));
         let latest = sound.max_by_key(|&offset| LE::read_u64(self.slot(offset).0));
         self.load_slot(latest.ok_or_else(|| error!(Damage, "both copies of its checkpoint fail their checksums"))?)
     }

@@ -15,7 +15,7 @@ use crate::change::{HistoryId, Place, Seq, Time};
 use crate::error::{IoContext, Result, error, fail};
 use crate::os::file::{self, NamedFile};
 use crate::os::map::WriteMap;
-use crate::stored::{Format, HEADER_BYTES, checksum};
+use crate::stored::{Format, HEADER_BYTES, agrees, checksum};
 
 const FORMAT: Format = Format { magic: *b"RFWDLOGS", version: 1, name: "logset file" };
 const BLOCK_BYTES: u64 = 4096;
@@ -273,7 +273,7 @@ impl Stripes {
     fn decode_slot(&self, slot: &[u8]) -> Option<Cursor> {
         let cursor = Cursor::from_words(std::array::from_fn(|index| LE::read_u64(&slot[index * 8..])));
         let fits = cursor.generation == self.segment.start.generation && cursor.offset <= self.segment.capacity_bytes;
-        (fits && slot == encode_slot(cursor, self.segment.salt)).then_some(cursor)
+        (fits && agrees(slot, &encode_slot(cursor, self.segment.salt))).then_some(cursor)
     }
 }
 

@@ -12,7 +12,7 @@ use byteorder::{ByteOrder, LE};
 use crate::change::spool::{MEMORY_MAX_BYTES, Spool};
 use crate::change::{HistoryId, Position, Seq, Time, Transaction};
 use crate::error::{Result, error, fail};
-use crate::stored::checksum;
+use crate::stored::{agrees, checksum};
 
 pub(crate) const HEADER_BYTES: usize = 44;
 /// The largest body. Bodies over [`MEMORY_MAX_BYTES`] go through a spool file.
@@ -76,7 +76,7 @@ impl Header {
     }
 
     fn decode(bytes: &[u8], salt: u32) -> Result<Self> {
-        if LE::read_u32(&bytes[40..]) != checksum(&bytes[..40]) as u32 ^ salt {
+        if !agrees(LE::read_u32(&bytes[40..]), checksum(&bytes[..40]) as u32 ^ salt) {
             fail!(Damage, "a record's header fails its checksum");
         }
         let field = |index: usize| LE::read_u64(&bytes[index * 8..]);
@@ -113,7 +113,7 @@ impl Header {
             (true, REWRITTEN) => self.checksum,
             (true, _) => running_checksum(position.checksum, self.seq, self.time, self.body_check),
         };
-        if self.checksum != expected {
+        if !agrees(self.checksum, expected) {
             fail!(Fork, "transaction {} does not follow from those before it", self.seq);
         }
         (position.seq, position.checksum) = (self.seq, self.checksum);
@@ -225,7 +225,7 @@ impl<R: Read> Decoder<R> {
         if self.body.is_none() && self.spool_body()? == Found::Stalled {
             return Ok(Found::Stalled);
         }
-        if checksum(self.body()) != self.header.body_check {
+        if !agrees(self.header.body_check, checksum(self.body())) {
             return Err(error!(Damage, "transaction {} fails its checksum", self.header.seq));
         }
         Ok(Found::Record)

@@ -10,6 +10,7 @@ use super::pages::{Page, PageSet, Pages, corrupt, page_size_from, read_page};
 use crate::change::WalMark;
 use crate::error::{Result, error, fail};
 use crate::os::file::NamedFile;
+use crate::stored::agrees;
 
 const HEADER_BYTES: u64 = 32;
 const FRAME_HEADER_BYTES: usize = 24;
@@ -147,6 +148,15 @@ impl Log {
         Self { file, index: Index::default(), mark: WalMark::default(), buffer: Vec::new(), used_bytes: 0 }
     }
 
+    /// A log with no wal-index, all of whose frames count as published.
+    #[cfg(any(test, fuzzing))]
+    pub(crate) fn unindexed(file: NamedFile, page_size: u32) -> Result<Self> {
+        let mut index = Index { page_size, ..Index::default() };
+        file.read_at(&mut index.salt, 16)?;
+        index.end.frame = (file.size_bytes()?.saturating_sub(HEADER_BYTES) / index.frame_bytes() as u64) as u32;
+        Ok(Self { index, ..Self::new(file) })
+    }
+
     /// Takes note of what has been published.
     pub(super) fn refresh(&mut self, index: Index) -> Result<()> {
         if index.salt != self.index.salt {
@@ -193,7 +203,7 @@ impl Log {
             self.used_bytes += index.frame_bytes();
             mark.checksum = index.checksum(index.checksum(mark.checksum, &header[..8]), page);
             let [number, count] = words::<BE>(header);
-            if header[8..16] != index.salt || words::<BE>(&header[16..]) != mark.checksum || number == 0 {
+            if header[8..16] != index.salt || !agrees(words::<BE>(&header[16..]), mark.checksum) || number == 0 {
                 break;
             }
             let frame = match commits.frames.len() * page.len() < HELD_MAX_BYTES {

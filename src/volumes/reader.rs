@@ -11,7 +11,7 @@ use super::{FILE_BLOCK_BYTES, HEADER_BYTES, Header, Kind, MAGIC, Media, VERSION,
 use crate::error::{IoContext, Result, error, fail};
 use crate::os::file::NamedFile;
 use crate::os::{self, STOP_CHECK};
-use crate::stored::{check_version, checksum};
+use crate::stored::{agrees, check_version, checksum};
 
 /// Reads a set of volumes. After an error of kind damage or gap, reading on resumes at the next sound block.
 pub(crate) struct VolumeReader {
@@ -139,7 +139,7 @@ impl VolumeReader {
         let is_whole = header.as_ref().map(|header| self.fill(header.size_bytes)).transpose()?;
         let block = &self.buffer[self.unread.clone()];
         let Some(header) = header.filter(|header| {
-            is_whole == Some(true) && checksum(&block[16..header.size_bytes]) == LE::read_u64(&block[8..])
+            is_whole == Some(true) && agrees(LE::read_u64(&block[8..]), checksum(&block[16..header.size_bytes]))
         }) else {
             let next = memchr::memmem::find(&block[1..], MAGIC).map(|at| at + 1);
             // A block that the end of a tape cut off is written again on the next.
