@@ -22,6 +22,7 @@
 #include <sys/stat.h>
 #include <sys/syscall.h>
 #include <sys/sysmacros.h>
+#include <sys/uio.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -161,6 +162,10 @@ ssize_t write(int descriptor, const void *bytes, size_t length) {
 
 ssize_t pwrite64(int descriptor, const void *bytes, size_t length, off64_t offset) {
     return fails_on(descriptor) ? -1 : syscall(SYS_pwrite64, descriptor, bytes, length, offset);
+}
+
+ssize_t pwritev64(int descriptor, const struct iovec *parts, int count, off64_t offset) {
+    return fails_on(descriptor) ? -1 : syscall(SYS_pwritev, descriptor, parts, count, offset, 0);
 }
 
 ssize_t pread64(int descriptor, void *bytes, size_t length, off64_t offset) {

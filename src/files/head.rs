@@ -95,7 +95,8 @@ impl Head {
     }
 
     fn load_checkpoint(&mut self) -> Result<()> {
-        let sound = CHECKPOINTS.into_iter().filter(|&offset| agrees(self.slot(offset).1, checksum(self.slot(offset).0)));
+        let sound =
+            CHECKPOINTS.into_iter().filter(|&offset| agrees(self.slot(offset).1, checksum(self.slot(offset).0)));
         let latest = sound.max_by_key(|&offset| LE::read_u64(self.slot(offset).0));
         self.load_slot(latest.ok_or_else(|| error!(Damage, "both copies of its checkpoint fail their checksums"))?)
     }

@@ -12,7 +12,7 @@ use super::prefault::{Prefaulter, STEP_BYTES};
 use super::record::{BODY_MAX_BYTES, HEADER_BYTES, Header, kind, running_checksum};
 use super::{Journal, Level, Locked};
 use crate::change::seal::Envelope;
-use crate::change::{Extended, Origin, Position, Time};
+use crate::change::{Extended, Origin, Position, Seq, Time};
 use crate::error::{Error, Result, error, fail};
 use crate::os::Stop;
 use crate::stored::checksum;
@@ -34,7 +34,8 @@ pub struct Appender {
     /// The logset that a switch could not go to yet.
     wants_room: Option<LogsetNumber>,
     envelope: Option<Box<Envelope>>,
-    has_appended: bool,
+    /// The last transaction that this writer appended.
+    appended: Option<Seq>,
     archivers: Vec<JoinHandle<()>>,
     prefaulter: Prefaulter,
 }
@@ -69,7 +70,7 @@ impl Journal {
             alarm: None,
             wants_room: None,
             envelope: None,
-            has_appended: false,
+            appended: None,
             archivers: Vec::new(),
             prefaulter: Prefaulter::default(),
         })
@@ -112,7 +113,7 @@ impl Appender {
             let body = if encrypts { envelope.seal(plain)? } else { plain };
             match self.attempt(body, checksum(body), encrypts)? {
                 Attempt::Appended(position, time) => {
-                    self.has_appended = true;
+                    self.appended = Some(position.seq);
                     if self.alarm.take().is_some() {
                         self.journal.state().set_alarm("");
                     }
@@ -170,8 +171,9 @@ impl Appender {
                 return Ok(Attempt::Blocked(error!(NotReady, "the journal is suspended; run 'jlogadmin -a on'")));
             }
         }
+        let is_syncing = self.appended.is_none_or(|seq| seq <= journal.synced().seq);
         if let Some(stripes) = &self.stripes
-            && let Some(after) = locked.write(stripes, body, body_check)
+            && let Some(after) = locked.write(stripes, body, body_check, is_syncing)
         {
             drop(locked);
             // Pages that are readied are dirty, which would only slow a writer that syncs as it goes.
@@ -239,7 +241,7 @@ impl Appender {
 
 impl Drop for Appender {
     fn drop(&mut self) {
-        if self.has_appended {
+        if self.appended.is_some() {
             self.journal
                 .sync()
                 .and_then(|()| self.journal.check_capacity())
@@ -250,9 +252,9 @@ impl Drop for Appender {
 }
 
 impl Locked<'_> {
-    /// Adds a record to the open segment, if there is room for it.
+    /// Adds a record to the open segment, if there is room for it. `is_syncing` says that a sync is likely to follow.
     #[inline]
-    fn write(&self, stripes: &Stripes, body: &[u8], body_check: u64) -> Option<Cursor> {
+    fn write(&self, stripes: &Stripes, body: &[u8], body_check: u64, is_syncing: bool) -> Option<Cursor> {
         let published = self.journal.state().tail();
         let before = published.get();
         let (seq, time, length) = (before.seq.next(), Time::now(), body.len() as u64);
@@ -262,8 +264,11 @@ impl Locked<'_> {
         if after.offset > stripes.segment.capacity_bytes {
             return None;
         }
-        stripes.write(before.offset, &header.encode(stripes.segment.salt));
-        stripes.write(before.offset + HEADER_BYTES as u64, body);
+        let header = header.encode(stripes.segment.salt);
+        if !(is_syncing && stripes.try_write_unmapped(before.offset, [&header, body])) {
+            stripes.write(before.offset, &header);
+            stripes.write(before.offset + HEADER_BYTES as u64, body);
+        }
         published.set(after);
         stripes.note_in_index(before, after);
         Some(after)

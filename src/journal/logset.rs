@@ -1,9 +1,9 @@
 //! The files of one logset. Records run through them in 4 KiB blocks, round-robin.
 //!
-//! Writers copy into maps. Readers use `pread`: they need a private copy anyway, since the logset may be reused
+//! Writers copy into maps, except between one sync and the next. Readers use `pread`: they need a private copy anyway, since the logset may be reused
 //! beneath them, and a bad disk then gives an error instead of a signal.
 
-use std::io::{self, IoSliceMut, Read};
+use std::io::{self, IoSlice, IoSliceMut, Read};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -182,6 +182,16 @@ impl Stripes {
             self.stripes[stripe].map.write(file_offset, piece);
             (offset, bytes) = (offset + piece.len() as u64, rest);
         }
+    }
+
+    /// Writes with a system call, if the bytes lie in one file, and says whether it did.
+    ///
+    /// This is the faster way between syncs. Each sync takes the page out of every map that has written to it, and the
+    /// fault that brings it back dirties the kernel's whole folio, which may be hundreds of pages.
+    pub(super) fn try_write_unmapped(&self, offset: u64, parts: [&[u8]; 2]) -> bool {
+        let ((stripe, file_offset, run), size_bytes) = (self.locate(offset), parts[0].len() + parts[1].len());
+        let file = &self.stripes[stripe].file.file;
+        size_bytes <= run && rustix::io::pwritev(file, &parts.map(IoSlice::new), file_offset) == Ok(size_bytes)
     }
 
     fn read(&self, mut offset: u64, mut buffer: &mut [u8]) -> io::Result<()> {

@@ -9,6 +9,7 @@ mod append;
 pub(crate) mod archive;
 pub(crate) mod control;
 pub(crate) mod exit;
+mod gather;
 pub(crate) mod landmarks;
 mod logset;
 pub(crate) mod merge;

@@ -7,7 +7,7 @@ use std::sync::mpsc::{SyncSender, sync_channel};
 use super::logset::Stripes;
 
 pub(super) const STEP_BYTES: u64 = 1 << 20;
-const STEPS_AHEAD: u64 = 4;
+const STEPS_AHEAD: u64 = 16;
 
 #[derive(Default)]
 pub(super) struct Prefaulter {

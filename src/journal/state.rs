@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU64, fence};
 
 use super::control::Cursor;
+use super::gather::Gathering;
 use crate::error::Result;
 use crate::os::shared::{RobustMutex, Shared, Signal};
 
@@ -16,6 +17,7 @@ const SYNC_ERRNO: usize = 2;
 const REWRITE: usize = 3;
 const SYNCED_AT_MS: usize = 4;
 const WARNED: usize = 5;
+const GATHERING: usize = 8;
 const TAIL: usize = 16;
 const SYNCED: usize = 32;
 const ALARM: usize = 128;
@@ -83,6 +85,11 @@ impl State {
 
     pub(super) fn synced_at_ms(&self) -> &AtomicU64 {
         &self.0.words[SYNCED_AT_MS]
+    }
+
+    pub(super) fn gathering(&self) -> Gathering<'_> {
+        let word = |index: usize| &self.0.words[GATHERING + index];
+        Gathering { arrived: word(0), served: word(1), quorum: word(2), deadline_us: word(3), timed_us: word(4) }
     }
 
     /// The end of the last whole record. Written under the append mutex.

@@ -22,10 +22,17 @@ impl Journal {
 
     /// Returns when transaction `seq`, which has been appended, is on disk.
     pub(crate) fn sync_through(&self, seq: Seq) -> Result<()> {
-        let state = self.state();
+        let (state, gathering) = (self.state(), self.state().gathering());
         let is_done = || state.synced().get().seq >= seq;
+        if !is_done() {
+            gathering.arrive();
+        }
         while !is_done() {
             self.check_sync_latch()?;
+            if let Some(delay) = gathering.delay(LEADER_CHECK) {
+                state.sync_ended().wait_unless(delay, is_done);
+                continue;
+            }
             let mut leader = state.sync_mutex().try_lock();
             if matches!(leader, Ok(None)) {
                 state.sync_ended().wait_unless(LEADER_CHECK, || {
@@ -34,7 +41,7 @@ impl Journal {
                 });
             }
             if let Some(guard) = leader? {
-                let outcome = if is_done() { Ok(()) } else { self.lead_sync() };
+                let outcome = if is_done() { Ok(()) } else { gathering.serve(|| self.lead_sync()) };
                 drop(guard);
                 state.sync_ended().notify();
                 return outcome;

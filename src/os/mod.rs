@@ -61,6 +61,12 @@ pub(crate) fn uptime_ms() -> u64 {
     now.tv_sec as u64 * 1000 + now.tv_nsec as u64 / 1_000_000
 }
 
+/// The same in microseconds, at a little more cost.
+pub(crate) fn uptime_us() -> u64 {
+    let now = clock_gettime(ClockId::Monotonic);
+    now.tv_sec as u64 * 1_000_000 + now.tv_nsec as u64 / 1000
+}
+
 /// The processor time that this process has used, in user and in system mode.
 pub(crate) fn processor_time() -> (Duration, Duration) {
     // SAFETY: `rusage` is plain integers, so zero is a valid value, and the pointer is to a live one.

@@ -22,6 +22,9 @@ const GATE_BYTE: u64 = 0;
 /// Held shared by every process that has the memory open.
 const PRESENCE_BYTE: u64 = 1;
 
+/// How often a taker tries a mutex before it sleeps: for some tens of microseconds.
+const SPINS_MAX: u32 = 60;
+
 #[repr(C)]
 pub(crate) struct Memory<const WORDS: usize> {
     magic: AtomicU64,
@@ -107,6 +110,13 @@ impl RobustMutex {
     }
 
     pub(crate) fn lock(&self) -> Result<Guard<'_>> {
+        // Most holders are done in less time than sleeping and waking would take.
+        for _ in 0..SPINS_MAX {
+            if let Some(guard) = self.try_lock()? {
+                return Ok(guard);
+            }
+            (0..16).for_each(|_| std::hint::spin_loop());
+        }
         // SAFETY: the first opener initialised the mutex.
         self.guard(unsafe { libc::pthread_mutex_lock(self.0.get()) })
     }

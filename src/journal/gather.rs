@@ -1,0 +1,55 @@
+//! Letting busy writers share one sync.
+//!
+//! Left alone they form two groups, one syncing while the other commits. So a sync is put off until as many have come
+//! back as the last one released, or for a moment. A lone writer never waits. These counts only time the syncs: no
+//! value of them can make one wrong.
+
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use crate::os::uptime_us;
+
+/// A sync is put off by no more than this many times the length of the last, nor than this time.
+const DELAY_MAX_SYNCS: u64 = 3;
+const DELAY_MAX_US: u64 = 1000;
+
+pub(super) struct Gathering<'a> {
+    /// Counts requests for a sync.
+    pub(super) arrived: &'a AtomicU64,
+    /// That count as the last sync began.
+    pub(super) served: &'a AtomicU64,
+    /// The next sync begins at this count, or else at this time.
+    pub(super) quorum: &'a AtomicU64,
+    pub(super) deadline_us: &'a AtomicU64,
+    /// The last deadline for which some waiter has set a timer.
+    pub(super) timed_us: &'a AtomicU64,
+}
+
+impl Gathering<'_> {
+    pub(super) fn arrive(&self) {
+        self.arrived.fetch_add(1, SeqCst);
+    }
+
+    /// How long to sleep while others come, or `None` if the sync is due. Timers are dear, so only one waiter keeps
+    /// the deadline, and the rest are given `otherwise`.
+    pub(super) fn delay(&self, otherwise: Duration) -> Option<Duration> {
+        if self.arrived.load(SeqCst) >= self.quorum.load(SeqCst) {
+            return None;
+        }
+        let deadline_us = self.deadline_us.load(SeqCst);
+        // A process in another time namespace may have set it.
+        let left_us = deadline_us.checked_sub(uptime_us()).filter(|left_us| *left_us <= DELAY_MAX_US)?;
+        let keeps_time = self.timed_us.swap(deadline_us, SeqCst) != deadline_us;
+        Some(if keeps_time { Duration::from_micros(left_us) } else { otherwise })
+    }
+
+    /// Runs a sync, and sets the terms of the next. The caller holds the sync mutex.
+    pub(super) fn serve<T>(&self, sync: impl FnOnce() -> T) -> T {
+        let (arrived, started_us) = (self.arrived.load(SeqCst), uptime_us());
+        let released = arrived.saturating_sub(self.served.swap(arrived, SeqCst));
+        let (outcome, now_us) = (sync(), uptime_us());
+        self.deadline_us.store(now_us + DELAY_MAX_US.min(DELAY_MAX_SYNCS * (now_us - started_us)), SeqCst);
+        self.quorum.store(self.arrived.load(SeqCst) + released, SeqCst);
+        outcome
+    }
+}
