@@ -17,12 +17,13 @@ use super::stream::{Event, StreamReader};
 use crate::change::seal::Envelope;
 use crate::change::{Position, Seq, Time, Transaction};
 use crate::crypto::Key;
-use crate::error::{Result, fail};
+use crate::error::{Error, Result, error, fail};
 
 /// A segment that is being read.
 pub(super) struct LivePart {
     decoder: Decoder<StripeReader>,
-    is_sealed: bool,
+    /// Its last transaction, once it is sealed.
+    last: Option<Seq>,
     /// The epoch at which the segment was last seen open.
     epoch: Option<u64>,
 }
@@ -32,7 +33,7 @@ impl LivePart {
     pub(super) fn new(stripes: Arc<Stripes>, start: Cursor, spool_folder: &Path) -> Self {
         let (end, salt) = (stripes.segment.end, stripes.segment.salt);
         let input = StripeReader { stripes, range: start.offset..end.unwrap_or(start).offset };
-        Self { decoder: Decoder::new(input, salt, spool_folder), is_sealed: end.is_some(), epoch: None }
+        Self { decoder: Decoder::new(input, salt, spool_folder), last: end.map(|end| end.seq), epoch: None }
     }
 
     fn stripes(&self) -> &Stripes {
@@ -43,6 +44,7 @@ impl LivePart {
     pub(super) fn next(&mut self, position: &mut Position) -> Result<bool> {
         let found = self.decoder.next().and_then(|found| match found {
             Found::Record => self.decoder.header.advance(position).map(|()| true),
+            _ if self.last.is_some_and(|last| position.seq < last) => Err(ends_early()),
             Found::Nothing | Found::Stalled => Ok(false),
         });
         found.map_err(|error| {
@@ -54,6 +56,10 @@ impl LivePart {
         let place = self.stripes().place(self.decoder.input.range.start - self.decoder.behind_bytes());
         Transaction { place: Some(place), ..self.decoder.transaction(self.stripes().segment.history) }
     }
+}
+
+fn ends_early() -> Error {
+    error!(Damage, "its records end before the transactions that it should hold")
 }
 
 enum Part {
@@ -209,7 +215,7 @@ impl Reader {
         let outcome = part.next(&mut self.position);
         match outcome {
             Ok(true) => return Ok(Some(Step::Transaction)),
-            Ok(false) if part.is_sealed => return Ok(Some(Step::LogsetEnd)),
+            Ok(false) if part.last.is_some() => return Ok(Some(Step::LogsetEnd)),
             _ => {}
         }
         let (state, generation) = (journal.state(), part.stripes().segment.start.generation);
@@ -217,6 +223,9 @@ impl Reader {
         if outcome.is_ok() {
             let tail = journal.tail()?;
             if tail.generation == generation && tail.seq > self.position.seq {
+                if part.decoder.input.range.end >= tail.offset {
+                    return Err(ends_early().within(format_args!("logset {}", part.stripes().number)));
+                }
                 journal.sync_through(tail.seq)?;
                 part.decoder.input.range.end = tail.offset;
                 return Ok(None);
@@ -237,7 +246,7 @@ impl Reader {
                 outcome?;
                 part.epoch = epoch;
                 if let Some(end) = segment.end {
-                    (part.decoder.input.range.end, part.is_sealed) = (end.offset, true);
+                    (part.decoder.input.range.end, part.last) = (end.offset, Some(end.seq));
                 }
                 Ok(None)
             }
@@ -322,7 +331,7 @@ impl Reader {
         let start = index.last().copied().unwrap_or(segment.start);
         let mut position = start.position(segment.history);
         let mut part = LivePart::new(stripes, start, &self.spool_folder);
-        if !part.is_sealed && end.generation == generation {
+        if part.last.is_none() && end.generation == generation {
             journal.sync_through(end.seq)?;
             part.decoder.input.range.end = end.offset;
         }
