@@ -50,17 +50,15 @@ pub(crate) struct Media {
 }
 
 impl Media {
-    /// The device for a volume, counting from 1. It asks where it must, if there is a terminal to ask on.
-    fn device(&self, volume: u32, is_wrong: bool) -> Result<Option<PathBuf>> {
-        let listed = self.devices.get(volume as usize - 1).filter(|_| !is_wrong);
-        if volume == 1 || (listed.is_some() && !self.prompts) {
+    /// The device for a volume, after `used` others. It asks where it must, if there is a terminal to ask on.
+    fn device(&self, volume: u32, used: usize, is_wrong: bool) -> Result<Option<PathBuf>> {
+        let listed = self.devices.get(used).filter(|_| !is_wrong);
+        if used == 0 || (listed.is_some() && !self.prompts) {
             return Ok(listed.cloned());
         }
         let terminal =
             File::options().read(true).write(true).open("/dev/tty").ok().filter(|_| io::stderr().is_terminal());
-        let (Some(mut terminal), Some(usual)) =
-            (terminal, self.devices.get((volume as usize - 1) % self.devices.len().max(1)))
-        else {
+        let (Some(mut terminal), Some(usual)) = (terminal, self.devices.get(used % self.devices.len().max(1))) else {
             if self.prompts {
                 fail!(Usage, "there is no terminal on which to ask for volume {volume}");
             }

@@ -24,6 +24,8 @@ pub(crate) struct VolumeReader {
     payload: std::ops::Range<usize>,
     pub(crate) set: Option<u64>,
     pub(crate) volume: u32,
+    /// How many devices came before this one. The volume's number does not tell, since some may be missing.
+    used: usize,
     /// The next block's number; `None` while any will do.
     expected: Option<u64>,
     is_at_label: bool,
@@ -55,6 +57,7 @@ impl VolumeReader {
             payload: 0..0,
             set: None,
             volume: 1,
+            used: 0,
             expected,
             is_at_label,
             has_ended: false,
@@ -90,8 +93,9 @@ impl VolumeReader {
     }
 
     fn next_volume(&mut self, is_wrong: bool) -> Result<()> {
-        let (volume, ended) = (self.volume + u32::from(!is_wrong), self.input.path.display().to_string());
-        let Some(device) = self.media.device(volume, is_wrong)? else {
+        let (volume, used) = (self.volume.saturating_add(u32::from(!is_wrong)), self.used + usize::from(!is_wrong));
+        let ended = self.input.path.display().to_string();
+        let Some(device) = self.media.device(volume, used, is_wrong)? else {
             self.has_ended = true;
             match self.set {
                 None => fail!(Damage, "{ended} holds no volume"),
@@ -101,8 +105,8 @@ impl VolumeReader {
                 ),
             }
         };
-        (self.input, self.unread, self.volume, self.is_at_label) =
-            (Self::open(&device).inspect_err(|_| self.has_ended = true)?, 0..0, volume, true);
+        self.input = Self::open(&device).inspect_err(|_| self.has_ended = true)?;
+        (self.unread, self.volume, self.used, self.is_at_label) = (0..0, volume, used, true);
         Ok(())
     }
 
@@ -157,7 +161,7 @@ impl VolumeReader {
         if std::mem::take(&mut self.is_at_label)
             && let Err(error) = self.check_label(&header)
         {
-            if self.volume > 1 && io::stderr().is_terminal() {
+            if self.used > 0 && io::stderr().is_terminal() {
                 log::error!("{error}");
                 return Ok(self.next_volume(true)?);
             }
@@ -184,11 +188,14 @@ impl VolumeReader {
         let start = self.unread.start + HEADER_BYTES;
         (self.payload, self.set, self.volume) = (start..start + header.length, Some(header.set), header.volume);
         self.unread.start += header.size_bytes;
-        self.expected = Some(header.number + u64::from(header.kind != Kind::Label as u8));
+        self.expected = Some(header.number.saturating_add(u64::from(header.kind != Kind::Label as u8)));
         (self.has_ended, self.blocks) = (header.kind == Kind::Last as u8, self.blocks + 1);
-        if self.has_ended && self.media.devices.len() > self.volume as usize {
-            let unread = self.media.devices[self.volume as usize..]
+        if self.has_ended {
+            let unread = self
+                .media
+                .devices
                 .iter()
+                .skip(self.used + 1)
                 .find(|device| device.metadata().is_ok_and(|found| found.is_file() && found.len() > 0));
             unread.into_iter().for_each(|device| {
                 log::warn!("the set ends with volume {}, so {} was not read", self.volume, device.display())

@@ -144,7 +144,7 @@ impl VolumeWriter {
                 last.output.file = File::open("/dev/null").cannot("open", "/dev/null".as_ref())?;
             }
         }
-        let (output, name) = match self.media.device(number, false)? {
+        let (output, name) = match self.media.device(number, self.volumes.len(), false)? {
             _ if let Some(given) = self.given.take() => (given, None),
             Some(device) => self.open(&device)?,
             None if number == 1 => (standard(io::stdout(), "standard output")?, None),

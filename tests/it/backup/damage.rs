@@ -160,3 +160,19 @@ fn a_full_disk_is_an_error_and_leaves_no_half() {
     let differences = scratch.fails(7, "No space left", &mounted(line)).stdout;
     assert!(differences.lines().all(|line| line.starts_with("Only in live")), "{differences}");
 }
+
+#[test]
+fn every_volume_after_a_missing_one_is_restored() {
+    let scratch = saved_files("");
+    scratch.ok("ls live/* | jbackup -m1 $(printf -- '-f v%s ' {1..9}); test -e v4");
+    for missing in ["v1", "v2"] {
+        let devices = format!("$(printf -- '-f %s ' $(ls v? | grep -v {missing}))");
+        let outcome = scratch.run(&format!("rm -rf out; jrestore -a {devices} -c 'live out'"));
+        assert!(
+            matches!(outcome.code, Some(5 | 6)) && outcome.stderr.contains("the rest is whole"),
+            "{}",
+            outcome.stderr
+        );
+        scratch.ok("cmp live/39 out/39");
+    }
+}
