@@ -1,7 +1,7 @@
 //! Where a backup is kept: on volumes, or as one volume behind a URL.
 
 use std::fs::File;
-use std::io::{self, IsTerminal};
+use std::io;
 use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::sync::Arc;
@@ -83,9 +83,6 @@ impl Storage {
         let is_encrypted = self.is_encrypted || shelved.as_ref().is_some_and(|at| at.shelf.is_remote());
         let key = is_encrypted.then(|| self.key.check().map(|()| self.key.clone())).transpose()?;
         let Some(at) = shelved else {
-            if self.media.devices.is_empty() && io::stdout().is_terminal() {
-                fail!(Usage, "standard output is a terminal; name a device with -f, or use a pipe");
-            }
             return Ok((VolumeWriter::new(&self.media)?, key, None));
         };
         let taken = error!(Output, "{} exists, and is never replaced; choose another name", at.shelf.locate(&at.name));
@@ -107,9 +104,6 @@ impl Storage {
     /// The volumes, whether they must be encrypted, and what downloads them.
     pub(super) fn open(&self, starts_anywhere: bool) -> Result<(VolumeReader, bool, Option<Courier>)> {
         let Some(at) = self.shelved()? else {
-            if self.media.devices.is_empty() && io::stdin().is_terminal() {
-                fail!(Usage, "standard input is a terminal; name a device with -f, or use a pipe");
-            }
             return Ok((VolumeReader::new(&self.media, starts_anywhere, false)?, self.is_encrypted, None));
         };
         let ((input, mut output), mut object) = (pipe()?, at.shelf.open(&at.name)?);

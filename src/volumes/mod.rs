@@ -110,6 +110,9 @@ impl Header {
 }
 
 fn standard(descriptor: impl AsFd, name: &str) -> Result<NamedFile> {
+    if descriptor.as_fd().is_terminal() {
+        fail!(Usage, "{name} is a terminal; name a device with -f, or use a pipe");
+    }
     Ok(NamedFile {
         file: descriptor.as_fd().try_clone_to_owned().cannot("open", name.as_ref())?.into(),
         path: name.into(),

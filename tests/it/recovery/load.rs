@@ -137,3 +137,16 @@ fn an_interrupted_load_leaves_the_database_bad_until_it_is_erased() {
     scratch.ok("dbload new/retail < out");
     assert!(scratch.records("live/retail") == before && scratch.records("new/retail") == before);
 }
+
+#[test]
+fn a_terminal_is_never_taken_for_a_volume() {
+    let scratch = shop();
+    let program = "import os, subprocess, sys
+_, terminal = os.openpty()
+sys.exit(subprocess.call(sys.argv[1:], stdin=terminal, stdout=terminal))";
+    scratch.write("terminal.py", program);
+    for line in ["dbunload live/orders", "dbstore live/orders", "dbload new/orders", "dbrestor new/orders", "jrestore"]
+    {
+        scratch.fails(2, "is a terminal", &format!("python3 terminal.py {line}"));
+    }
+}
