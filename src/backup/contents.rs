@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::attributes::Attributes;
-use super::item::{Entry, Extent, Item, Trailer};
+use super::item::{Entry, Extent, Item, LABEL_MAX_BYTES, Trailer};
 use super::reader::{Reader, is_loss};
 use super::{Label, Selection, Storage, Summary, Watch};
 use crate::error::{Error, IoContext, Result, error, fail};
@@ -31,7 +31,8 @@ pub(super) enum Part<'a> {
     Lost,
 }
 
-pub(super) struct Contents {
+/// A backup that is being read. Pipes and tapes can be read only once.
+pub(crate) struct Contents {
     reader: Reader,
     /// Reading goes on after damage.
     goes_on: bool,
@@ -64,7 +65,16 @@ pub(super) struct Contents {
 }
 
 impl Contents {
-    pub(super) fn open(storage: &Storage, starts_anywhere: bool, goes_on: bool, stop: &Stop) -> Result<Self> {
+    /// Reads as far as the label. With `resynchronises`, the input may start anywhere, and reading goes on after damage.
+    pub(crate) fn open(storage: &Storage, resynchronises: bool, stop: &Stop) -> Result<Self> {
+        Self::start(storage, resynchronises, resynchronises, stop)
+    }
+
+    pub(crate) fn label(&self) -> Result<&Label> {
+        self.label.as_ref().ok_or_else(|| error!(Damage, "the backup has no label"))
+    }
+
+    fn start(storage: &Storage, starts_anywhere: bool, goes_on: bool, stop: &Stop) -> Result<Self> {
         let mut contents = Self {
             reader: Reader::open(storage, starts_anywhere, stop)?,
             goes_on,
@@ -88,9 +98,7 @@ impl Contents {
         let mut json = Vec::new();
         loop {
             match contents.next_item()? {
-                Some(Item::Label) if json.len() < super::save::LABEL_MAX_BYTES => {
-                    json.extend_from_slice(contents.reader.payload())
-                }
+                Some(Item::Label) if json.len() < LABEL_MAX_BYTES => json.extend_from_slice(contents.reader.payload()),
                 other => {
                     (contents.ahead, contents.label) = (other, serde_json::from_slice(&json).ok());
                     return Ok(contents);
@@ -266,11 +274,6 @@ impl Contents {
     }
 }
 
-/// Reads no more of a backup than its label.
-pub(crate) fn read_label(storage: &Storage, stop: &Stop) -> Result<Label> {
-    Contents::open(storage, false, false, stop)?.label.ok_or_else(|| error!(Damage, "the backup has no label"))
-}
-
 /// Checks every checksum of a backup, and shows what `selection` wants of it. It reads on past damage.
 pub(crate) fn verify(
     storage: &Storage,
@@ -279,7 +282,7 @@ pub(crate) fn verify(
     watch: Watch<'_>,
     stop: &Stop,
 ) -> Result<Summary> {
-    let (mut contents, mut summary) = (Contents::open(storage, starts_anywhere, true, stop)?, Summary::default());
+    let (mut contents, mut summary) = (Contents::start(storage, starts_anywhere, true, stop)?, Summary::default());
     while let Some(entry) = contents.next_entry()? {
         if let Some(extent) = contents.extent()?
             && selection.wants(&entry.kind, entry.name(), contents.folder())

@@ -13,6 +13,7 @@ use crate::change::{Position, Time};
 
 pub(super) const LENGTHS_BYTES: usize = 8;
 pub(super) const HEAD_MAX_BYTES: usize = 1 << 20;
+pub(super) const LABEL_MAX_BYTES: usize = 1 << 20;
 
 /// The order of the variants, here and in [`Kind`], is part of the format.
 #[derive(Debug, Serialize, Deserialize)]

@@ -23,7 +23,7 @@ mod writer;
 
 use std::path::{Path, PathBuf};
 
-pub(crate) use contents::{read_label, verify};
+pub(crate) use contents::{Contents, verify};
 pub(crate) use restore::{Existing, Restoring, restore};
 pub(crate) use roll::Roll;
 pub(crate) use save::{Saving, save};
@@ -61,7 +61,6 @@ pub(crate) struct Summary {
     pub(crate) size_bytes: u64,
     /// How much of the media the backup takes.
     pub(crate) stored_bytes: u64,
-
     pub(crate) label: Option<Label>,
     /// Where the journal stood when the backup ended, or where a restore was rolled forward to.
     pub(crate) end: Option<Position>,

@@ -4,7 +4,6 @@
 
 use std::ffi::OsString;
 use std::fs::{self, File};
-
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
@@ -15,7 +14,7 @@ use super::contents::{Contents, Part};
 use super::item::{Entry, Extent, Kind};
 use super::stage::{Draft, Stage, in_the_way};
 use super::stores::Store;
-use super::{Relocation, Roll, Selection, Storage, Summary, Watch};
+use super::{Relocation, Roll, Selection, Summary, Watch};
 use crate::error::{Error, ErrorKind, IoContext, Result, error, fail};
 use crate::os::Stop;
 use crate::site::Site;
@@ -46,8 +45,6 @@ pub(crate) struct Restoring {
     /// Whether record files become directory files or hashed files, whatever they were.
     pub(crate) as_directories: Option<bool>,
     pub(crate) roll: Option<Roll>,
-    /// The input may start anywhere, and what follows damage is restored too.
-    pub(crate) resynchronises: bool,
 }
 
 pub(super) struct Restorer<'a> {
@@ -81,12 +78,11 @@ pub(super) struct Restorer<'a> {
 /// Success means that everything that was asked for is in place, and on disk.
 pub(crate) fn restore(
     site: &Site,
-    storage: &Storage,
+    mut contents: Contents,
     options: &Restoring,
     watch: Watch<'_>,
     stop: &Stop,
 ) -> Result<Summary> {
-    let mut contents = Contents::open(storage, options.resynchronises, options.resynchronises, stop)?;
     if let Some(roll) = &options.roll {
         contents.journal = Some(roll.prepare(site, contents.label.as_ref())?);
     }

@@ -14,7 +14,7 @@ use rustix::io::Errno;
 use survey::{Object, Survey};
 
 use super::attributes::Attributes;
-use super::item::{Entry, Extent, Item, Kind, Trailer};
+use super::item::{Entry, Extent, Item, Kind, LABEL_MAX_BYTES, Trailer};
 use super::online::{self, Live};
 use super::writer::Writer;
 use super::{Label, Storage, Summary, Watch, image, scratch_folder};
@@ -28,8 +28,6 @@ use crate::site::Site;
 use crate::sqlite::pages;
 use crate::stored::StoredPath;
 use crate::text::counted;
-
-pub(super) const LABEL_MAX_BYTES: usize = 1 << 20;
 
 #[derive(Clone)]
 pub(crate) struct Saving {

@@ -13,6 +13,7 @@ use crate::crypto::Key;
 use crate::error::{Error, IoContext, Result, error, fail};
 use crate::journal::shelf::{self, Shelf};
 use crate::os::file::NamedFile;
+use crate::site::Site;
 use crate::text::without_password;
 use crate::volumes::{Media, VolumeReader, VolumeWriter};
 
@@ -60,9 +61,10 @@ impl Shelved {
 impl Storage {
     pub(crate) const BUFFERS: usize = 8;
 
-    /// Unencrypted, unless it is read and turns out to be, or lies behind a URL.
-    pub(crate) fn new(media: Media, key: Key) -> Self {
-        Self { media, key, is_encrypted: false, buffers: Self::BUFFERS }
+    /// With no `keyfile` it has the site key, and is unencrypted unless it turns out to be, or lies behind a URL.
+    pub(crate) fn new(media: Media, keyfile: Option<&Path>, site: &Site) -> Self {
+        let key = keyfile.map_or_else(|| site.key(), Key::in_file);
+        Self { media, key, is_encrypted: keyfile.is_some(), buffers: Self::BUFFERS }
     }
 
     fn shelved(&self) -> Result<Option<Shelved>> {

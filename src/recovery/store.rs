@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::database::{Database, Kind};
-use crate::backup::{self, Restoring, Saving, Storage, Summary, Watch};
+use crate::backup::{self, Contents, Restoring, Saving, Storage, Summary, Watch};
 use crate::capture;
 use crate::change::{Seq, Time};
 use crate::error::{Result, error, fail};
@@ -88,7 +88,8 @@ impl Database {
                 shell_word(&self.path)
             );
         }
-        let label = backup::read_label(storage, stop)?;
+        let contents = Contents::open(storage, false, stop)?;
+        let label = contents.label()?.clone();
         let note = serde_json::from_value::<Note>(label.note);
         let note = note.map_err(|_| error!(Foreign, "the backup was not made by dbstore; restore it with jrestore"))?;
         check_version(note.dbstore, VERSION)?;
@@ -103,7 +104,7 @@ impl Database {
         }
         let mut restoring = Restoring::default();
         restoring.relocation.add_pair(&note.path, &self.path)?;
-        let summary = backup::restore(&self.site, storage, &restoring, watch, stop)?;
+        let summary = backup::restore(&self.site, contents, &restoring, watch, stop)?;
         self.refresh().and_then(|()| self.settle_guards(stop))?;
         let source: PathBuf = note.path.0;
         let own = Restored {

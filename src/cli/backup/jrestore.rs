@@ -6,7 +6,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use regex::bytes::{Regex, RegexBuilder};
 
 use super::{Common, Display, Listing, label_json, summary_json, totals};
-use crate::backup::{self, Existing, Relocation, Restoring, Roll, Selection, Summary};
+use crate::backup::{self, Contents, Existing, Relocation, Restoring, Roll, Selection, Summary};
 use crate::cli::create_file::is_directory_type;
 use crate::error::{Result, error};
 use crate::site::Site;
@@ -136,8 +136,8 @@ impl Arguments {
             (_, true) => Existing::Keep,
             _ => Existing::Refuse,
         };
-        let (selection, as_directories, resynchronises) = (self.selection(), self.file_type, self.anywhere);
-        Ok(Restoring { selection, relocation, existing, as_directories, roll: self.roll(site)?, resynchronises })
+        let (selection, as_directories) = (self.selection(), self.file_type);
+        Ok(Restoring { selection, relocation, existing, as_directories, roll: self.roll(site)? })
     }
 
     fn report(&self, summary: &Summary) {
@@ -170,12 +170,13 @@ impl crate::cli::Command for Arguments {
         let listing = (self.verify && !self.quiet).then_some(if self.json { Listing::Json } else { Listing::Names });
         let mut display = Display::new(&self.common, listing);
         if self.label {
-            display.out.json(&label_json(Some(&backup::read_label(&storage, &stop)?)))?;
+            display.out.json(&label_json(Some(Contents::open(&storage, false, &stop)?.label()?)))?;
             return Ok(display.finish()?);
         }
         let outcome = match self.verify {
             true => backup::verify(&storage, &options.selection, self.anywhere, &mut |seen| display.show(seen), &stop),
-            false => backup::restore(site, &storage, &options, &mut |seen| display.show(seen), &stop),
+            false => Contents::open(&storage, self.anywhere, &stop)
+                .and_then(|contents| backup::restore(site, contents, &options, &mut |seen| display.show(seen), &stop)),
         };
         if let Some(summary) = outcome.as_ref().ok().filter(|_| self.json && self.quiet) {
             display.out.json(&summary_json(summary))?;

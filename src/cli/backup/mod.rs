@@ -14,7 +14,6 @@ use serde_json::{Value, json};
 use super::Command;
 use super::print::{Out, notice, progress};
 use crate::backup::{Label, Seen, Storage, Summary};
-use crate::crypto::Key;
 use crate::error::{IoContext, Result, error};
 use crate::site::Site;
 use crate::text::{counted, parse_size};
@@ -65,8 +64,7 @@ impl Common {
     fn storage(&self, site: &Site) -> Storage {
         let block_bytes = self.block_size.or(self.big_blocks.then_some(BIG_BLOCK_BYTES));
         let media = Media { devices: self.devices.clone(), block_bytes, ..Media::default() };
-        let key = self.keyfile.as_deref().map_or_else(|| site.key(), Key::in_file);
-        Storage { is_encrypted: self.keyfile.is_some(), buffers: self.buffers.into(), ..Storage::new(media, key) }
+        Storage { buffers: self.buffers.into(), ..Storage::new(media, self.keyfile.as_deref(), site) }
     }
 
     /// It comes before any thread is started, since each has a priority of its own.

@@ -1,18 +1,14 @@
 //! `dbstore` and `dbrestor`.
 
 use std::ffi::OsString;
-use std::io::IsTerminal;
-use std::os::unix::fs::FileTypeExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use super::Maintenance;
 use super::report::moment;
 use crate::backup::{Seen, Storage, Summary};
 use crate::cli::print::{Out, notice, progress};
 use crate::cli::{Command, stop_on_signals};
-use crate::crypto::Key;
-use crate::error::{IoContext, Result, error, fail};
-use crate::os::{Stop, StoppableInput, file};
+use crate::error::Result;
 use crate::recovery::database::Database;
 use crate::site::Site;
 use crate::text::parse_size;
@@ -84,10 +80,10 @@ impl Command for Store {
     fn run(self, site: &Site) -> anyhow::Result<()> {
         let stop = stop_on_signals()?;
         let mut database = self.maintenance.choose(self.db.as_ref(), true, site, &stop)?;
-        let (is_piped, key) = (self.file.is_empty(), self.keyfile.as_deref().map_or_else(|| site.key(), Key::in_file));
-        let mut storage =
-            Storage::new(Media { devices: self.file, volume_max_bytes: self.volume_size, ..Media::default() }, key);
-        storage.is_encrypted |= self.encrypt || self.keyfile.is_some();
+        let is_piped = self.file.is_empty();
+        let media = Media { devices: self.file, volume_max_bytes: self.volume_size, ..Media::default() };
+        let mut storage = Storage::new(media, self.keyfile.as_deref(), site);
+        storage.is_encrypted |= self.encrypt;
         let bar = progress(None, "files");
         let summary = database.store(storage, &mut counting(&bar), &stop)?;
         bar.finish_and_clear();
@@ -100,39 +96,14 @@ impl Command for Store {
     }
 }
 
-/// A copy of a backup that comes through a pipe, since its label is read before the rest.
-fn keep_piped(devices: &[PathBuf], site: &Site, stop: &Stop) -> Result<Option<std::fs::File>> {
-    let mut input: Box<dyn std::io::Read> = match devices {
-        [] if std::io::stdin().is_terminal() => fail!(Usage, "name the backup with -f, or give it on standard input"),
-        [] => Box::new(StoppableInput(stop.clone())),
-        [pipe] if pipe.metadata().is_ok_and(|found| found.file_type().is_fifo()) => {
-            Box::new(std::fs::File::open(pipe).cannot("open", pipe)?)
-        }
-        _ => return Ok(None),
-    };
-    file::create_folder(site.home(), file::PRIVATE_FOLDER)?;
-    let mut copy = tempfile::tempfile_in(site.home()).cannot("spool the backup in", site.home())?;
-    match std::io::copy(&mut input, &mut copy).cannot("spool the backup in", site.home()) {
-        _ if stop.requested() => Err(error!(Interrupted, "a signal stopped the restore")),
-        outcome => outcome.map(|_| Some(copy)),
-    }
-}
-
 impl Command for Restore {
     const HELP: &str = include_str!("../help/dbrestor.txt");
 
     fn run(self, site: &Site) -> anyhow::Result<()> {
         let stop = stop_on_signals()?;
         let mut database = self.maintenance.choose(self.db.as_ref(), !self.file.is_empty(), site, &stop)?;
-        let copy = keep_piped(&self.file, site, &stop)?;
-        let of_copy = |copy: &std::fs::File| {
-            vec![Path::new("/proc/self/fd").join(std::os::fd::AsRawFd::as_raw_fd(copy).to_string())]
-        };
-        let media = Media { devices: copy.as_ref().map_or(self.file, of_copy), ..Media::default() };
-        let (storage, bar) = (
-            Storage::new(media, self.keyfile.as_deref().map_or_else(|| site.key(), Key::in_file)),
-            progress(None, "files"),
-        );
+        let media = Media { devices: self.file, ..Media::default() };
+        let (storage, bar) = (Storage::new(media, self.keyfile.as_deref(), site), progress(None, "files"));
         let summary = database.restore(&storage, self.from.as_deref(), &mut counting(&bar), &stop)?;
         bar.finish_and_clear();
         Ok(say(&conclusion(&database, "RESTORED", &summary))?)

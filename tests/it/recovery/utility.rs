@@ -111,3 +111,13 @@ fn a_maintenance_word_is_checked_and_never_shown() {
     scratch.fails(1, "there is no database", "dbutil PURGE live/orders/SELL");
     assert_eq!(scratch.ok("ls live/orders"), "head\nline\n");
 }
+
+#[test]
+fn dbrestor_reads_its_volumes_once_and_holds_them_to_its_key() {
+    let scratch = shop();
+    scratch.ok("head -c 1500000 /dev/urandom > big; jfile write live/orders/head big < big; echo 'a phrase' > phrase");
+    scratch.ok("dbstore live/orders -m 1MiB -f one -f two --keyfile phrase; mkfifo first second");
+    let _feed = scratch.start("cat one > first; cat two > second");
+    scratch.ok("dbrestor copy/orders -f first -f second --keyfile phrase; jfile read copy/orders/head big | cmp - big");
+    scratch.fails(10, "not encrypted", "dbstore live/orders -f plain; dbrestor other/orders -f plain --keyfile phrase");
+}
