@@ -3,13 +3,12 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use super::Maintenance;
+use super::{Destination, Maintenance};
 use crate::cli::print::{Out, notice, progress};
 use crate::cli::{Command, stop_on_signals};
 use crate::error::Result;
 use crate::recovery::unload::DataSet;
 use crate::site::Site;
-use crate::text::parse_size;
 use crate::volumes::Media;
 
 /// Write all of a database as a portable stream
@@ -18,15 +17,8 @@ use crate::volumes::Media;
 pub struct Unload {
     /// The database. Without it, standard input names it
     db: Option<OsString>,
-    /// The file or device to write; repeat it for each volume. The default is standard output
-    #[arg(short, long, value_name = "FILE")]
-    file: Vec<PathBuf>,
-    /// The most to put on one volume, such as 4GiB
-    #[arg(short = 'm', long, value_name = "SIZE", value_parser = parse_size)]
-    volume_size: Option<u64>,
-    /// Encrypt with the site key
-    #[arg(long)]
-    encrypt: bool,
+    #[command(flatten)]
+    destination: Destination,
     /// Print the counts as one JSON object
     #[arg(long, requires = "file")]
     json: bool,
@@ -75,11 +67,8 @@ impl Command for Unload {
     fn run(self, site: &Site) -> anyhow::Result<()> {
         let stop = stop_on_signals()?;
         let mut database = self.maintenance.choose(self.db.as_ref(), true, site, &stop)?;
-        let (media, bar) = (
-            Media { devices: self.file, volume_max_bytes: self.volume_size, ..Media::default() },
-            progress(None, "entries"),
-        );
-        let (sets, volumes) = database.unload(&media, self.encrypt, &stop, &|| bar.inc(1))?;
+        let (media, bar) = (self.destination.media(), progress(None, "entries"));
+        let (sets, volumes) = database.unload(&media, self.destination.encrypt, &stop, &|| bar.inc(1))?;
         bar.finish_and_clear();
         let ending = [format!("END OF VOLUME {volumes}, 0 WRITE ERRORS RECOVERED"), "DATABASE UNLOADED".to_owned()];
         if media.devices.is_empty() {

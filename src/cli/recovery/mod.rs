@@ -9,12 +9,15 @@ pub mod store;
 
 use std::ffi::OsString;
 use std::io::IsTerminal;
+use std::path::PathBuf;
 
 use super::Command;
 use crate::error::{Result, error};
 use crate::os::Stop;
 use crate::recovery::database::Database;
 use crate::site::Site;
+use crate::text::parse_size;
+use crate::volumes::Media;
 use script::Script;
 
 const WORD_VARIABLE: &str = "ROLLFORWARD_MAINT";
@@ -28,6 +31,26 @@ pub(super) fn definitions() -> Vec<clap::Command> {
         load::Unload::definition(),
         dbutil::Arguments::definition(),
     ]
+}
+
+/// Where dbstore and dbunload write.
+#[derive(clap::Args)]
+struct Destination {
+    /// Where to write; repeat it for each volume. The default is standard output
+    #[arg(short, long, value_name = "FILE")]
+    file: Vec<PathBuf>,
+    /// The most to put on one volume, such as 4GiB
+    #[arg(short = 'm', long, value_name = "SIZE", value_parser = parse_size)]
+    volume_size: Option<u64>,
+    /// Encrypt with the site key
+    #[arg(long)]
+    encrypt: bool,
+}
+
+impl Destination {
+    fn media(&self) -> Media {
+        Media { devices: self.file.clone(), volume_max_bytes: self.volume_size, ..Media::default() }
+    }
 }
 
 /// The maintenance word, for those who did not create the database.

@@ -3,15 +3,14 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use super::Maintenance;
 use super::report::moment;
+use super::{Destination, Maintenance};
 use crate::backup::{Seen, Storage, Summary};
 use crate::cli::print::{Out, notice, progress};
 use crate::cli::{Command, stop_on_signals};
 use crate::error::Result;
 use crate::recovery::database::Database;
 use crate::site::Site;
-use crate::text::parse_size;
 use crate::volumes::Media;
 
 /// Back up one database, with the stamp that dbrecov needs
@@ -20,15 +19,8 @@ use crate::volumes::Media;
 pub struct Store {
     /// The database. Without it, standard input names it
     db: Option<OsString>,
-    /// The file, device or URL to write; repeat it for each volume. The default is standard output
-    #[arg(short, long, value_name = "FILE")]
-    file: Vec<PathBuf>,
-    /// The most to put on one volume, such as 4GiB
-    #[arg(short = 'm', long, value_name = "SIZE", value_parser = parse_size)]
-    volume_size: Option<u64>,
-    /// Encrypt with the site key
-    #[arg(long)]
-    encrypt: bool,
+    #[command(flatten)]
+    destination: Destination,
     /// Encrypt with the key in this file
     #[arg(long, value_name = "FILE")]
     keyfile: Option<PathBuf>,
@@ -80,15 +72,13 @@ impl Command for Store {
     fn run(self, site: &Site) -> anyhow::Result<()> {
         let stop = stop_on_signals()?;
         let mut database = self.maintenance.choose(self.db.as_ref(), true, site, &stop)?;
-        let is_piped = self.file.is_empty();
-        let media = Media { devices: self.file, volume_max_bytes: self.volume_size, ..Media::default() };
-        let mut storage = Storage::new(media, self.keyfile.as_deref(), site);
-        storage.is_encrypted |= self.encrypt;
+        let mut storage = Storage::new(self.destination.media(), self.keyfile.as_deref(), site);
+        storage.is_encrypted |= self.destination.encrypt;
         let bar = progress(None, "files");
         let summary = database.store(storage, &mut counting(&bar), &stop)?;
         bar.finish_and_clear();
         let line = conclusion(&database, "STORED", &summary);
-        if is_piped {
+        if self.destination.file.is_empty() {
             notice(line);
             return Ok(());
         }
