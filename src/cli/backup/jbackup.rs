@@ -72,10 +72,11 @@ pub struct Arguments {
     /// Read, check and list everything, and save nothing
     #[arg(short = 'P', long, conflicts_with_all = [
         "online", "devices", "media_size", "encrypt", "keyfile", "summary", "level", "no_compression", "big_blocks", "block_size",
+        "buffers",
     ])]
     scan: bool,
     /// With -P, print a JSON line for each object
-    #[arg(long, requires = "scan")]
+    #[arg(long, conflicts_with = "verbose")]
     json: bool,
 }
 
@@ -108,6 +109,22 @@ impl<'a> Report<'a> {
 }
 
 impl Arguments {
+    fn check(&self) -> Result<()> {
+        // clap waives `requires` when what is required conflicts with another option that was given.
+        if self.json && !self.scan {
+            fail!(Usage, "--json goes with -P; -s and -S write JSON about a backup");
+        }
+        let mut taken: Vec<_> = self.common.devices.iter().filter_map(|device| file::resolve(device).ok()).collect();
+        for report in self.summary.iter().chain(&self.statistics) {
+            let place = file::resolve(report)?;
+            if taken.contains(&place) {
+                fail!(Usage, "{} is named twice; -f, -s and -S each need a file of their own", report.display());
+            }
+            taken.push(place);
+        }
+        Ok(())
+    }
+
     fn names(&self, stop: &Stop) -> Result<Names> {
         if let Some(account) = &self.account {
             let user = nix::unistd::User::from_name(account).ok().flatten();
@@ -148,7 +165,7 @@ impl crate::cli::Command for Arguments {
     const HELP: &str = include_str!("../help/jbackup.txt");
 
     fn run(self, site: &Site) -> anyhow::Result<()> {
-        self.common.set_priority()?;
+        self.check().and_then(|()| self.common.set_priority())?;
         if self.control_files {
             log::info!("-c changes nothing, since indexes are always saved");
         }

@@ -78,10 +78,10 @@ pub struct Arguments {
     ])]
     label: bool,
     /// With -P, show only the summary
-    #[arg(short, long, requires = "verify", conflicts_with = "verbose")]
+    #[arg(short, long, conflicts_with = "verbose")]
     quiet: bool,
     /// With -P, print a JSON line for each object; with -q too, one for the summary
-    #[arg(long, requires = "verify")]
+    #[arg(long, conflicts_with = "verbose")]
     json: bool,
     /// Print help
     #[arg(long, action = clap::ArgAction::HelpLong)]
@@ -162,8 +162,9 @@ impl crate::cli::Command for Arguments {
     const HELP: &str = include_str!("../help/jrestore.txt");
 
     fn run(self, site: &Site) -> anyhow::Result<()> {
-        if self.quiet && !self.verify {
-            return Err(crate::error::error!(Usage, "-q goes with -P").into());
+        // clap waives `requires` when what is required conflicts with another option that was given.
+        if (self.quiet || self.json) && !self.verify {
+            return Err(error!(Usage, "-q and --json go with -P").into());
         }
         self.common.set_priority()?;
         let (storage, options, stop) = (self.common.storage(site), self.options(site)?, crate::cli::stop_on_signals()?);

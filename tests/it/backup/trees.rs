@@ -155,3 +155,21 @@ fn lists_and_statistics() {
     scratch.fails(2, "empty", "jbackup -f saved");
     scratch.fails(2, "no user", "jbackup -A no-such-user -f saved");
 }
+
+#[test]
+fn an_option_that_would_do_nothing_or_spoil_the_backup_is_refused() {
+    let scratch = Scratch::empty();
+    scratch.ok("echo a >a; echo a >list; jbackup list -f saved; cp saved before");
+    for (cause, line) in [
+        ("with -P", "jrestore -f saved -O --json"),
+        ("with -P", "jrestore -f saved -O -q"),
+        ("with -P", "jbackup list -f saved --json"),
+        ("cannot be used with", "jrestore -f saved -Pv --json"),
+        ("cannot be used with", "jbackup list -P -b2"),
+        ("named twice", "jbackup list -f saved -s ./saved"),
+        ("named twice", "jbackup list -f saved -s totals -S totals"),
+    ] {
+        scratch.fails(2, cause, line);
+    }
+    scratch.ok("cmp saved before");
+}
