@@ -9,7 +9,8 @@ use std::path::{Path, PathBuf};
 use super::attributes::Attributes;
 use super::item::{Entry, Extent, Item, LABEL_MAX_BYTES, Trailer};
 use super::reader::{Reader, is_loss};
-use super::{Label, Selection, Storage, Summary, Watch};
+use super::select::Unmatched;
+use super::{Label, Relocation, Selection, Storage, Summary, Watch};
 use crate::error::{Error, IoContext, Result, error, fail};
 use crate::files::VALUE_MAX_BYTES;
 use crate::os::Stop;
@@ -283,9 +284,11 @@ pub(crate) fn verify(
     stop: &Stop,
 ) -> Result<Summary> {
     let (mut contents, mut summary) = (Contents::start(storage, starts_anywhere, true, stop)?, Summary::default());
+    let in_place = Relocation::default();
+    let mut unmatched = Unmatched::new(selection, &in_place);
     while let Some(entry) = contents.next_entry()? {
         if let Some(extent) = contents.extent()?
-            && selection.wants(&entry.kind, entry.name(), contents.folder())
+            && unmatched.note(&entry.kind, entry.name(), contents.folder(), true)
         {
             summary.count(&entry.seen(extent));
             watch(&entry.seen(extent))?;
@@ -293,5 +296,5 @@ pub(crate) fn verify(
     }
     summary.end = contents.trailer.and_then(|trailer| trailer.end);
     contents.account(&mut summary)?;
-    selection.check_matched(summary.objects).map(|()| summary)
+    unmatched.check().map(|()| summary)
 }

@@ -27,7 +27,7 @@ pub(crate) use contents::{Contents, verify};
 pub(crate) use restore::{Existing, Restoring, restore};
 pub(crate) use roll::Roll;
 pub(crate) use save::{Saving, save};
-pub(crate) use select::{Relocation, Selection};
+pub(crate) use select::{Class, Relocation, Selection};
 use serde::{Deserialize, Serialize};
 pub(crate) use storage::Storage;
 

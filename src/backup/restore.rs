@@ -12,6 +12,7 @@ use rustix::fs::{Advice, CWD, FileType};
 
 use super::contents::{Contents, Part};
 use super::item::{Entry, Extent, Kind};
+use super::select::Unmatched;
 use super::stage::{Draft, Stage, in_the_way};
 use super::stores::Store;
 use super::{Relocation, Roll, Selection, Summary, Watch};
@@ -64,13 +65,8 @@ pub(super) struct Restorer<'a> {
     pub(super) folders: HashMap<PathBuf, (PathBuf, bool)>,
     /// The journaled files that have been published.
     pub(super) copies: Vec<Copy>,
-    /// The tables and the number of keys that were asked for, and have been found.
-    pub(super) found_tables: Vec<String>,
-    pub(super) found_keys: u64,
+    pub(super) unmatched: Unmatched<'a>,
     pub(super) summary: Summary,
-    /// How many entries the selection wanted, and how many of those no relocation had a place for.
-    pub(super) matches: u64,
-    unplaced: u64,
     /// The kind of each error that was reported and outlived.
     faults: Vec<ErrorKind>,
 }
@@ -100,11 +96,8 @@ pub(crate) fn restore(
         linked: HashMap::default(),
         folders: HashMap::default(),
         copies: Vec::new(),
-        found_tables: Vec::new(),
-        found_keys: 0,
+        unmatched: Unmatched::new(&options.selection, &options.relocation),
         summary: Summary::default(),
-        matches: 0,
-        unplaced: 0,
         faults: Vec::new(),
     };
     let mut outcome = restorer.read_all();
@@ -156,16 +149,12 @@ impl Restorer<'_> {
 
     fn take(&mut self, entry: &Entry) -> Result<()> {
         let (name, folder) = (entry.name(), self.contents.folder());
-        let is_wanted = self.options.selection.wants(&entry.kind, name, folder);
         let target = self.options.relocation.apply(name, folder)?;
+        let is_wanted = self.unmatched.note(&entry.kind, name, folder, target.is_some());
         if self.options.roll.is_some() {
             self.note_folder(entry);
         }
-        self.matches += u64::from(is_wanted);
-        let Some(target) = target else {
-            self.unplaced += u64::from(is_wanted);
-            return Ok(());
-        };
+        let Some(target) = target else { return Ok(()) };
         let extent = match entry.kind {
             Kind::Folder => {
                 self.stage.describe(&target, entry.attributes.clone(), is_wanted)?;
@@ -294,21 +283,6 @@ impl Restorer<'_> {
             let count = counted(self.faults.len() as u64, "error");
             return Err(Error::new(kind, format!("the restore is not complete: {count}")));
         }
-        let selection = &self.options.selection;
-        selection.check_matched(self.matches)?;
-        if let Some(table) = selection.tables.iter().find(|table| !self.found_tables.contains(table)) {
-            fail!(NotFound, "no database that was selected has a table {table}");
-        }
-        match self.unplaced {
-            0 => {}
-            all if all == self.matches => {
-                fail!(NotFound, "nothing lies at or under the old path of -c; 'jrestore -P' lists the names")
-            }
-            some => log::warn!("{} outside the old path of -c left out", counted(some, "object")),
-        }
-        if !selection.keys.is_empty() && self.found_keys == 0 {
-            fail!(NotFound, "no record file that was selected has a key that matches");
-        }
-        Ok(self.summary)
+        self.unmatched.check().map(|()| self.summary)
     }
 }

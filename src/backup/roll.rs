@@ -189,7 +189,7 @@ impl Restorer<'_> {
             is_changed: true,
             attributes: None,
         });
-        self.matches += 1;
+        self.unmatched.note(&kind, &name, self.contents.folder(), true);
         Ok(Some(self.stores.len() - 1))
     }
 

@@ -170,7 +170,7 @@ impl Restorer<'_> {
             return Ok(true);
         }
         let found = tables::among(&store.draft.path, wanted)?;
-        self.found_tables.extend(found.iter().cloned());
+        self.unmatched.note_tables(&found);
         if found.is_empty() {
             return Ok(false);
         }
@@ -212,8 +212,7 @@ impl Restorer<'_> {
         let draft = self.stage.draft(&store.draft.target);
         let mut file = create_records(&draft, &spec, state)?;
         whole.for_each(&mut |key, value| {
-            self.found_keys += u64::from(selection.wants_key(key));
-            if selection.wants_key(key) { file.set(key, Some(value)) } else { Ok(()) }
+            if self.unmatched.note_key(key) { file.set(key, Some(value)) } else { Ok(()) }
         })?;
         file.checkpoint().map(|()| (store.draft, store.is_changed) = (draft, true))
     }
@@ -223,13 +222,12 @@ impl Restorer<'_> {
         let (mut session, file) = (self.site.session_until(self.stop)?, RecordFile::at(&draft.target)?);
         let (options, mut refused) = (self.options, 0);
         open_records(draft)?.for_each(&mut |key, value| {
-            if !options.selection.wants_key(key) {
+            if !self.unmatched.note_key(key) {
                 return Ok(());
             }
             if self.stop.requested() {
                 fail!(Interrupted, "a signal stopped the restore");
             }
-            self.found_keys += 1;
             let mut transaction = session.begin()?;
             match (transaction.read(&file, key)?, options.existing) {
                 (Some(old), _) if old == value => {}

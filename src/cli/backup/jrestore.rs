@@ -6,7 +6,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use regex::bytes::{Regex, RegexBuilder};
 
 use super::{Common, Display, Listing, label_json, summary_json, totals};
-use crate::backup::{self, Contents, Existing, Relocation, Restoring, Roll, Selection, Summary};
+use crate::backup::{self, Class, Contents, Existing, Relocation, Restoring, Roll, Selection, Summary};
 use crate::cli::create_file::is_directory_type;
 use crate::error::{Result, error};
 use crate::site::Site;
@@ -95,15 +95,16 @@ fn parse_pattern(text: &str) -> Result<Regex, regex::Error> {
 
 impl Arguments {
     fn selection(&self) -> Selection {
-        Selection {
-            folders: self.directories.clone(),
-            stores: self.hashed.clone(),
-            links: self.links.clone(),
-            others: self.others.clone(),
-            files: self.files.clone(),
-            keys: self.keys.clone(),
-            tables: self.table.clone(),
-        }
+        let classes = [
+            (Class::Folders, &self.directories),
+            (Class::Stores, &self.hashed),
+            (Class::Links, &self.links),
+            (Class::Others, &self.others),
+            (Class::Files, &self.files),
+        ];
+        let patterns =
+            classes.into_iter().flat_map(|(class, list)| list.iter().map(move |pattern| (class, pattern.clone())));
+        Selection { patterns: patterns.collect(), keys: self.keys.clone(), tables: self.table.clone() }
     }
 
     fn roll(&self, site: &Site) -> Result<Option<Roll>> {

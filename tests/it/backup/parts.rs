@@ -25,6 +25,7 @@ fn records_are_restored_by_key_and_journaled() {
     scratch.ok(&format!("{restore} -O; jlogdup input set=archive output set=database rename=live,copy"));
     assert_eq!(records("copy/CUSTOMERS"), "JONES=new SMITH1=old SMITH2=old\n");
     scratch.fails(14, "has a key that matches", "jrestore -f saved -i NOBODY");
+    scratch.fails(14, "a key that matches 'NOBODY'", &format!("{restore} -i NOBODY"));
 }
 
 #[test]

@@ -108,6 +108,17 @@ fn selection_is_by_kind_and_pattern() {
     assert_eq!(scratch.ok("stat -c %a o/misc; jrestore -P -f saved -o ."), "700\nt/misc/p\n");
     scratch.fails(1, "hard link to t/misc/b", "jrestore -f saved -c 't o' -u /c$");
     scratch.fails(14, "nothing in the backup matches", "jrestore -f saved -u nothing");
+
+    // Each pattern and each rule is a part of the job.
+    for (cause, options) in [
+        ("nothing in the backup matches 'typo'", "-c 't o' -u /a$ -u typo"),
+        ("old path of -c matches '/b$'", "-c 't/PAYROLL o/PAYROLL' -u /a$ -u /b$"),
+        ("typo, the old path of -c", "-c 't o' -c 'typo p'"),
+    ] {
+        scratch.fails(14, cause, &format!("rm -rf o; jrestore -f saved {options}"));
+        assert!(scratch.path("o/PAYROLL/old/a").exists());
+    }
+    scratch.fails(14, "matches 'typo'", "jrestore -P -f saved -d misc -d typo");
 }
 
 #[test]
