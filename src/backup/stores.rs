@@ -329,6 +329,15 @@ fn publish_records(draft: &mut Draft, replaces: bool) -> Result<()> {
     let target = draft.target.clone();
     let (head, is_directory) = (target.join(DIRECTORY_HEAD), draft.path.is_dir());
     if head.symlink_metadata().is_ok() {
+        let is_kept = |entry: &PathBuf| entry.symlink_metadata().is_ok_and(|found| !found.is_file());
+        if !is_directory && let Some(kept) = file::list_folder(&target)?.into_iter().find(is_kept) {
+            fail!(
+                Failed,
+                "{} cannot become a hashed file, since it holds {}; move that away",
+                target.display(),
+                kept.display()
+            );
+        }
         file::remove_if_present(&head).and_then(|()| file::sync_name(&head))?;
         DataFile::clear_plain(&target)?;
     }

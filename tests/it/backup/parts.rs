@@ -92,3 +92,13 @@ fn single_tables_come_back() {
     scratch.fails(14, "has a table nothing", "jrestore -f saved --table nothing");
     assert_no_drafts(&scratch);
 }
+
+#[test]
+fn a_directory_file_that_cannot_be_replaced_keeps_its_records() {
+    let scratch = Scratch::new();
+    scratch.ok("create-file live/d TYPE=DIR; jfile write live/d k old; find live | jbackup -f saved");
+    scratch.ok("jfile write live/d k new; mkdir live/d/inner");
+    scratch.fails(1, "cannot become a hashed file", "jrestore -f saved -O -T JR");
+    assert_eq!(scratch.ok("jfile read live/d k").trim(), "new");
+    assert_no_drafts(&scratch);
+}
