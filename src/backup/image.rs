@@ -43,7 +43,7 @@ pub(super) fn copy_pages(source: &Connection, destination: &mut Connection, stop
         if Instant::now() > deadline {
             fail!(Timeout, "another program has kept it locked for a minute");
         }
-        std::thread::sleep(Duration::from_millis(1));
+        stop.sleep(Duration::from_millis(1));
     }
     Ok(())
 }

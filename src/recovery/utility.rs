@@ -278,7 +278,7 @@ impl Database {
     }
 
     /// A record file's name within the database.
-    pub(super) fn set_name<'a>(&self, path: &'a Path) -> &'a Path {
+    fn set_name<'a>(&self, path: &'a Path) -> &'a Path {
         path.strip_prefix(&self.path).unwrap_or(path)
     }
 }
