@@ -139,8 +139,14 @@ impl Database {
         self.root.store(&self.site)
     }
 
-    pub(crate) fn existing(&self) -> Result<Kind> {
-        self.kind.ok_or_else(|| error!(Failed, "there is no database {}", self.path.display()))
+    /// A folder with no record files is a database only if it was created or restored as one.
+    pub(super) fn existing(&self) -> Result<Kind> {
+        let path = self.path.display();
+        let kind = self.kind.ok_or_else(|| error!(Failed, "there is no database {path}"))?;
+        if kind == Kind::Records && self.root.settings.creator.is_none() && self.files()?.is_empty() {
+            fail!(Usage, "{path} holds no record files, so it is no database; an SQLite database is named by its file");
+        }
+        Ok(kind)
     }
 
     /// Checks that an input, which holds the database that was at `saved`, is meant for this one.

@@ -121,3 +121,13 @@ fn dbrestor_reads_its_volumes_once_and_holds_them_to_its_key() {
     scratch.ok("dbrestor copy/orders -f first -f second --keyfile phrase; jfile read copy/orders/head big | cmp - big");
     scratch.fails(10, "not encrypted", "dbstore live/orders -f plain; dbrestor other/orders -f plain --keyfile phrase");
 }
+
+#[test]
+fn the_folder_of_an_sqlite_database_is_not_taken_for_an_empty_database() {
+    let scratch = Scratch::new();
+    scratch.ok("sqlite3 live/app.db 'CREATE TABLE t(a)'");
+    for line in ["dbunload live -f out", "dbutil ENABLE live FOR LOGGING", "dbutil ERASE live", "dbutil SHOW live"] {
+        scratch.fails(2, "named by its file", line);
+    }
+    scratch.ok("dbutil -c 'CREATE empty/' -c 'ERASE empty'; dbunload empty -f out");
+}
