@@ -10,24 +10,31 @@ use crate::text::Lines;
 
 const LINE_MAX_BYTES: usize = 64 << 10;
 
-pub(super) enum Script {
+enum Source {
     Given(std::vec::IntoIter<OsString>),
-    /// Nothing is read before the first prompt has been shown. The flag says whether a line has come.
-    Input(Stop, Option<Lines>, bool),
+    /// Nothing is read before the first prompt has been shown.
+    Input(Option<Lines>),
+}
+
+pub(super) struct Script {
+    source: Source,
+    stop: Stop,
+    has_commands: bool,
 }
 
 impl Script {
     /// With no commands, standard input has them.
     pub(super) fn new(commands: Vec<OsString>, stop: &Stop) -> Self {
-        if commands.is_empty() { Self::input(stop) } else { Self::Given(commands.into_iter()) }
+        let source = if commands.is_empty() { Source::Input(None) } else { Source::Given(commands.into_iter()) };
+        Self { source, stop: stop.clone(), has_commands: false }
     }
 
     pub(super) fn input(stop: &Stop) -> Self {
-        Self::Input(stop.clone(), None, false)
+        Self::new(Vec::new(), stop)
     }
 
     pub(super) fn is_interactive(&self) -> bool {
-        matches!(self, Self::Input(..)) && std::io::stdin().is_terminal()
+        matches!(self.source, Source::Input(_)) && std::io::stdin().is_terminal()
     }
 
     /// The next line that is not blank. Only a terminal gets the prompt.
@@ -36,16 +43,17 @@ impl Script {
             // There is nowhere left to report that standard error has gone.
             let _ = std::io::stderr().write_all(prompt.as_bytes());
         }
-        let line = match self {
-            Self::Given(commands) => commands.next().map(OsString::into_vec),
-            Self::Input(stop, lines, has_lines) => {
+        let stop = &self.stop;
+        let line = match &mut self.source {
+            Source::Given(commands) => commands.next().map(OsString::into_vec),
+            Source::Input(lines) => {
                 let mut read = || match lines {
                     Some(lines) => lines.next_line(),
                     None => lines
                         .insert(Lines::new(StoppableInput(stop.clone()), "standard input", LINE_MAX_BYTES)?)
                         .next_line(),
                 };
-                read().inspect(|line| *has_lines |= line.is_some()).map_err(|cause| {
+                read().map_err(|cause| {
                     if stop.requested() { error!(Interrupted, "stopped while reading commands") } else { cause }
                 })?
             }
@@ -60,6 +68,10 @@ impl Script {
             let line = line[line.iter().take_while(|&&byte| byte == b'>').count()..].trim_ascii();
             let (name, rest) = line.split_at(line.iter().position(u8::is_ascii_whitespace).unwrap_or(line.len()));
             if !name.is_empty() && !name.starts_with(b"#") {
+                if self.stop.requested() {
+                    fail!(Interrupted, "a signal stopped the commands before {}", OsStr::from_bytes(name).display());
+                }
+                self.has_commands = true;
                 return Ok(Some((
                     String::from_utf8_lossy(name).to_ascii_uppercase(),
                     OsStr::from_bytes(rest.trim_ascii()).into(),
@@ -71,18 +83,16 @@ impl Script {
 
     /// After the last command: a job that gave none has surely lost them on the way.
     pub(super) fn check_not_empty(&self) -> Result<()> {
-        match self {
-            Self::Input(_, _, false) if !self.is_interactive() => {
-                fail!(Usage, "there were no commands; give them with -c, or on standard input")
-            }
-            _ => Ok(()),
+        if !self.has_commands && !self.is_interactive() {
+            fail!(Usage, "there were no commands; give them with -c, or on standard input");
         }
+        Ok(())
     }
 
     /// Says which line of a script an error is about.
     pub(super) fn locate(&self, error: Error) -> Error {
-        match self {
-            Self::Input(_, Some(lines), _) if !self.is_interactive() => lines.locate(error),
+        match &self.source {
+            Source::Input(Some(lines)) if !self.is_interactive() => lines.locate(error),
             _ => error,
         }
     }

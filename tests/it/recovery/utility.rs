@@ -131,3 +131,16 @@ fn the_folder_of_an_sqlite_database_is_not_taken_for_an_empty_database() {
     }
     scratch.ok("dbutil -c 'CREATE empty/' -c 'ERASE empty'; dbunload empty -f out");
 }
+
+#[test]
+fn a_script_stops_at_a_signal_and_an_empty_one_is_an_error() {
+    let scratch = shop();
+    // The schema is a FIFO, so the signal comes while the first command is at work.
+    let script = "mkfifo schema; dbutil -c 'CREATE live/app.db SCHEMA=schema' -c 'PURGE live/orders' &";
+    let signal = "{ kill $!; echo 'CREATE TABLE t(a)'; } > schema; wait $!";
+    scratch.fails(12, "before PURGE", &format!("{script} {signal}"));
+    assert!(scratch.path("live/app.db").exists() && scratch.path("live/orders/head").exists());
+    for line in ["dbutil -c ''", "dbrecov -c ''", "echo '# a remark' | dbrecov"] {
+        scratch.fails(2, "no commands", line);
+    }
+}

@@ -363,6 +363,7 @@ impl Orders<'_> {
             None if is_pending => {
                 Err(error!(Usage, "the commands end without RUN, so the last of them did nothing").into())
             }
+            None if has_run => Ok(()),
             None => Ok(script.check_not_empty()?),
         }
     }
