@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::Maintenance;
-use super::report::moment;
+use super::report::{Report, moment};
 use super::script::{Script, split};
 use crate::cli::print::Out;
 use crate::cli::{Reported, stop_on_signals};
@@ -29,7 +29,7 @@ pub struct Arguments {
     /// A command; repeat it for each. With none, they come from standard input
     #[arg(short, long, value_name = "COMMAND")]
     command: Vec<OsString>,
-    /// Print what SHOW finds as one JSON object
+    /// Print what SHOW finds as one JSON object, and all else on standard error
     #[arg(long)]
     json: bool,
     #[command(flatten)]
@@ -149,24 +149,26 @@ impl Arguments {
             );
         }
         let (name, options) = words.split_first().ok_or_else(|| error!(Usage, "{command} needs a database"))?;
-        let (mut database, mut out) = (self.maintenance.open(name, site)?, Out::new());
+        let (mut database, mut report) = (self.maintenance.open(name, site)?, Report::new(self.json));
         let path = database.path.display().to_string();
         match (command, options) {
             ("CREATE", _) => database
                 .create(&design(name, options)?, stop)
-                .and_then(|()| out.line(format_args!("Database {path} has been CREATED."))),
+                .and_then(|()| report.say(format_args!("Database {path} has been CREATED."))),
             ("ERASE", []) => {
-                database.erase(stop).and_then(|()| out.line(format_args!("Database {path} has been ERASED.")))
+                database.erase(stop).and_then(|()| report.say(format_args!("Database {path} has been ERASED.")))
             }
             ("PURGE", []) => {
-                database.purge(stop).and_then(|()| out.line(format_args!("Database {path} has been PURGED.")))
+                database.purge(stop).and_then(|()| report.say(format_args!("Database {path} has been PURGED.")))
             }
-            ("SET", _) => out.line(Self::set(&mut database, options)?),
+            ("SET", _) => report.say(Self::set(&mut database, options)?),
             ("SHOW", [] | [_]) => {
                 let part =
                     options.first().map_or(Ok(Shown::All), |word| parse_keyword(&word.to_string_lossy(), SHOWN))?;
                 let status = database.status(matches!(part, Shown::All | Shown::Sets), stop)?;
-                if self.json { out.json(&status) } else { show(&status, part, &mut out) }
+                let mut out = Out::new();
+                if self.json { out.json(&status) } else { show(&status, part, &mut out) }?;
+                out.flush()
             }
             ("ENABLE" | "DISABLE", _) => {
                 let list = options.iter().map(|word| word.to_string_lossy()).collect::<Vec<_>>().join(",");
@@ -180,7 +182,7 @@ impl Arguments {
                 }
                 database.set_flags(&flags, command == "ENABLE", stop)?;
                 names.iter().try_for_each(|name| {
-                    out.line(format_args!(
+                    report.say(format_args!(
                         "{}{} is {}d.",
                         name[..1].to_uppercase(),
                         name[1..].to_lowercase(),
@@ -193,8 +195,7 @@ impl Arguments {
                 "{command} does not take '{}'; put a path with spaces in quotes, or see --help",
                 options[options.len() - 1].display()
             ),
-        }?;
-        out.flush()
+        }
     }
 }
 

@@ -1,4 +1,4 @@
-//! What dbrecov prints on standard output: lines and tables for people, or only JSON.
+//! What dbrecov and dbutil print on standard output: lines and tables for people, or only JSON.
 
 use std::fmt::Display;
 

@@ -144,3 +144,10 @@ fn a_script_stops_at_a_signal_and_an_empty_one_is_an_error() {
         scratch.fails(2, "no commands", line);
     }
 }
+
+#[test]
+fn only_json_is_printed_when_that_is_asked_for() {
+    let status =
+        shop().json("dbutil --json -c 'DISABLE live/orders FOR ROLLBACK' -c 'ERASE live/orders' -c 'SHOW live/orders'");
+    assert_eq!(status["rollback"], false);
+}
