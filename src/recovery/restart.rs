@@ -64,8 +64,8 @@ pub(crate) struct Suspended {
 }
 
 impl Suspended {
-    /// The one that `named` is in, or with `None` the only one.
-    pub(crate) fn find(site: &Site, named: Option<Database>) -> Result<Self> {
+    /// The one that `named` is in, or with `None` the only one, if `word` lets this user maintain it.
+    pub(crate) fn find(site: &Site, named: Option<Database>, word: Option<&OsStr>) -> Result<Self> {
         let mut roots = Root::all(site)?;
         roots.retain(|root| root.restart.is_some());
         let wanted = match &named {
@@ -80,14 +80,16 @@ impl Suspended {
         let path = wanted.ok_or_else(|| error!(Usage, "no recovery{of} is suspended, so there is no restart file"))?;
         let open = |root: &Root| {
             let mut database = Database::at(&root.path, site)?;
-            // The word of one database of a recovery stands for all of them.
-            if named.is_none() {
-                database.authorise()?;
-            }
+            database.word = word.map(|word| word.as_encoded_bytes().to_vec());
             database.find_source().map(|()| database)
         };
-        let databases =
+        let databases: Vec<_> =
             roots.iter().filter(|root| root.restart.as_ref() == Some(&path)).map(open).collect::<Result<_>>()?;
+        // The word of one database of a recovery stands for all of them.
+        let is_allowed = named.is_some() || (word.is_some() && databases.iter().any(|one| one.authorise().is_ok()));
+        if !is_allowed {
+            databases.iter().try_for_each(Database::authorise)?;
+        }
         Ok(Self { path: path.0, databases })
     }
 

@@ -62,9 +62,12 @@ struct Maintenance {
 }
 
 impl Maintenance {
+    fn word(&self) -> Option<OsString> {
+        self.word.clone().or_else(|| std::env::var_os(WORD_VARIABLE)).filter(|word| !word.is_empty())
+    }
+
     fn open(&self, name: &std::ffi::OsStr, site: &Site) -> Result<Database> {
-        let word = self.word.clone().or_else(|| std::env::var_os(WORD_VARIABLE)).filter(|word| !word.is_empty());
-        Database::named(name, word.as_deref(), site)
+        Database::named(name, self.word().as_deref(), site)
     }
 
     /// The database of the command line, or else the one that standard input names, if that is free.

@@ -103,6 +103,9 @@ fn a_maintenance_word_is_checked_and_never_shown() {
     ] {
         scratch.fails(10, "not the maintenance word", line);
     }
+    scratch.ok(&format!("dbstore live/orders | dbrestor copy/orders; {}", recov("STOP; RECOVER copy/orders")));
+    scratch.fails(10, "not the maintenance word", "dbrecov ABORT --maint BUY");
+    scratch.ok("dbrecov ABORT --maint SELL");
     scratch.fails(
         10,
         "has no maintenance word",

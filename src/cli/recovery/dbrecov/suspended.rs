@@ -13,7 +13,9 @@ impl Orders<'_> {
     /// Finds the suspended recovery that an entry point is about.
     fn suspended(&self, terminal: &mut Script) -> Result<Suspended> {
         let find = |name: Option<&OsString>| {
-            Suspended::find(self.site, name.map(|name| self.arguments.maintenance.open(name, self.site)).transpose()?)
+            let maintenance = &self.arguments.maintenance;
+            let named = name.map(|name| maintenance.open(name, self.site)).transpose()?;
+            Suspended::find(self.site, named, maintenance.word().as_deref())
         };
         match find(self.arguments.db.as_ref()) {
             Err(_)
