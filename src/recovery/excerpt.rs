@@ -67,12 +67,13 @@ impl Log {
         self.0.is_empty()
     }
 
+    pub(super) fn has(&self, name: &str) -> bool {
+        self.0.iter().filter_map(|word| split_once(word, b'=')).any(|(word, _)| word.eq_ignore_ascii_case(name))
+    }
+
     /// Whether it is a named archive, read to its last file.
     pub(super) fn is_open_archive(&self) -> bool {
-        let has = |name: &str| {
-            self.0.iter().filter_map(|word| split_once(word, b'=')).any(|(word, _)| word.eq_ignore_ascii_case(name))
-        };
-        has("location") && !has("end")
+        self.has("location") && !self.has("end")
     }
 
     pub(crate) fn needs_standard_input(&self) -> bool {

@@ -132,7 +132,8 @@ impl Reading for Tables {
 pub(crate) fn statistics(run: &Run<'_>, databases: &[Database]) -> Result<Tables> {
     let (ends, mut tables) = (run.control.ends(), Tables::new(databases));
     let window = [None, ends.first().copied()];
-    if run.files.is_empty() && ends.len() < 2 {
+    // A reading stops at one end only.
+    if run.files.is_empty() && ends.len() + usize::from(run.log.has("end")) < 2 {
         let (tables, outcome) = run.log.read(run, window, tables);
         return outcome.map(|()| tables);
     }

@@ -141,6 +141,8 @@ fn statistics_count_by_process_by_database_and_by_log() {
     assert!(tables["processes"].as_array().unwrap().contains(&row), "{tables}");
     assert_eq!((&tables["databases"][0]["puts"], &tables["databases"][0]["updates"]), (&json!(2), &json!(2)));
     assert_eq!((&tables["logs"][0]["first"], &tables["logs"][0]["transactions"]), (&json!(1), &json!(last)));
+    let earlier = scratch.json(&recov_with(&format!("--json --log end=seq:{last}"), "CONTROL STATS,EOF=1"));
+    assert_eq!(earlier["databases"].as_array().unwrap().len(), 1, "{earlier}");
     let text = scratch.ok(&recov("CONTROL STATS; FILE all,@,3,0; ROLLBACK live/retail"));
     assert!(
         ["PROCESS STATISTICS", "DATABASE STATISTICS", "LOGGING SYSTEM", "RECOVERY FILES"]
