@@ -97,6 +97,14 @@ fn a_script_that_fails_says_so() {
         assert!(scratch.ok(&format!("{script} --help")).starts_with(&format!("Usage: {script}")));
         scratch.fails(2, "Usage", &format!("{script} -Z"));
     }
+    for line in [
+        "backup_jbase -k '' saved live",
+        "recover_jbase -e '' saved",
+        "recover_jbase -c 'a b' -c 'c d' saved",
+        "recover_jbase -Ot tape",
+    ] {
+        scratch.fails(2, "Usage", line);
+    }
     scratch.fails(1, "no backup was made", "backup_jbase saved live gone");
     scratch.fails(1, "no-folder", "start_jlogdup no-folder/tape");
     scratch.fails(9, "not a volume", "echo precious >file; start_jlogdup file");
