@@ -135,15 +135,19 @@ impl Database {
         Ok(())
     }
 
+    pub(super) fn has_entry(&self) -> Result<bool> {
+        Ok(Root::find(self.site.journal_folder(), &self.path)?.is_some())
+    }
+
     pub(super) fn save(&self) -> Result<()> {
         self.root.store(&self.site)
     }
 
-    /// A folder with no record files is a database only if it was created or restored as one.
+    /// A folder with no record files is a database only if the site has an entry for it.
     pub(super) fn existing(&self) -> Result<Kind> {
         let path = self.path.display();
         let kind = self.kind.ok_or_else(|| error!(Failed, "there is no database {path}"))?;
-        if kind == Kind::Records && self.root.settings.creator.is_none() && self.files()?.is_empty() {
+        if kind == Kind::Records && !self.has_entry()? && self.files()?.is_empty() {
             fail!(Usage, "{path} holds no record files, so it is no database; an SQLite database is named by its file");
         }
         Ok(kind)

@@ -138,7 +138,7 @@ impl Database {
             capture::remove(&self.site.journal()?, &self.path, stop)?;
         }
         match self.kind {
-            None if is_enrolled || Root::find(self.site.journal_folder(), &self.path)?.is_some() => {}
+            None if is_enrolled || self.has_entry()? => {}
             None => drop(self.existing()?),
             Some(Kind::Sqlite) => {
                 ["", "-wal", "-shm", "-journal"]
