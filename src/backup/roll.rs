@@ -254,6 +254,12 @@ impl Restorer<'_> {
                         joint.seq
                     )
                 }
+                // A follower is always ended by a signal. Any other sender had more to send.
+                Event::End(Ending::Interrupted) if !source.is_following() => fail!(
+                    Interrupted,
+                    "a signal cut the log short after transaction {0}; copy it again, or use --end seq:{0}",
+                    chain.position.seq
+                ),
                 Event::End(_) => return Ok(false),
                 _ => continue,
             }

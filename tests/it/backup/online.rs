@@ -169,6 +169,23 @@ fn rolling_forward_stops_where_it_is_told() {
 }
 
 #[test]
+fn a_log_whose_copying_was_stopped_does_not_pass_for_whole() {
+    let scratch = quiet_site();
+    scratch.ok("find live | jbackup -W -f saved");
+    let seq = scratch.last_seq();
+    commit(&scratch, 1);
+    let copying = scratch
+        .start(&format!("exec jlogdup input set=archive start=seq:{} delay=1h output set=serial device=tape", seq + 1));
+    wait_until("the tape is begun", || scratch.path("tape").exists());
+    copying.signal(rustix::process::Signal::TERM);
+    copying.fails(12, "signal");
+    let restore = "jrestore -f saved --log 'set=serial device=tape' -c 'live out'";
+    scratch.fails(12, &format!("--end seq:{seq}"), restore);
+    scratch.ok(&format!("test ! -e out; {restore} --end seq:{seq}"));
+    assert_stands_at(&scratch, "out", 0);
+}
+
+#[test]
 fn a_broken_chain_changes_nothing() {
     let scratch = quiet_site();
     scratch.ok("find live | jbackup -W -f saved");
