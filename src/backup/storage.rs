@@ -1,7 +1,7 @@
 //! Where a backup is kept: on volumes, or as one volume behind a URL.
 
 use std::fs::File;
-use std::io::{self, IsTerminal};
+use std::io;
 use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::sync::Arc;
@@ -13,6 +13,7 @@ use crate::crypto::Key;
 use crate::error::{Error, IoContext, Result, error, fail};
 use crate::journal::shelf::{self, Shelf};
 use crate::os::file::NamedFile;
+use crate::site::Site;
 use crate::text::without_password;
 use crate::volumes::{Media, VolumeReader, VolumeWriter};
 
@@ -60,9 +61,10 @@ impl Shelved {
 impl Storage {
     pub(crate) const BUFFERS: usize = 8;
 
-    /// Unencrypted, unless it is read and turns out to be, or lies behind a URL.
-    pub(crate) fn new(media: Media, key: Key) -> Self {
-        Self { media, key, is_encrypted: false, buffers: Self::BUFFERS }
+    /// With no `keyfile` it has the site key, and is unencrypted unless it turns out to be, or lies behind a URL.
+    pub(crate) fn new(media: Media, keyfile: Option<&Path>, site: &Site) -> Self {
+        let key = keyfile.map_or_else(|| site.key(), Key::in_file);
+        Self { media, key, is_encrypted: keyfile.is_some(), buffers: Self::BUFFERS }
     }
 
     fn shelved(&self) -> Result<Option<Shelved>> {
@@ -83,9 +85,6 @@ impl Storage {
         let is_encrypted = self.is_encrypted || shelved.as_ref().is_some_and(|at| at.shelf.is_remote());
         let key = is_encrypted.then(|| self.key.check().map(|()| self.key.clone())).transpose()?;
         let Some(at) = shelved else {
-            if self.media.devices.is_empty() && io::stdout().is_terminal() {
-                fail!(Usage, "standard output is a terminal; name a device with -f, or use a pipe");
-            }
             return Ok((VolumeWriter::new(&self.media)?, key, None));
         };
         let taken = error!(Output, "{} exists, and is never replaced; choose another name", at.shelf.locate(&at.name));
@@ -107,9 +106,6 @@ impl Storage {
     /// The volumes, whether they must be encrypted, and what downloads them.
     pub(super) fn open(&self, starts_anywhere: bool) -> Result<(VolumeReader, bool, Option<Courier>)> {
         let Some(at) = self.shelved()? else {
-            if self.media.devices.is_empty() && io::stdin().is_terminal() {
-                fail!(Usage, "standard input is a terminal; name a device with -f, or use a pipe");
-            }
             return Ok((VolumeReader::new(&self.media, starts_anywhere, false)?, self.is_encrypted, None));
         };
         let ((input, mut output), mut object) = (pipe()?, at.shelf.open(&at.name)?);

@@ -138,7 +138,7 @@ impl Database {
             capture::remove(&self.site.journal()?, &self.path, stop)?;
         }
         match self.kind {
-            None if is_enrolled || Root::find(self.site.journal_folder(), &self.path)?.is_some() => {}
+            None if is_enrolled || self.has_entry()? => {}
             None => drop(self.existing()?),
             Some(Kind::Sqlite) => {
                 ["", "-wal", "-shm", "-journal"]
@@ -278,7 +278,7 @@ impl Database {
     }
 
     /// A record file's name within the database.
-    pub(super) fn set_name<'a>(&self, path: &'a Path) -> &'a Path {
+    fn set_name<'a>(&self, path: &'a Path) -> &'a Path {
         path.strip_prefix(&self.path).unwrap_or(path)
     }
 }

@@ -6,7 +6,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use regex::bytes::{Regex, RegexBuilder};
 
 use super::{Common, Display, Listing, label_json, summary_json, totals};
-use crate::backup::{self, Existing, Relocation, Restoring, Roll, Selection, Summary};
+use crate::backup::{self, Class, Contents, Existing, Relocation, Restoring, Roll, Selection, Summary};
 use crate::cli::create_file::is_directory_type;
 use crate::error::{Result, error};
 use crate::site::Site;
@@ -78,10 +78,10 @@ pub struct Arguments {
     ])]
     label: bool,
     /// With -P, show only the summary
-    #[arg(short, long, requires = "verify", conflicts_with = "verbose")]
+    #[arg(short, long, conflicts_with = "verbose")]
     quiet: bool,
     /// With -P, print a JSON line for each object; with -q too, one for the summary
-    #[arg(long, requires = "verify")]
+    #[arg(long, conflicts_with = "verbose")]
     json: bool,
     /// Print help
     #[arg(long, action = clap::ArgAction::HelpLong)]
@@ -95,15 +95,16 @@ fn parse_pattern(text: &str) -> Result<Regex, regex::Error> {
 
 impl Arguments {
     fn selection(&self) -> Selection {
-        Selection {
-            folders: self.directories.clone(),
-            stores: self.hashed.clone(),
-            links: self.links.clone(),
-            others: self.others.clone(),
-            files: self.files.clone(),
-            keys: self.keys.clone(),
-            tables: self.table.clone(),
-        }
+        let classes = [
+            (Class::Folders, &self.directories),
+            (Class::Stores, &self.hashed),
+            (Class::Links, &self.links),
+            (Class::Others, &self.others),
+            (Class::Files, &self.files),
+        ];
+        let patterns =
+            classes.into_iter().flat_map(|(class, list)| list.iter().map(move |pattern| (class, pattern.clone())));
+        Selection { patterns: patterns.collect(), keys: self.keys.clone(), tables: self.table.clone() }
     }
 
     fn roll(&self, site: &Site) -> Result<Option<Roll>> {
@@ -136,8 +137,8 @@ impl Arguments {
             (_, true) => Existing::Keep,
             _ => Existing::Refuse,
         };
-        let (selection, as_directories, resynchronises) = (self.selection(), self.file_type, self.anywhere);
-        Ok(Restoring { selection, relocation, existing, as_directories, roll: self.roll(site)?, resynchronises })
+        let (selection, as_directories) = (self.selection(), self.file_type);
+        Ok(Restoring { selection, relocation, existing, as_directories, roll: self.roll(site)? })
     }
 
     fn report(&self, summary: &Summary) {
@@ -162,20 +163,22 @@ impl crate::cli::Command for Arguments {
     const HELP: &str = include_str!("../help/jrestore.txt");
 
     fn run(self, site: &Site) -> anyhow::Result<()> {
-        if self.quiet && !self.verify {
-            return Err(crate::error::error!(Usage, "-q goes with -P").into());
+        // clap waives `requires` when what is required conflicts with another option that was given.
+        if (self.quiet || self.json) && !self.verify {
+            return Err(error!(Usage, "-q and --json go with -P").into());
         }
         self.common.set_priority()?;
         let (storage, options, stop) = (self.common.storage(site), self.options(site)?, crate::cli::stop_on_signals()?);
         let listing = (self.verify && !self.quiet).then_some(if self.json { Listing::Json } else { Listing::Names });
         let mut display = Display::new(&self.common, listing);
         if self.label {
-            display.out.json(&label_json(Some(&backup::read_label(&storage, &stop)?)))?;
+            display.out.json(&label_json(Some(Contents::open(&storage, false, &stop)?.label()?)))?;
             return Ok(display.finish()?);
         }
         let outcome = match self.verify {
             true => backup::verify(&storage, &options.selection, self.anywhere, &mut |seen| display.show(seen), &stop),
-            false => backup::restore(site, &storage, &options, &mut |seen| display.show(seen), &stop),
+            false => Contents::open(&storage, self.anywhere, &stop)
+                .and_then(|contents| backup::restore(site, contents, &options, &mut |seen| display.show(seen), &stop)),
         };
         if let Some(summary) = outcome.as_ref().ok().filter(|_| self.json && self.quiet) {
             display.out.json(&summary_json(summary))?;

@@ -25,6 +25,7 @@ fn records_are_restored_by_key_and_journaled() {
     scratch.ok(&format!("{restore} -O; jlogdup input set=archive output set=database rename=live,copy"));
     assert_eq!(records("copy/CUSTOMERS"), "JONES=new SMITH1=old SMITH2=old\n");
     scratch.fails(14, "has a key that matches", "jrestore -f saved -i NOBODY");
+    scratch.fails(14, "a key that matches 'NOBODY'", &format!("{restore} -i NOBODY"));
 }
 
 #[test]
@@ -89,5 +90,15 @@ fn single_tables_come_back() {
     let facts = "SELECT count(*) FROM sqlite_schema WHERE tbl_name='parent'; SELECT * FROM sqlite_sequence; SELECT count(*) FROM parent";
     assert_eq!(sql(&scratch, "copy/app.db", facts), "3\nparent|3\n2");
     scratch.fails(14, "has a table nothing", "jrestore -f saved --table nothing");
+    assert_no_drafts(&scratch);
+}
+
+#[test]
+fn a_directory_file_that_cannot_be_replaced_keeps_its_records() {
+    let scratch = Scratch::new();
+    scratch.ok("create-file live/d TYPE=DIR; jfile write live/d k old; find live | jbackup -f saved");
+    scratch.ok("jfile write live/d k new; mkdir live/d/inner");
+    scratch.fails(1, "cannot become a hashed file", "jrestore -f saved -O -T JR");
+    assert_eq!(scratch.ok("jfile read live/d k").trim(), "new");
     assert_no_drafts(&scratch);
 }

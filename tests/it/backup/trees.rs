@@ -108,6 +108,17 @@ fn selection_is_by_kind_and_pattern() {
     assert_eq!(scratch.ok("stat -c %a o/misc; jrestore -P -f saved -o ."), "700\nt/misc/p\n");
     scratch.fails(1, "hard link to t/misc/b", "jrestore -f saved -c 't o' -u /c$");
     scratch.fails(14, "nothing in the backup matches", "jrestore -f saved -u nothing");
+
+    // Each pattern and each rule is a part of the job.
+    for (cause, options) in [
+        ("nothing in the backup matches 'typo'", "-c 't o' -u /a$ -u typo"),
+        ("old path of -c matches '/b$'", "-c 't/PAYROLL o/PAYROLL' -u /a$ -u /b$"),
+        ("typo, the old path of -c", "-c 't o' -c 'typo p'"),
+    ] {
+        scratch.fails(14, cause, &format!("rm -rf o; jrestore -f saved {options}"));
+        assert!(scratch.path("o/PAYROLL/old/a").exists());
+    }
+    scratch.fails(14, "matches 'typo'", "jrestore -P -f saved -d misc -d typo");
 }
 
 #[test]
@@ -154,4 +165,22 @@ fn lists_and_statistics() {
     scratch.fails(2, "needs -0", "find live -print0 | jbackup -f saved");
     scratch.fails(2, "empty", "jbackup -f saved");
     scratch.fails(2, "no user", "jbackup -A no-such-user -f saved");
+}
+
+#[test]
+fn an_option_that_would_do_nothing_or_spoil_the_backup_is_refused() {
+    let scratch = Scratch::empty();
+    scratch.ok("echo a >a; echo a >list; jbackup list -f saved; cp saved before");
+    for (cause, line) in [
+        ("with -P", "jrestore -f saved -O --json"),
+        ("with -P", "jrestore -f saved -O -q"),
+        ("with -P", "jbackup list -f saved --json"),
+        ("cannot be used with", "jrestore -f saved -Pv --json"),
+        ("cannot be used with", "jbackup list -P -b2"),
+        ("named twice", "jbackup list -f saved -s ./saved"),
+        ("named twice", "jbackup list -f saved -s totals -S totals"),
+    ] {
+        scratch.fails(2, cause, line);
+    }
+    scratch.ok("cmp saved before");
 }

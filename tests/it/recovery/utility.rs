@@ -103,6 +103,9 @@ fn a_maintenance_word_is_checked_and_never_shown() {
     ] {
         scratch.fails(10, "not the maintenance word", line);
     }
+    scratch.ok(&format!("dbstore live/orders | dbrestor copy/orders; {}", recov("STOP; RECOVER copy/orders")));
+    scratch.fails(10, "not the maintenance word", "dbrecov ABORT --maint BUY");
+    scratch.ok("dbrecov ABORT --maint SELL");
     scratch.fails(
         10,
         "has no maintenance word",
@@ -110,4 +113,44 @@ fn a_maintenance_word_is_checked_and_never_shown() {
     );
     scratch.fails(1, "there is no database", "dbutil PURGE live/orders/SELL");
     assert_eq!(scratch.ok("ls live/orders"), "head\nline\n");
+}
+
+#[test]
+fn dbrestor_reads_its_volumes_once_and_holds_them_to_its_key() {
+    let scratch = shop();
+    scratch.ok("head -c 1500000 /dev/urandom > big; jfile write live/orders/head big < big; echo 'a phrase' > phrase");
+    scratch.ok("dbstore live/orders -m 1MiB -f one -f two --keyfile phrase; mkfifo first second");
+    let _feed = scratch.start("cat one > first; cat two > second");
+    scratch.ok("dbrestor copy/orders -f first -f second --keyfile phrase; jfile read copy/orders/head big | cmp - big");
+    scratch.fails(10, "not encrypted", "dbstore live/orders -f plain; dbrestor other/orders -f plain --keyfile phrase");
+}
+
+#[test]
+fn the_folder_of_an_sqlite_database_is_not_taken_for_an_empty_database() {
+    let scratch = Scratch::new();
+    scratch.ok("sqlite3 live/app.db 'CREATE TABLE t(a)'");
+    for line in ["dbunload live -f out", "dbutil ENABLE live FOR LOGGING", "dbutil ERASE live", "dbutil SHOW live"] {
+        scratch.fails(2, "named by its file", line);
+    }
+    scratch.ok("dbutil -c 'CREATE empty/' -c 'ERASE empty'; dbunload empty -f out");
+}
+
+#[test]
+fn a_script_stops_at_a_signal_and_an_empty_one_is_an_error() {
+    let scratch = shop();
+    // The schema is a FIFO, so the signal comes while the first command is at work.
+    let script = "mkfifo schema; dbutil -c 'CREATE live/app.db SCHEMA=schema' -c 'PURGE live/orders' &";
+    let signal = "{ kill $!; echo 'CREATE TABLE t(a)'; } > schema; wait $!";
+    scratch.fails(12, "before PURGE", &format!("{script} {signal}"));
+    assert!(scratch.path("live/app.db").exists() && scratch.path("live/orders/head").exists());
+    for line in ["dbutil -c ''", "dbrecov -c ''", "echo '# a remark' | dbrecov"] {
+        scratch.fails(2, "no commands", line);
+    }
+}
+
+#[test]
+fn only_json_is_printed_when_that_is_asked_for() {
+    let status =
+        shop().json("dbutil --json -c 'DISABLE live/orders FOR ROLLBACK' -c 'ERASE live/orders' -c 'SHOW live/orders'");
+    assert_eq!(status["rollback"], false);
 }
