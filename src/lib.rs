@@ -36,6 +36,7 @@ mod site;
 mod sqlite;
 mod stored;
 mod text;
+mod time;
 mod transfer;
 mod volumes;
 mod watch;

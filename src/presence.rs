@@ -9,11 +9,11 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::change::Time;
 use crate::error::{IoContext, Result, fail};
 use crate::os::file::{self, NamedFile, PRIVATE_FOLDER};
 use crate::os::lock::Mode;
 use crate::stored::checksum;
+use crate::time::Time;
 
 const CARD_MAX_BYTES: usize = 16 << 10;
 const READS_MAX: usize = 20;

@@ -5,9 +5,9 @@ use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 use std::time::Duration;
 
-use crate::change::Time;
 use crate::error::{Error, IoContext, Result, error, fail};
 use crate::os::file::NamedFile;
+use crate::time::Time;
 
 /// `text` with the characters that could steer a terminal written as escapes.
 pub(crate) fn printable(text: &str) -> Cow<'_, str> {

@@ -20,11 +20,12 @@ use std::path::Path;
 
 pub use decode::Changes;
 pub use encode::Builder;
-pub use position::{HistoryId, Position, Seq, Time};
+pub use position::{HistoryId, Position, Seq};
 pub use records::{FileKind, FileSpec, Hashing, Mark, NewFile, Record};
 pub use value::Value;
 
 use crate::error::Result;
+pub use crate::time::Time;
 
 /// One committed transaction, borrowed from the reader that found it.
 #[derive(Clone, Copy, Debug)]

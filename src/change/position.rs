@@ -1,4 +1,4 @@
-//! Positions in a history, and times.
+//! Positions in a history.
 
 use std::fmt::{self, Display};
 use std::str::FromStr;
@@ -96,26 +96,5 @@ impl Position {
     /// The transaction before this point, as a link in a file's chain.
     pub fn link(self) -> Link {
         Link { seq: self.seq, checksum: self.checksum, excused: 0 }
-    }
-}
-
-/// Microseconds since 1970, UTC. It prints in RFC 3339 form.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Time(pub i64);
-
-impl Time {
-    /// The system clock's reading.
-    pub fn now() -> Self {
-        let now = rustix::time::clock_gettime(rustix::time::ClockId::Realtime);
-        Self(now.tv_sec * 1_000_000 + now.tv_nsec / 1000)
-    }
-}
-
-impl Display for Time {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match jiff::Timestamp::from_microsecond(self.0) {
-            Ok(timestamp) => write!(formatter, "{timestamp:.6}"),
-            Err(_) => write!(formatter, "{} microseconds", self.0),
-        }
     }
 }

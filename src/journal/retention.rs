@@ -26,7 +26,7 @@ pub(crate) type Range = [(Seq, Time); 2];
 fn horizon(files: &[ArchiveFile], keep: Duration, now: Time) -> Option<Seq> {
     let (mut age, mut later) = (Duration::ZERO, now);
     let expired = files.iter().rev().find(|file| {
-        let stretch = Duration::from_micros(later.0.saturating_sub(file.latest.0).max(0) as u64);
+        let stretch = file.latest.age_at(later);
         (age, later) =
             (age + Some(stretch).filter(|stretch| *stretch <= STRETCH_MAX.max(keep)).unwrap_or_default(), file.latest);
         age >= keep

@@ -254,7 +254,7 @@ fn opening(source: &dyn Source, start: Position) -> Preamble {
 
 /// Waits until a transaction of `time` is `delay` old, but never longer than that. False if stopped.
 fn hold_back(sink: &mut dyn Sink, position: Position, time: Time, delay: Duration, stop: &Stop) -> Result<bool> {
-    let age = Duration::from_micros(Time::now().0.saturating_sub(time.0).max(0) as u64);
+    let age = time.age_at(Time::now());
     let until = Instant::now() + delay.saturating_sub(age);
     if age < delay {
         sink.caught_up(Halt { position, tail: None })?;

@@ -28,7 +28,7 @@ pub(crate) struct Moment(pub(crate) Time);
 
 impl Moment {
     pub(crate) fn age(self) -> Duration {
-        Duration::from_micros(Time::now().0.saturating_sub(self.0.0).max(0) as u64)
+        self.0.age_at(Time::now())
     }
 }
 

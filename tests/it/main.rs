@@ -11,6 +11,7 @@ mod groups;
 mod harness;
 mod install;
 mod journal;
+mod layers;
 mod ledger;
 mod manual;
 mod mistakes;
