@@ -115,7 +115,7 @@ impl std::ops::Deref for StoredPath {
 /// The size of the header that opens every binary file and stream, in this version and all later ones.
 pub(crate) const HEADER_BYTES: usize = 128;
 /// How many 64-bit fields a header has room for.
-pub(crate) const HEADER_FIELDS: usize = 13;
+const HEADER_FIELDS: usize = 13;
 
 /// A kind of binary file: its header is the magic, the version, the fields and a checksum, 8 bytes each.
 pub(crate) struct Format {

@@ -100,7 +100,7 @@ fn hold(site: &Site, wanted: Group, stop: &Stop) -> Result<()> {
         if !std::mem::replace(&mut has_told, true) {
             log::info!("waiting for {} to end", counted(open as u64, "transaction"));
         }
-        std::thread::sleep(TRANSACTION_CHECK);
+        stop.sleep(TRANSACTION_CHECK);
     }
     session.lock()?.checkpoint()
 }

@@ -260,7 +260,7 @@ fn hold_back(sink: &mut dyn Sink, position: Position, time: Time, delay: Duratio
         sink.caught_up(Halt { position, tail: None })?;
     }
     while Instant::now() < until && !stop.requested() {
-        std::thread::sleep(STOP_CHECK.min(until.saturating_duration_since(Instant::now())));
+        stop.sleep(STOP_CHECK.min(until.saturating_duration_since(Instant::now())));
         sink.pause()?;
     }
     Ok(Instant::now() >= until)

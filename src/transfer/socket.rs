@@ -20,7 +20,7 @@ use crate::os::uptime_ms;
 use crate::stored::checksum;
 
 const RETRY_SOON: Duration = Duration::from_millis(50);
-pub(super) const RETRY_AT_LATEST: Duration = Duration::from_secs(5);
+const RETRY_AT_LATEST: Duration = Duration::from_secs(5);
 /// A receiver that never catches up still confirms this often.
 const CONFIRM_INTERVAL: Duration = Duration::from_millis(500);
 
@@ -370,7 +370,7 @@ pub(super) fn listen(job: &Job<'_>, input: &Input, endpoint: &Endpoint) -> Resul
                 *last.lock().unwrap_or_else(PoisonError::into_inner) = Some(outcome);
             }
             if may_return && !input.is_following() {
-                std::thread::sleep(RETRY_AT_LATEST / 5);
+                job.stop.sleep(RETRY_AT_LATEST / 5);
                 if arrivals.load(SeqCst) == arrival {
                     is_over.request();
                 }

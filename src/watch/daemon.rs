@@ -54,17 +54,14 @@ fn mention(last: &mut Option<String>, outcome: Result<()>) {
 
 /// A slow archive must not hold up a sync, so these have a thread of their own.
 fn do_chores(journal: &Journal, stop: &Stop) {
-    let (mut done_at, mut pruned_at, mut told) = (None::<Instant>, None::<Instant>, None);
+    let (mut pruned_at, mut told) = (None::<Instant>, None);
     while !stop.requested() {
-        if done_at.is_none_or(|at| at.elapsed() >= CHORES_INTERVAL) {
-            let mut outcome = journal.archive_completed(stop).and(journal.check_capacity());
-            if pruned_at.is_none_or(|at| at.elapsed() >= PRUNE_INTERVAL) {
-                (outcome, pruned_at) = (outcome.and(journal.prune().map(drop)), Some(Instant::now()));
-            }
-            mention(&mut told, outcome);
-            done_at = Some(Instant::now());
+        let mut outcome = journal.archive_completed(stop).and(journal.check_capacity());
+        if pruned_at.is_none_or(|at| at.elapsed() >= PRUNE_INTERVAL) {
+            (outcome, pruned_at) = (outcome.and(journal.prune().map(drop)), Some(Instant::now()));
         }
-        std::thread::sleep(STOP_CHECK);
+        mention(&mut told, outcome);
+        stop.sleep(CHORES_INTERVAL);
     }
 }
 
@@ -97,7 +94,7 @@ pub(crate) fn run(site: &Site, timeout: Duration, stop: &Stop) -> Result<()> {
                 pulse.synced_at = has_synced.then(Time::now).or(pulse.synced_at);
                 pulse.processor_seconds = [user, system].map(|time| time.as_secs_f64());
             });
-            std::thread::sleep(STOP_CHECK * 2);
+            stop.sleep(STOP_CHECK * 2);
         }
     });
     let outcome = journal.sync();
