@@ -4,13 +4,13 @@ use std::ffi::OsString;
 
 use super::print::Out;
 use crate::change::Transaction;
-use crate::change::seal::Envelope;
 use crate::error::Result;
 use crate::site::Site;
-use crate::transfer::entry::{Entry, for_each_entry};
+use crate::transfer::entry::Entry;
 use crate::transfer::fields::Field;
 use crate::transfer::filter::Selection;
 use crate::transfer::input::Input;
+use crate::transfer::keyring::Keyring;
 use crate::transfer::spec::Spec;
 use crate::transfer::stub::Stub;
 use crate::transfer::{Sink, Totals, Transfer};
@@ -38,19 +38,17 @@ pub struct Arguments {
 
 struct Listing<'a, F> {
     selection: &'a Selection,
-    /// `None` without a key; what is encrypted is then listed as such.
-    envelope: Option<Envelope>,
+    keyring: Keyring,
     out: &'a mut Out,
     show: F,
 }
 
 impl<F: FnMut(&Entry<'_>, &mut Out) -> Result<()>> Sink for Listing<'_, F> {
     fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
-        let opened = self.envelope.as_mut().map_or(Ok(*transaction), |envelope| envelope.open(*transaction))?;
         let show = |entry: &Entry<'_>| {
             if self.selection.judge(entry) == Some(true) { (self.show)(entry, self.out) } else { Ok(()) }
         };
-        for_each_entry(&opened, show).map(|()| true)
+        self.keyring.for_each_entry(transaction, show).map(|()| true)
     }
 
     fn pause(&mut self) -> Result<()> {
@@ -66,9 +64,9 @@ pub(super) fn list(
     show: impl FnMut(&Entry<'_>, &mut Out) -> Result<()>,
 ) -> anyhow::Result<()> {
     let (input, stop) = (Input::parse(Spec::parse(spec)?, Some("eldest"), site)?, &super::stop_on_signals()?);
-    let envelope = site.key().exists().then(|| Envelope::new(site.key(), site.home()));
+    let keyring = input.keyring(site, false);
     let (source, sink) =
-        (&mut *input.open(site, stop)?, &mut Listing { selection: &input.selection, envelope, out, show });
+        (&mut *input.open(site, stop)?, &mut Listing { selection: &input.selection, keyring, out, show });
     Ok(Transfer { source, sink, window: input.window, stop, totals: &Totals::default() }.run()?)
 }
 

@@ -10,6 +10,7 @@ use super::expression::Expression;
 use super::filter::Selection;
 pub(crate) use super::journal_source::follow;
 use super::journal_source::{ARCHIVE_RETRY, JournalSource, Terminate};
+use super::keyring::Keyring;
 use super::socket::Endpoint;
 use super::spec::Spec;
 use super::{Event, Source, Window, timespec};
@@ -20,7 +21,6 @@ use crate::journal::archive::Archive;
 use crate::journal::stream::StreamReader;
 use crate::journal::{Bound, Reader, Set};
 use crate::os::{self, STOP_CHECK, Stop};
-
 use crate::site::Site;
 use crate::text::{parse_duration, parse_keyword, parse_switch};
 use crate::volumes::{Media, VolumeReader};
@@ -178,6 +178,10 @@ impl Input {
 
     pub(crate) fn is_following(&self) -> bool {
         self.terminate.waits
+    }
+
+    pub(crate) fn keyring(&self, site: &Site, is_needed: bool) -> Keyring {
+        Keyring::new(self.must_be_encrypted.then_some(&self.key), site, is_needed)
     }
 
     /// Says when a transfer from it will end.

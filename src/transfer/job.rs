@@ -1,13 +1,14 @@
 //! A whole transfer: an input, what is done to transactions on the way, and an output.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use super::filter::{Selecting, Selection, Sieve};
 use super::input::Input;
+use super::keyring::Keyring;
 use super::output::Output;
 use super::rename::Renames;
 use super::{Ending, Halt, Sink, Source, Transfer, Window, socket};
-use crate::change::seal::Envelope;
 use crate::change::{Builder, Position, Seq, Transaction};
 use crate::error::{Error, Result};
 use crate::os::Stop;
@@ -106,11 +107,11 @@ impl Job<'_> {
         let (home, output) = (self.site.home(), self.output);
         let renames = Some(&output.renames).filter(|renames| !renames.is_empty() && !output.applies());
         let rewrites = renames.is_some() || !self.input.selection.is_everything();
-        let envelope = || Envelope::new(self.site.key(), home);
-        let is_sealed = std::sync::Arc::new(std::sync::atomic::AtomicBool::new(false));
-        let opens = rewrites || output.applies() || (self.observer.reads_changes() && self.site.key().exists());
+        let keyring = || self.input.keyring(self.site, rewrites || output.applies());
+        let key_number = Arc::new(AtomicUsize::new(NO_KEY));
+        let opens = rewrites || output.applies() || self.observer.reads_changes();
         if opens && !output.applies() {
-            sink = Box::new(Resealing { envelope: envelope(), is_sealed: is_sealed.clone(), sink });
+            sink = Box::new(Resealing { keyring: keyring(), key_number: key_number.clone(), sink });
         }
         if let Some(renames) = renames {
             sink = Box::new(Renaming { renames: renames.clone(), builder: Builder::new(home), sink });
@@ -119,7 +120,7 @@ impl Job<'_> {
             sink = Box::new(Unflushed(sink));
         }
         sink = selected(self.observer.wrap(sink), &self.input.selection, !output.ignores_transactions, self.site);
-        if opens { Box::new(Opening { envelope: envelope(), is_sealed, sink }) } else { sink }
+        if opens { Box::new(Opening { keyring: keyring(), key_number, sink }) } else { sink }
     }
 }
 
@@ -137,12 +138,13 @@ fn selected(sink: BoxedSink, selection: &Selection, warns_of_splits: bool, site:
     })
 }
 
-type Flag = std::sync::Arc<std::sync::atomic::AtomicBool>;
+/// The number of no key on any keyring.
+const NO_KEY: usize = usize::MAX;
 
-/// Decrypts the transactions that were stored encrypted, and notes whether the current one was.
+/// Decrypts the transactions that were stored encrypted, and notes which key opened the current one.
 struct Opening {
-    envelope: Envelope,
-    is_sealed: Flag,
+    keyring: Keyring,
+    key_number: Arc<AtomicUsize>,
     sink: BoxedSink,
 }
 
@@ -152,16 +154,16 @@ impl Sink for Opening {
     }
 
     fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
-        let opened = self.envelope.open(*transaction)?;
-        self.is_sealed.store(opened.body.as_ptr() != transaction.body.as_ptr(), Relaxed);
+        let (opened, key_number) = self.keyring.open(*transaction)?;
+        self.key_number.store(key_number.unwrap_or(NO_KEY), Relaxed);
         self.sink.write(&opened)
     }
 }
 
 /// Encrypts again what was decrypted on the way, so that it leaves as it came.
 struct Resealing {
-    envelope: Envelope,
-    is_sealed: Flag,
+    keyring: Keyring,
+    key_number: Arc<AtomicUsize>,
     sink: BoxedSink,
 }
 
@@ -171,11 +173,7 @@ impl Sink for Resealing {
     }
 
     fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
-        if self.is_sealed.load(Relaxed) {
-            self.sink.write(&transaction.with_body(self.envelope.seal(transaction.body)?))
-        } else {
-            self.sink.write(transaction)
-        }
+        self.sink.write(&self.keyring.seal(*transaction, self.key_number.load(Relaxed))?)
     }
 }
 

@@ -11,6 +11,7 @@ pub(crate) mod filter;
 pub(crate) mod input;
 pub(crate) mod job;
 mod journal_source;
+pub(crate) mod keyring;
 #[cfg(feature = "nats")]
 mod nats;
 pub(crate) mod news;

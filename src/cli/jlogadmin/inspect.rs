@@ -2,14 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use crate::change::seal::Envelope;
 use crate::cli::Reported;
 use crate::cli::print::Out;
 use crate::error::Result;
 use crate::journal::{Journal, LogsetNumber, Set, Step};
 use crate::site::Site;
 use crate::text::{Lines, counted, local};
-use crate::transfer::entry::for_each_entry;
+use crate::transfer::keyring::Keyring;
 use crate::transfer::news::News;
 
 const ENTRY_MAX_BYTES: usize = 1 << 20;
@@ -38,20 +37,19 @@ pub(super) fn transfers(site: &Site, out: &mut Out) -> Result<()> {
 }
 
 /// Counts what a logset's own files hold.
-pub(super) fn statistics(journal: &Journal, number: LogsetNumber, out: &mut Out) -> Result<()> {
+pub(super) fn statistics(site: &Site, journal: &Journal, number: LogsetNumber, out: &mut Out) -> Result<()> {
     let label = format!("Log set {number}");
     if journal.control()?.logset(number).segment.is_none() {
         return out.field(&label, "empty");
     }
     let (mut reader, last) = (journal.reader(Set::Logset(number), None)?, journal.position()?.seq);
-    let (before, mut envelope) =
-        (reader.position().seq, journal.key().exists().then(|| Envelope::new(journal.key().clone(), journal.folder())));
+    let (before, mut keyring) = (reader.position().seq, Keyring::new(None, site, false));
     let (mut kinds, mut size_bytes, mut times) = (BTreeMap::<&str, u64>::new(), 0, None);
     while reader.position().seq < last && reader.advance()? == Step::Transaction {
         let stored = reader.transaction();
         (size_bytes, times) =
             (size_bytes + stored.body.len(), Some((times.map_or(stored.time, |(first, _)| first), stored.time)));
-        for_each_entry(&envelope.as_mut().map_or(Ok(stored), |envelope| envelope.open(stored))?, |entry| {
+        keyring.for_each_entry(&stored, |entry| {
             *kinds.entry(entry.kind()).or_default() += 1;
             Ok(())
         })?;

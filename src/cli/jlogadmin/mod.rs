@@ -224,7 +224,9 @@ impl super::Command for Arguments {
             let is_meant = |number: &LogsetNumber| {
                 wanted.map_or(!control.logset(*number).files.is_empty(), |wanted| wanted == *number)
             };
-            LogsetNumber::all().filter(is_meant).try_for_each(|number| inspect::statistics(&journal, number, out))?;
+            LogsetNumber::all()
+                .filter(is_meant)
+                .try_for_each(|number| inspect::statistics(site, &journal, number, out))?;
         }
         if self.view_log {
             inspect::admin_log(&site.journal()?, out)?;

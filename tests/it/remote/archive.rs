@@ -58,3 +58,26 @@ fn a_rival_and_a_filtered_journal_are_kept_out() {
     scratch.fails(2, "no other key", "jlogdup input set=eldest output set=archive key=other");
     assert_eq!(count(&scratch), 1);
 }
+
+#[test]
+fn the_given_key_opens_what_was_journaled_encrypted() {
+    let scratch = Scratch::new();
+    scratch.ok("jlogadmin -m on; at fresh jlogadmin --init --logset-size 1MiB; cp home/config/site.key .");
+    scratch.write_records(0..3);
+    scratch.ok("jlogdup input set=eldest output set=archive location=far encrypt");
+    let far = "set=archive location=far keyfile=site.key";
+    for site in ["empty", "fresh"] {
+        scratch.ok(&format!("at {site} jlogdup input {far} output set=database rename=live,{site}.copy"));
+        scratch.assert_same_records(site, &format!("{site}.copy/f"));
+        assert_eq!(scratch.ok(&format!("at {site} jloglist {far} --where 'TYPE EQ WRITE' --ids | wc -l")), "3\n");
+    }
+    // What is renamed on the way leaves under the key that opened it.
+    scratch.ok(&format!("at fresh jlogdup input {far} output set=stdout rename=live,moved > stream"));
+    assert!(scratch.ok("at empty jloglist set=stdin < stream").contains("ENCRYPTED"));
+    assert!(scratch.ok("jloglist set=stdin < stream").contains("moved/f  k2"));
+    // A phrase for the stream alone leaves the transactions to the site's key.
+    scratch.ok("jlogdup input set=eldest output set=stdout key=phrase > stream");
+    assert!(scratch.ok("at empty jloglist set=stdin key=phrase < stream").contains("ENCRYPTED"));
+    scratch.ok("jlogdup input set=stdin key=phrase output set=database rename=live,copy < stream");
+    scratch.assert_same_records("home", "copy/f");
+}
