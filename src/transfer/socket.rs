@@ -15,6 +15,7 @@ use crate::change::{Position, Seq, Transaction};
 use crate::channel::{self, Receiver, Sender};
 use crate::crypto::Key;
 use crate::error::{Error, ErrorKind, Result, error, fail};
+use crate::journal::Bound;
 use crate::journal::standbys::Confirmations;
 use crate::os::uptime_ms;
 use crate::stored::checksum;
@@ -377,6 +378,16 @@ pub(super) fn listen(job: &Job<'_>, input: &Input, endpoint: &Endpoint) -> Resul
             }
         },
     )?;
+    let is_idle = is_idle();
+    match (last.into_inner().unwrap_or_else(PoisonError::into_inner), input.window.end) {
+        (last, _) if is_over.requested() || !input.is_following() => {
+            last.unwrap_or_else(|| Err(error!(Interrupted, "stopped before any sender came")))?
+        }
+        (_, Some(end)) if !is_idle => fail!(Interrupted, "a signal stopped the listener before end={end}"),
+        (_, Some(Bound::Seq(end))) => fail!(Gap, "nothing more came, and the input ends short of transaction {end}"),
+        _ => {}
+    }
+    // Only now may a stream say that it is whole.
     for lane in desk.lanes.into_inner().unwrap_or_else(PoisonError::into_inner).into_values() {
         if let Some(sink) = &mut *lane.sink.lock().unwrap_or_else(PoisonError::into_inner)
             && let Some(position) = sink.resume_point(Position::NOWHERE)?
@@ -384,8 +395,5 @@ pub(super) fn listen(job: &Job<'_>, input: &Input, endpoint: &Endpoint) -> Resul
             sink.finish(Halt { position, tail: None }, Ending::Complete)?;
         }
     }
-    match last.into_inner().unwrap_or_else(PoisonError::into_inner) {
-        _ if input.is_following() && !is_over.requested() => Ok(()),
-        last => last.unwrap_or_else(|| Err(error!(Interrupted, "stopped before any sender came"))),
-    }
+    Ok(())
 }

@@ -191,3 +191,25 @@ fn a_sender_resumes_from_the_archive_and_a_delayed_standby_stays_behind() {
     scratch.ok("jlogdup input set=archive delay=1s output set=database rename=live,late");
     scratch.assert_same("late/app.db", "live/app.db");
 }
+
+#[test]
+fn a_listener_that_did_not_get_everything_does_not_say_so() {
+    let scratch = Scratch::new();
+    scratch.ok("create-file live/F");
+    scratch.share_key("standby");
+    let receiver =
+        scratch.start("at standby jlogdup input set=socket hostname=127.0.0.1 port=0 output set=stdout > stream");
+    let sender = scratch.send("home", receiver.port());
+    wait_until("the transaction has passed", || {
+        scratch.run("jloglist set=stdin < stream").stdout.contains("CREATEFILE")
+    });
+    drop(sender);
+    assert_ne!(receiver.wait().code, Some(0));
+    scratch.fails(6, "damage: standard input", "jlogdup input set=stdin output set=null < stream");
+
+    let receiver = scratch.listen("standby", "end=seq:9 output set=null");
+    receiver.port();
+    receiver.signal(rustix::process::Signal::TERM);
+    receiver.fails(12, "before end=seq:9");
+    scratch.listen("standby", "end=seq:9 timeout=100ms output set=null").fails(5, "short of transaction 9");
+}
