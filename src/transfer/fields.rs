@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::cmp::Ordering;
+use std::str::FromStr;
 
 use super::entry::{Entry, KINDS};
 use super::timespec;
@@ -14,6 +15,7 @@ use crate::text::local_as;
 #[derive(Clone, Debug)]
 pub(crate) enum Datum<'a> {
     Number(i64),
+    Real(f64),
     Text(Cow<'a, [u8]>),
     /// A time, and the form in which it is shown.
     Time(Time, &'static str),
@@ -23,10 +25,20 @@ impl Datum<'_> {
     pub(crate) fn text(&self) -> Cow<'_, [u8]> {
         match self {
             Self::Number(number) => number.to_string().into_bytes().into(),
+            Self::Real(number) => Value::Real(*number).to_string().into_bytes().into(),
             Self::Text(bytes) => Cow::Borrowed(bytes),
             Self::Time(time, "") => time.to_string().into_bytes().into(),
             Self::Time(time, form) => local_as(*time, form).into_bytes().into(),
         }
+    }
+
+    fn parse<T: FromStr>(&self) -> Option<T> {
+        str::from_utf8(&self.text()).ok()?.parse().ok()
+    }
+
+    /// How `number` compares with this, if this reads as a number.
+    fn order_of(&self, number: f64) -> Option<Ordering> {
+        number.partial_cmp(&self.parse()?)
     }
 
     /// A time counts to the precision that it is shown with.
@@ -40,14 +52,9 @@ impl Datum<'_> {
                 left.0.div_euclid(1_000_000).cmp(&(right.0 / 1_000_000))
             }
             (Self::Time(left, _), Datum::Time(right, _)) => left.cmp(right),
-            (Self::Number(left), _)
-                if let Some(right) = str::from_utf8(&literal.text()).ok().and_then(|text| text.parse::<f64>().ok()) =>
-            {
-                match str::from_utf8(&literal.text()).ok().and_then(|text| text.parse::<i64>().ok()) {
-                    Some(right) => left.cmp(&right),
-                    None => (*left as f64).total_cmp(&right),
-                }
-            }
+            (Self::Number(left), _) if let Some(right) = literal.parse::<i64>() => left.cmp(&right),
+            (Self::Number(left), _) if let Some(order) = literal.order_of(*left as f64) => order,
+            (Self::Real(left), _) if let Some(order) = literal.order_of(*left) => order,
             _ => self.text().cmp(&literal.text()),
         }
     }
@@ -106,7 +113,7 @@ fn datum<'a>(value: &'a Value<'a>) -> Option<Datum<'a>> {
     match value {
         Value::Null => None,
         Value::Integer(integer) => number(*integer),
-        Value::Real(_) => owned(value.to_string()),
+        Value::Real(real) => Some(Datum::Real(*real)),
         Value::Text(bytes) | Value::Utf16(bytes) | Value::Blob(bytes) => Some(Datum::Text(Cow::Borrowed(bytes))),
     }
 }
@@ -205,6 +212,7 @@ impl Field {
             match field.of(entry) {
                 None => put(&field.name, serde_json::Value::Null),
                 Some(Datum::Number(number)) => put(&field.name, number.into()),
+                Some(Datum::Real(number)) if number.is_finite() => put(&field.name, number.into()),
                 Some(datum) => super::entry::put_bytes(&mut put, &field.name, &datum.text()),
             }
         }

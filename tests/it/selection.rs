@@ -54,6 +54,16 @@ fn one_table_of_a_database_comes_back() {
 }
 
 #[test]
+fn real_values_compare_as_numbers() {
+    let scratch = Scratch::new();
+    scratch.enrolled().sql("CREATE TABLE u(x REAL);\nINSERT INTO u VALUES(-2.5), (9), (10.5)");
+    scratch.ok("jlogsql sync");
+    for (test, expected) in [("GT 9", 10.5), ("EQ 9", 9.0), ("LT -1", -2.5)] {
+        assert_eq!(scratch.json(&format!("jloglist --where 'NEW.x {test}' --fields new.x --json"))["NEW.X"], expected);
+    }
+}
+
+#[test]
 fn stubs_show_the_manuals_fields() {
     let scratch = two_files();
     scratch.ok("create-file TJ TYPE=TJLOG set=eldest");
