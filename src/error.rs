@@ -85,11 +85,14 @@ pub struct Error {
     /// One transaction does not fit its target, and later ones may.
     #[serde(skip)]
     pub(crate) is_misfit: bool,
+    /// It lies with the input of a transfer, and not with its output.
+    #[serde(skip)]
+    pub(crate) is_of_input: bool,
 }
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: String) -> Self {
-        Self { kind, message, resume_after: None, is_misfit: false }
+        Self { kind, message, resume_after: None, is_misfit: false, is_of_input: false }
     }
 
     /// The error that a reader or writer of ours passed up, or else the system's.
@@ -104,6 +107,10 @@ impl Error {
     /// Marks it as one transaction's, if it is of one of these kinds.
     pub(crate) fn misfit_if(self, kinds: &[ErrorKind]) -> Self {
         Self { is_misfit: self.is_misfit || kinds.contains(&self.kind), ..self }
+    }
+
+    pub(crate) fn of_input(self) -> Self {
+        Self { is_of_input: true, ..self }
     }
 
     /// What kind of thing went wrong.

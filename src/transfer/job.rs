@@ -70,10 +70,10 @@ impl Job<'_> {
             return socket::send(self, self.input, endpoint, packing);
         }
         self.output.check(self.site)?;
-        let mut source = self.input.open(self.site, self.stop)?;
+        let mut source = self.input.open(self.site, self.stop).map_err(Error::of_input)?;
         let mut sink = self.dress(self.output.open(self.site, self.stop)?);
         if let Some(seq) = self.resumption(&*source, &mut *sink)? {
-            source = self.input.reopen_after(seq, self.site)?;
+            source = self.input.reopen_after(seq, self.site).map_err(Error::of_input)?;
         }
         self.pump(&mut *source, &mut *sink, self.input.window)
     }
@@ -154,7 +154,7 @@ impl Sink for Opening {
     }
 
     fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
-        let (opened, key_number) = self.keyring.open(*transaction)?;
+        let (opened, key_number) = self.keyring.open(*transaction).map_err(Error::of_input)?;
         self.key_number.store(key_number.unwrap_or(NO_KEY), Relaxed);
         self.sink.write(&opened)
     }

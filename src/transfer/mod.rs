@@ -30,7 +30,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use crate::change::{Position, Time, Transaction};
-use crate::error::{Result, error, fail};
+use crate::error::{Error, Result, error, fail};
 use crate::journal::Bound;
 use crate::journal::stream::Preamble;
 pub(crate) use crate::journal::stream::{Ending, Event};
@@ -135,7 +135,7 @@ impl Transfer<'_> {
             if !std::mem::replace(&mut has_begun, true) {
                 self.sink.begin(opening(self.source, position))?;
             }
-            self.check_end(position, ending)?;
+            self.check_end(position, ending).map_err(Error::of_input)?;
             self.sink.finish(Halt { position, tail: self.source.tail() }, ending).map(|()| ending)
         });
         match outcome {
@@ -174,7 +174,10 @@ impl Transfer<'_> {
         let (Window { start, end, timeout, delay }, first) = (self.window, *position);
         match (start, end) {
             (Some(Bound::Seq(seq)), _) if seq.previous() < position.seq => {
-                fail!(Gap, "start=seq:{seq} is before transaction {}, the first of the input", position.seq.next())
+                let first = position.seq.next();
+                return Err(
+                    error!(Gap, "start=seq:{seq} is before transaction {first}, the first of the input").of_input()
+                );
             }
             (_, Some(Bound::Seq(seq))) if seq < position.seq => return Err(ends_too_early(Bound::Seq(seq), *position)),
             _ => {}
@@ -191,7 +194,7 @@ impl Transfer<'_> {
             if self.stop.requested() {
                 return Ok(Ending::Interrupted);
             }
-            match self.source.advance()? {
+            match self.source.advance().map_err(Error::of_input)? {
                 Event::End(ending) => return Ok(ending),
                 Event::Transaction => {
                     let transaction = self.source.transaction();
@@ -244,9 +247,9 @@ impl Transfer<'_> {
     }
 }
 
-fn ends_too_early(end: Bound, position: Position) -> crate::Error {
+fn ends_too_early(end: Bound, position: Position) -> Error {
     let step = if position.seq.0 == 0 { "'jloglist' shows the times" } else { "use set=archive" };
-    error!(Gap, "end={end} is before transaction {}, the first of the input; {step}", position.seq.next())
+    error!(Gap, "end={end} is before transaction {}, the first of the input; {step}", position.seq.next()).of_input()
 }
 
 fn opening(source: &dyn Source, start: Position) -> Preamble {

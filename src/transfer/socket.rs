@@ -98,7 +98,7 @@ fn send_once(
     rewind: Option<Seq>,
     has_connected: &mut bool,
 ) -> Result<()> {
-    let mut source = input.open(job.site, job.stop)?;
+    let mut source = input.open(job.site, job.stop).map_err(Error::of_input)?;
     let (sender, mut replies) = channel::connect(&endpoint.address, &endpoint.key, endpoint.heartbeat)?;
     sender.message(&Hello { start: source.position(), tail: source.tail() })?;
     let (id, position) = match replies.message(job.stop)? {
@@ -118,7 +118,7 @@ fn send_once(
             );
         }
         if window.start.is_none() || after > source.position().seq {
-            (source, window.start) = (input.reopen_after(after, job.site)?, None);
+            (source, window.start) = (input.reopen_after(after, job.site).map_err(Error::of_input)?, None);
         }
         if position.is_some_and(|position| position.seq == source.position().seq && position != source.position()) {
             fail!(Fork, "the receiver has another transaction {after} than this journal");
@@ -270,7 +270,7 @@ struct Lane {
 
 impl Desk<'_> {
     fn serve(&self, sender: &Sender, mut receiver: Receiver, peer: &str) -> Result<()> {
-        let (job, hello) = (self.job, receiver.message::<Hello>(self.job.stop)?);
+        let (job, hello) = (self.job, receiver.message::<Hello>(self.job.stop).map_err(Error::of_input)?);
         crate::site::failover::check_sender(job.site, hello.tail.unwrap_or(hello.start))?;
         let is_one_stream = job.output.is_one_stream();
         let lane = self
@@ -301,7 +301,8 @@ impl Desk<'_> {
                 &job.site.key(),
                 job.site,
                 job.stop,
-            )?;
+            )
+            .map_err(Error::of_input)?;
             let (is_whole, stays_open) = (job.is_whole(), is_one_stream && self.input.is_following());
             let mut sink = Confirming {
                 sink: &mut *sink,
@@ -377,14 +378,17 @@ pub(super) fn listen(job: &Job<'_>, input: &Input, endpoint: &Endpoint) -> Resul
                 }
             }
         },
-    )?;
+    )
+    .map_err(Error::of_input)?;
     let is_idle = is_idle();
     match (last.into_inner().unwrap_or_else(PoisonError::into_inner), input.window.end) {
         (last, _) if is_over.requested() || !input.is_following() => {
             last.unwrap_or_else(|| Err(error!(Interrupted, "stopped before any sender came")))?
         }
         (_, Some(end)) if !is_idle => fail!(Interrupted, "a signal stopped the listener before end={end}"),
-        (_, Some(Bound::Seq(end))) => fail!(Gap, "nothing more came, and the input ends short of transaction {end}"),
+        (_, Some(Bound::Seq(end))) => {
+            return Err(error!(Gap, "nothing more came, and the input ends short of transaction {end}").of_input());
+        }
         _ => {}
     }
     // Only now may a stream say that it is whole.

@@ -48,6 +48,17 @@ fn a_cut_or_a_flipped_bit_is_named_and_leaves_whole_transactions() {
 }
 
 #[test]
+fn an_error_is_counted_on_the_side_that_had_it() {
+    let scratch = saved_stream();
+    let counts = |said: String| {
+        ["INPUT :", "OUTPUT:"].map(|side| said.lines().any(|line| line.contains(side) && line.ends_with(", 1 errors")))
+    };
+    assert_eq!(counts(scratch.fails(6, "damage", &format!("head -c -9 stream | {APPLY}")).stderr), [true, false]);
+    let full = "jlogdup input set=eldest output set=stdout > /dev/full";
+    assert_eq!(counts(scratch.fails(7, "cannot write", full).stderr), [false, true]);
+}
+
+#[test]
 fn skipped_transactions_are_a_gap() {
     let scratch = saved_stream();
     scratch.ok("jlogdup input set=eldest end=seq:2 output set=stdout > early; jlogdup input set=eldest start=seq:5 output set=stdout > late");

@@ -15,7 +15,7 @@ use watch::Board;
 use super::Reported;
 use super::print::notice;
 use crate::change::{Seq, Time};
-use crate::error::{IoContext, Result, error, fail};
+use crate::error::{ErrorKind, IoContext, Result, error, fail};
 use crate::journal::Level;
 use crate::os::{STOP_CHECK, processor_time};
 use crate::site::Site;
@@ -132,7 +132,7 @@ fn run_watched(job: &Job<'_>, board: &Board) -> Result<()> {
     outcome
 }
 
-fn statistics(totals: &Totals, started: Instant, errors: u64) -> [String; 3] {
+fn statistics(totals: &Totals, started: Instant, [input_errors, errors]: [u64; 2]) -> [String; 3] {
     let ((user, system), elapsed) = (processor_time(), started.elapsed().as_secs_f64());
     let [read, read_bytes, written, written_bytes, blocks] =
         [&totals.read, &totals.read_bytes, &totals.written, &totals.written_bytes, &totals.blocks]
@@ -141,7 +141,7 @@ fn statistics(totals: &Totals, started: Instant, errors: u64) -> [String; 3] {
         (user.as_secs_f64(), system.as_secs_f64(), (elapsed / 60.0).floor(), elapsed % 60.0);
     [
         format!("Termination Statistics: usr {user:.2} , sys {system:.2} , elapsed {minutes}m{seconds:.2}"),
-        format!("INPUT : {read} records , {read_bytes} record bytes"),
+        format!("INPUT : {read} records , {read_bytes} record bytes , {input_errors} errors"),
         format!("OUTPUT: {written} records , {blocks} blocks , {written_bytes} bytes , {errors} errors"),
     ]
 }
@@ -183,7 +183,9 @@ impl super::Command for Arguments {
             let news = board.news();
             (news.errors, news.is_following)
         };
-        let errors = set_aside.max(outcome.is_err().into());
+        let failure = outcome.as_ref().err().filter(|error| error.kind() != ErrorKind::Interrupted);
+        let count = |is_of_input| u64::from(failure.is_some_and(|error| error.is_of_input == is_of_input));
+        let errors = [count(true), set_aside.max(count(false))];
         let outcome = outcome.and_then(|()| match self.error_file.as_ref().filter(|_| set_aside > 0) {
             Some(path) => Err(error!(
                 Failed,
