@@ -13,6 +13,8 @@ use crate::os::file;
 use crate::text::Lines;
 
 const RULE_MAX_BYTES: usize = 16 << 10;
+/// What a spreadsheet may put between its columns, by the language and the format that it saves in.
+const SEPARATORS: [u8; 3] = *b",;\t";
 
 #[derive(Clone, Debug)]
 struct Rule {
@@ -25,22 +27,43 @@ struct Rule {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Renames(Vec<Rule>);
 
+/// Whether a path from the root follows `at`, perhaps in quotes.
+fn precedes_root(rule: &[u8], at: usize) -> bool {
+    rule[at + 1..].trim_ascii_start().iter().find(|&&byte| byte != b'"') == Some(&b'/')
+}
+
+/// The two paths of a rule. If they hold the separator too, the one before a `/` divides them.
+fn split(rule: &[u8], separator: u8) -> Result<[&Path; 2]> {
+    let mut places: Vec<_> = (1..rule.len().saturating_sub(1)).filter(|&at| rule[at] == separator).collect();
+    if places.len() > 1 {
+        places.retain(|&at| precedes_root(rule, at));
+    }
+    let [at] = places[..] else {
+        fail!(Usage, "'{}' is not a rule of the form from,to", String::from_utf8_lossy(rule))
+    };
+    Ok([&rule[..at], &rule[at + 1..]].map(|side| {
+        let side = side.trim_ascii();
+        Path::new(OsStr::from_bytes(side.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(side)))
+    }))
+}
+
+/// A name that is not UTF-8 is far more often a file saved in a Windows code page than a real one.
+fn check_encoding(path: &Path) -> Result<()> {
+    let odd = path.ancestors().find(|place| place.file_name().is_some_and(|name| name.to_str().is_none()));
+    if let Some(odd) = odd.filter(|odd| odd.symlink_metadata().is_err()) {
+        fail!(
+            Usage,
+            "{} is not UTF-8, and does not exist; save the file as UTF-8, or give that rule with rename=",
+            odd.display()
+        );
+    }
+    Ok(())
+}
+
 impl Renames {
-    /// Adds a rule written `from,to`. If the paths hold commas, the one before a `/` divides them.
+    /// Adds a rule written `from,to`.
     pub(crate) fn add(&mut self, rule: &OsStr) -> Result<()> {
-        let bytes = rule.as_bytes();
-        let mut commas: Vec<_> = (1..bytes.len().saturating_sub(1)).filter(|&at| bytes[at] == b',').collect();
-        if commas.len() > 1 {
-            commas.retain(|&at| bytes[at + 1..].trim_ascii_start().iter().find(|&&byte| byte != b'"') == Some(&b'/'));
-        }
-        let [at] = commas[..] else { fail!(Usage, "'{}' is not a rule of the form from,to", rule.display()) };
-        let [from, to] = [&bytes[..at], &bytes[at + 1..]].map(|side| {
-            let side = side.trim_ascii();
-            Path::new(OsStr::from_bytes(
-                side.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(side),
-            ))
-        });
-        self.add_pair(from, to)
+        split(rule.as_bytes(), b',').and_then(|[from, to]| self.add_pair(from, to))
     }
 
     /// Adds the rules of a file, one on a line. A line that starts with `#` is a remark.
@@ -55,21 +78,24 @@ impl Renames {
         Ok(())
     }
 
-    /// A spreadsheet pads its rows with commas, and may have further columns. Neither may become part of a path.
+    /// A spreadsheet pads its rows with separators, and may have further columns. Neither may become part of a path.
     fn add_line(&mut self, mut line: &[u8]) -> Result<()> {
-        while let Some(rest) = line.strip_suffix(b",") {
-            line = rest.trim_ascii_end();
+        let is_separator = |byte: &u8| SEPARATORS.contains(byte);
+        while line.last().is_some_and(is_separator) {
+            line = line[..line.len() - 1].trim_ascii_end();
         }
         if line.is_empty() || line.starts_with(b"#") {
             return Ok(());
         }
-        self.add(OsStr::from_bytes(line))?;
-        let has_comma =
-            self.0.last().and_then(|rule| rule.to.file_name()).is_some_and(|name| name.as_bytes().contains(&b','));
-        if has_comma && !line.ends_with(b"\"") {
-            fail!(Usage, "it has more than from,to; put a path that has a comma in double quotes");
+        let separator = (0..line.len())
+            .find_map(|at| (is_separator(&line[at]) && precedes_root(line, at)).then_some(line[at]))
+            .or_else(|| SEPARATORS.into_iter().find(|separator| line.contains(separator)));
+        let [from, to] = split(line, separator.unwrap_or(b','))?;
+        let name = to.file_name().unwrap_or_default().as_bytes();
+        if name.iter().any(is_separator) && (!line.ends_with(b"\"") || name.contains(&b'"')) {
+            fail!(Usage, "it has more than from,to; put a path that has a comma or a semicolon in double quotes");
         }
-        Ok(())
+        check_encoding(from).and(check_encoding(to)).and_then(|()| self.add_pair(from, to))
     }
 
     /// The same for any two lists with the same rules.

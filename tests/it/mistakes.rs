@@ -108,6 +108,14 @@ fn lists_from_a_spreadsheet_are_not_misread() {
     scratch.ok(&apply(r",,\r\n$PWD/live/F,$PWD/G,\r\n"));
     scratch.ok(&apply(r#"$PWD/live/F,\"$PWD/H,I\""#));
     assert_eq!(scratch.ok("jfile read G k; jfile read H,I k"), "vv");
+    scratch.ok(&apply(r";;\r\n$PWD/live/F;$PWD/J;\r\n"));
+    scratch.ok(&apply(r"live/F\tK\r\n"));
+    assert_eq!(scratch.ok("jfile read J k; jfile read K k"), "vv");
+    scratch.fails(2, "more than from,to", &apply("$PWD/live/F;$PWD/L;Remarks"));
+    scratch.fails(2, "more than from,to", &apply(r#"$PWD/live/F,$PWD/L,\"Remarks, too\""#));
+    let latin = apply(r"$PWD/live/F;$PWD/caf\xe9/F");
+    scratch.fails(2, "save the file as UTF-8", &latin);
+    scratch.ok(&format!(r"mkdir $'caf\xe9'; {latin}; test -f $'caf\xe9/F'"));
 
     let said = scratch.ok(r"printf '2.1\n99.1\n' | jlogdup input set=eldest select=- output set=null 2>&1");
     assert!(said.contains("select= names transaction 99"), "{said}");
