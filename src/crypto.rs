@@ -9,6 +9,7 @@ use std::sync::{Arc, OnceLock};
 
 use blake2::{Blake2s256, Digest};
 use chacha20poly1305::{AeadInOut, KeyInit, XChaCha20Poly1305};
+use unicode_normalization::UnicodeNormalization;
 
 use crate::error::{Result, error, fail};
 use crate::os::random;
@@ -22,8 +23,10 @@ const LAST: u32 = 1 << 31;
 const PHRASE_MAX_BYTES: usize = 4096;
 const SITE_KEY_DIGITS: usize = 64;
 
-/// Makes a key from a phrase that a person chose, slowly.
+/// Makes a key from a phrase that a person chose, slowly. Systems spell accents in two ways, which give one key.
 pub(crate) fn stretch(phrase: &[u8], salt: &[u8]) -> Result<[u8; 32]> {
+    let composed = str::from_utf8(phrase).map(|text| text.nfc().collect::<String>());
+    let phrase = composed.as_ref().map_or(phrase, String::as_bytes);
     let mut key = [0; 32];
     let outcome = argon2::Argon2::default().hash_password_into(phrase, salt, &mut key);
     outcome.map(|()| key).map_err(|cause| error!(Usage, "the phrase cannot be used: {cause}"))

@@ -59,3 +59,12 @@ fn keys_and_compression_work_on_either_side_of_output() {
         scratch.assert_same("copy/app.db", "live/app.db");
     }
 }
+
+#[test]
+fn both_spellings_of_an_accent_give_one_key() {
+    let scratch = filled();
+    scratch.write("phrase", "cafe\u{301}\n");
+    scratch.ok("jlogdup input set=eldest output set=stdout key=caf\u{e9} > s");
+    scratch.ok("jlogdup input set=stdin keyfile=phrase output set=null < s");
+    scratch.fails(10, "wrong key", "jlogdup input set=stdin key=cafe output set=null < s");
+}
