@@ -68,3 +68,18 @@ fn both_spellings_of_an_accent_give_one_key() {
     scratch.ok("jlogdup input set=stdin keyfile=phrase output set=null < s");
     scratch.fails(10, "wrong key", "jlogdup input set=stdin key=cafe output set=null < s");
 }
+
+#[test]
+fn a_terminal_is_asked_for_each_further_volume() {
+    let scratch = filled();
+    let on_terminal = |answers: &str, line: &str| {
+        let spawn = "import os, pty, sys; sys.exit(os.waitstatus_to_exitcode(pty.spawn(sys.argv[1:])))";
+        format!("printf '{answers}' | python3 -c '{spawn}' {line} >&2")
+    };
+    let write = format!("{WRITE} device=a device=b prompt=true");
+    scratch.fails(0, "Mount volume 3 on a.", &on_terminal(r"\nc\n", &write));
+    let read = format!("jlogdup input set=serial device=a device=b prompt=true {APPLY}");
+    scratch.fails(12, "stopped before volume 2", &on_terminal(r"q\n", &read));
+    scratch.fails(0, "Mount volume 2 on b.", &on_terminal(r"\nc\n", &read));
+    scratch.assert_same("copy/app.db", "live/app.db");
+}
