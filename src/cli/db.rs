@@ -243,7 +243,19 @@ impl Status {
     fn show(&self, site: &Site, group: &Group, out: &mut Out) -> Result<()> {
         let mut session = site.admin_session(&Stop::default())?;
         let (visitors, registry) = (session.visitors()?, session.lock()?.registry()?.clone());
+        let files = registry.files.values().filter(|known| self.very_verbose && !known.is_removed).map(|known| {
+            let state = if known.is_stranded {
+                "not recovered"
+            } else if known.dirty_since.is_some() {
+                "changed since the checkpoint"
+            } else {
+                "on disk"
+            };
+            (known.path.display(), state)
+        });
         if self.json {
+            let file =
+                |(path, state): (std::path::Display<'_>, &str)| json!({ "path": path.to_string(), "state": state });
             let describe = |visitor: &Visitor| json!({ "pid": visitor.process, "user": user_name(visitor.user), "in_transaction": visitor.is_in_transaction, "waiting": visitor.is_paused });
             return out.json(&json!({
                 "name": site.group(),
@@ -255,6 +267,7 @@ impl Status {
                 "journal": site.journal_folder().to_string_lossy(),
                 "checkpoint_seq": registry.checkpoint.map(|(seq, _)| seq),
                 "processes": visitors.iter().map(describe).collect::<Vec<_>>(),
+                "files": self.very_verbose.then(|| files.map(file).collect::<Vec<_>>()),
             }));
         }
         let (name, since) = (site.group(), group.since.map(|time| format!(" at {}", local(time))));
@@ -299,15 +312,8 @@ impl Status {
             let doing: String = doing.into_iter().filter(|(holds, _)| *holds).map(|(_, words)| words).collect();
             out.line(format_args!("    Process {} of user {}{doing}", visitor.process, user_name(visitor.user)))?;
         }
-        for known in registry.files.values().filter(|known| self.very_verbose && !known.is_removed) {
-            let state = if known.is_stranded {
-                "not recovered"
-            } else if known.dirty_since.is_some() {
-                "changed since the checkpoint"
-            } else {
-                "on disk"
-            };
-            out.line(format_args!("    File {} , {state}", known.path.display()))?;
+        for (path, state) in files {
+            out.line(format_args!("    File {path} , {state}"))?;
         }
         Ok(())
     }

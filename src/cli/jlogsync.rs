@@ -130,14 +130,21 @@ impl super::Command for Arguments {
                 .then(|| log::info!("the daemon {}", if card.is_some() { "has stopped" } else { "was not running" }));
         }
         if self.background {
-            let running = || Ok(daemon::find(site)?.filter(|card| card.is_alive).map(|card| card.process));
-            if let Some(process) = running()? {
+            let running = || Ok(daemon::find(site)?.filter(|card| card.is_alive));
+            if let Some(card) = running()? {
+                let (process, seconds) = (card.process, card.news.timeout_seconds);
+                if self.inactivity.is_some() && inactivity.as_secs() != seconds {
+                    return Err(
+                        error!(Failed, "pid {process} is running with -t{seconds}; stop it first with -k").into()
+                    );
+                }
                 log::info!("already running, on pid {process}");
             } else {
                 let arguments = ["-i".to_owned(), format!("-t{}", inactivity.as_secs())];
                 log::info!(
                     "Started on pid {}",
                     background::start(site, "jlogsync", &arguments, &journal.config_path("jlogsync.log"), running)?
+                        .process
                 );
             }
         } else if self.init {

@@ -76,7 +76,7 @@ impl Arguments {
         }
         let only = self.level.filter(|_| self.offset.is_none());
         let is_chosen = only.is_none_or(|only| usize::from(only) == *level);
-        let shows_frames = is_chosen && (self.verbose || (only.is_some() && !self.keys && !self.json));
+        let shows_frames = is_chosen && (self.verbose || (only.is_some() && !self.keys));
         match sight {
             Sight::Fault(error) => log::error!("{error}"),
             Sight::Pointer { offset, groups, .. } => {
@@ -105,6 +105,9 @@ impl super::Command for Arguments {
     const HELP: &str = include_str!("help/jrscan.txt");
 
     fn run(self, site: &Site) -> anyhow::Result<()> {
+        if self.json && self.level.is_some() && self.offset.is_none() {
+            return Err(error!(Usage, "--json gives the totals of all levels; add -o, or leave -l out").into());
+        }
         let file = site.admin_session(&crate::os::Stop::default())?.snapshot(&RecordFile::at(&self.file)?)?;
         let (mut out, mut level) = (Out::new(), 0);
         if self.header {

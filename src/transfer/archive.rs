@@ -43,8 +43,8 @@ impl Archiving {
         let location = spec.take_path("location")?.or_else(|| own.clone());
         let location = location.ok_or_else(|| error!(Usage, "set=archive needs location=, as this site has none"))?;
         let is_own = own.and_then(|own| normal(&own).ok()) == Some(normal(&location)?);
-        if shelf::is_url(&location) && spec.is_off("encrypt") {
-            fail!(Usage, "encrypt=false does not apply to a bucket, where everything is encrypted");
+        if shelf::is_url(&location) {
+            spec.refuse_plain("a bucket")?;
         }
         let (encrypts, key) = spec.take_key(site)?;
         if is_own && encrypts && key.derive("comparison")? != site.key().derive("comparison")? {

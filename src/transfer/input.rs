@@ -19,7 +19,7 @@ use crate::crypto::Key;
 use crate::error::{IoContext, Result, error, fail};
 use crate::journal::archive::Archive;
 use crate::journal::stream::StreamReader;
-use crate::journal::{Bound, Reader, Set};
+use crate::journal::{Bound, Reader, Set, shelf};
 use crate::os::{self, STOP_CHECK, Stop};
 use crate::site::Site;
 use crate::text::{parse_duration, parse_keyword, parse_switch};
@@ -106,6 +106,11 @@ impl Input {
         let location = if name == "archive" { spec.take_path("location")? } else { None };
         let is_local = location.is_none()
             && (["current", "eldest", "archive"].contains(&name.as_str()) || name.parse::<u64>().is_ok());
+        if name == "socket" {
+            spec.refuse_plain("a socket")?;
+        } else if location.as_deref().is_some_and(shelf::is_url) {
+            spec.refuse_plain("a bucket")?;
+        }
         let (must_be_encrypted, key) = if is_local { (false, site.key()) } else { spec.take_key(site)? };
         let kind = match name.as_str() {
             "current" => Kind::Journal { set: Set::Current, location },

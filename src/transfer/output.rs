@@ -62,6 +62,7 @@ impl Output {
             "stdout" | "tty" => Kind::Stdout(packing(&mut spec, site)?, spec.take_block_size()?),
             "serial" => Kind::Serial(packing(&mut spec, site)?, spec.take_media()?),
             "socket" => {
+                spec.refuse_plain("a socket")?;
                 let packing = packing(&mut spec, site)?;
                 Kind::Socket(Packing { encrypts: false, ..packing.clone() }, spec.take_endpoint(packing.key)?)
             }

@@ -161,10 +161,13 @@ impl Spec {
         value.transpose().map_err(|error| error.within(format_args!("{word}=")))
     }
 
-    /// Whether a switch is there, and says no.
-    pub(super) fn is_off(&self, word: &str) -> bool {
+    /// Refuses `encrypt=false` for a place where it cannot be had.
+    pub(super) fn refuse_plain(&self, place: &str) -> Result<()> {
         let says_no = |value: &OsString| matches!(parse_switch(&value.to_string_lossy()), Ok(false));
-        self.unused.iter().any(|(found, value)| *found == word && says_no(value))
+        if self.unused.iter().any(|(word, value)| *word == "encrypt" && says_no(value)) {
+            fail!(Usage, "encrypt=false does not apply to {place}, where everything is encrypted");
+        }
+        Ok(())
     }
 
     /// Whether encryption is asked for, and the key.

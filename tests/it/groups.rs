@@ -13,6 +13,7 @@ fn wait_for_waiting(scratch: &Scratch, count: usize) {
 fn a_pause_holds_what_its_options_say_until_resumed() {
     let scratch = Scratch::new();
     scratch.ok("create-file live/f; jfile write live/f k 1");
+    assert_eq!(scratch.json("db-status -V --json")["files"][0]["path"], scratch.path("live/f").to_str().unwrap());
     let mut open = Batch::start(&scratch);
     open.send(json!({ "op": "begin" }));
     open.ask(json!({ "op": "read", "file": "live/f", "key": "other" })).unwrap();

@@ -51,6 +51,7 @@ fn the_daemon_syncs_for_a_killed_writer_and_its_own_death_is_told() {
     let daemon = scratch.start("exec jlogsync -i -t100");
     daemon.wait_for("Started on pid");
     scratch.fails(1, "already running", "jlogsync -i");
+    scratch.fails(1, "running with -t100", "jlogsync -b -t100 && jlogsync -b -t200");
     let mut writer = Batch::start(&scratch);
     writer.ask(serde_json::json!({"op": "write", "file": "live/F", "key": "key", "value": "value"}));
     writer.signal(Signal::KILL);
