@@ -25,13 +25,13 @@ pub(super) struct Settings {
     #[arg(long, value_name = "SIZE", value_parser = |text: &str| parse_size(text).and_then(Journal::check_logset_size))]
     logset_size: Option<u64>,
     /// Copy full logsets to this folder or s3:// URL; or off
-    #[arg(long, value_name = "WHERE", value_parser = OsStringValueParser::new().map(values::or_off))]
+    #[arg(long, value_name = "WHERE", value_parser = OsStringValueParser::new().try_map(values::named_or_off))]
     archive: Option<OrOff<OsString>>,
     /// Prune from the archive what is older and no longer needed; or off, to keep everything
     #[arg(long, value_name = "DAYS", value_parser = values::keep)]
     keep: Option<OrOff<Duration>>,
     /// Call this program at each start, switch, copy and shutdown; or off
-    #[arg(long, value_name = "PROGRAM", value_parser = OsStringValueParser::new().map(values::or_off))]
+    #[arg(long, value_name = "PROGRAM", value_parser = OsStringValueParser::new().try_map(values::named_or_off))]
     switch_exit: Option<OrOff<OsString>>,
     /// Run this for each entry of the admin log, with %1, %2 and %3 filled in; or off
     #[arg(short, long, value_name = "COMMAND")]
@@ -55,7 +55,7 @@ pub(super) struct Settings {
     #[arg(short, long, value_name = "PERCENT,STEP,SECONDS", value_parser = values::warning)]
     warning: Option<Warning>,
     /// Change the password; or off
-    #[arg(long, value_name = "PASSWORD", value_parser = OsStringValueParser::new().map(values::or_off))]
+    #[arg(long, value_name = "PASSWORD", value_parser = OsStringValueParser::new().try_map(values::named_or_off))]
     new_password: Option<OrOff<OsString>>,
 }
 

@@ -19,6 +19,11 @@ pub(super) fn or_off(text: OsString) -> OrOff<OsString> {
     OrOff(Some(text).filter(|text| !text.is_empty() && !text.eq_ignore_ascii_case("off")))
 }
 
+/// For what must not be turned off by a shell variable that happens to be empty.
+pub(super) fn named_or_off(text: OsString) -> Result<OrOff<OsString>> {
+    if text.is_empty() { Err(error!(Usage, "it is empty; write off to turn it off")) } else { Ok(or_off(text)) }
+}
+
 pub(super) fn keep(text: &str) -> Result<OrOff<Duration>> {
     or_off(text.into()).0.map(|_| parse_duration(text, Duration::from_secs(86_400))).transpose().map(OrOff)
 }
