@@ -61,7 +61,11 @@ pub(crate) trait Document: Serialize + DeserializeOwned {
     fn save(&self, path: &Path) -> Result<()> {
         let json = serde_json::to_string_pretty(self).cannot("write", path)? + "\n";
         let sum = checksum(json.as_bytes());
-        file::replace(path, format!("{MAGIC} {} {} {sum:016x}\n{json}", Self::KIND, Self::VERSION).as_bytes())
+        let text = format!("{MAGIC} {} {} {sum:016x}\n{json}", Self::KIND, Self::VERSION);
+        if text.len() as u64 > SIZE_MAX_BYTES {
+            fail!(Unsupported, "{} would pass its limit of {SIZE_MAX_BYTES} bytes, and stays as it is", path.display());
+        }
+        file::replace(path, text.as_bytes())
     }
 }
 
@@ -156,5 +160,26 @@ impl Format {
         let mut fields = [0; HEADER_FIELDS];
         LE::read_u64_into(&covered[16..], &mut fields);
         Ok(fields)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[derive(Serialize, serde::Deserialize)]
+    struct Note(String);
+
+    impl Document for Note {
+        const KIND: &str = "note";
+    }
+
+    #[test]
+    fn what_could_not_be_read_back_is_not_saved() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("note");
+        Note("small".into()).save(&path).unwrap();
+        assert!(Note("x".repeat(SIZE_MAX_BYTES as usize)).save(&path).is_err());
+        assert_eq!(Note::load(&path).unwrap().unwrap().0, "small");
     }
 }
