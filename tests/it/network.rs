@@ -3,18 +3,24 @@
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::os::fd::OwnedFd;
-use std::sync::atomic::{AtomicBool, AtomicU16, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use crate::harness::{Running, Scratch};
 
+const TAPPED_MAX_BYTES: usize = 1 << 20;
+/// A cut reaches this many of the latest sockets. Keeping them all would use up the descriptors.
+const SOCKETS_MAX: usize = 40;
+
 #[derive(Default)]
 pub struct LinkState {
     pub far_port: AtomicU16,
     pub is_stalled: AtomicBool,
+    is_down: AtomicBool,
     connections: Mutex<Vec<TcpStream>>,
-    /// All that has passed, in either direction.
+    /// How much has passed, in either direction, and the start of it.
+    pub bytes: AtomicU64,
     pub tapped: Mutex<Vec<u8>>,
 }
 
@@ -25,7 +31,7 @@ pub struct Link {
 }
 
 /// Gives each connection to `serve`, for as long as the tests run.
-fn serve_on_loopback(serve: impl Fn(TcpStream) + Send + 'static) -> u16 {
+pub fn serve_on_loopback(serve: impl Fn(TcpStream) + Send + 'static) -> u16 {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let port = listener.local_addr().unwrap().port();
     std::thread::spawn(move || listener.incoming().flatten().for_each(serve));
@@ -38,7 +44,9 @@ fn pass(mut from: TcpStream, mut to: TcpStream, state: &LinkState) {
         while state.is_stalled.load(SeqCst) {
             std::thread::sleep(Duration::from_millis(5));
         }
-        state.tapped.lock().unwrap().extend(&buffer[..count]);
+        if state.bytes.fetch_add(count as u64, SeqCst) < TAPPED_MAX_BYTES as u64 {
+            state.tapped.lock().unwrap().extend(&buffer[..count]);
+        }
         if to.write_all(&buffer[..count]).is_err() {
             break;
         }
@@ -52,19 +60,30 @@ impl Link {
         let shared = state.clone();
         let port = serve_on_loopback(move |near| {
             let Some(Ok(far)) = Some(shared.far_port.load(SeqCst))
-                .filter(|port| *port > 0)
+                .filter(|port| *port > 0 && !shared.is_down.load(SeqCst))
                 .map(|port| TcpStream::connect(("127.0.0.1", port)))
             else {
                 return;
             };
+            let mut connections = shared.connections.lock().unwrap();
             for (from, to) in [(&near, &far), (&far, &near)] {
-                from.set_nodelay(true).unwrap();
-                shared.connections.lock().unwrap().push(from.try_clone().unwrap());
+                from.set_nodelay(true).ok();
                 let (from, to, state) = (from.try_clone().unwrap(), to.try_clone().unwrap(), shared.clone());
                 std::thread::spawn(move || pass(from, to, &state));
             }
+            connections.extend([near, far]);
+            let excess = connections.len().saturating_sub(SOCKETS_MAX);
+            connections.drain(..excess);
         });
         Self { port, state }
+    }
+
+    /// A link that is down is cut, and takes no new connections.
+    pub fn set_down(&self, is_down: bool) {
+        self.state.is_down.store(is_down, SeqCst);
+        if is_down {
+            self.cut();
+        }
     }
 
     pub fn cut(&self) {

@@ -1,38 +1,31 @@
 //! An HTTP proxy on loopback that lets down every other request, in one way after another.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpStream;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+
+use crate::network::serve_on_loopback;
 
 const BUSY: &[u8] = b"HTTP/1.1 503 Slow Down\r\nContent-Length: 0\r\nConnection: close\r\n\r\n";
 
 #[derive(Default)]
 pub struct Proxy {
-    pub port: u16,
-    pub requests: AtomicUsize,
+    requests: AtomicUsize,
     /// Every request gets 503.
     pub is_down: AtomicBool,
-    is_closed: AtomicBool,
 }
 
 impl Proxy {
-    pub fn start(server_port: u16) -> Arc<Self> {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let proxy = Arc::new(Self { port: listener.local_addr().unwrap().port(), ..Self::default() });
+    /// Gives its port too.
+    pub fn start(server_port: u16) -> (Arc<Self>, u16) {
+        let proxy = Arc::<Self>::default();
         let shared = proxy.clone();
-        std::thread::spawn(move || {
-            for client in listener.incoming().flatten().take_while(|_| !shared.is_closed.load(SeqCst)) {
-                let proxy = shared.clone();
-                std::thread::spawn(move || proxy.serve(client, server_port));
-            }
+        let port = serve_on_loopback(move |client| {
+            let proxy = shared.clone();
+            std::thread::spawn(move || proxy.serve(client, server_port));
         });
-        proxy
-    }
-
-    pub fn close(&self) {
-        self.is_closed.store(true, SeqCst);
-        TcpStream::connect(("127.0.0.1", self.port)).unwrap();
+        (proxy, port)
     }
 
     fn serve(&self, mut client: TcpStream, server_port: u16) -> io::Result<()> {

@@ -117,8 +117,8 @@ fn small_objects_are_merged() {
 fn dropped_connections_and_503_lose_nothing() {
     let scratch = Scratch::new();
     let Some(bucket) = Bucket::start(&scratch, "http") else { return };
-    let proxy = Proxy::start(bucket.port);
-    aim(&scratch, "http", proxy.port);
+    let (proxy, port) = Proxy::start(bucket.port);
+    aim(&scratch, "http", port);
     scratch.chinook();
     let mut app = App::start(&scratch, "live/app.db", 1);
     app.sql("CREATE TABLE large(data);\nINSERT INTO large VALUES(randomblob(9000000))");
@@ -150,7 +150,6 @@ fn dropped_connections_and_503_lose_nothing() {
     standby.stop();
     scratch.ok(&format!("rm -r copy; at other {RESTORE}"));
     scratch.assert_same("copy/app.db", "live/app.db");
-    proxy.close();
 }
 
 #[test]

@@ -28,7 +28,7 @@ fn upset(net: &Net, index: usize, kind: usize) {
     let (status, capture) = (net.status(node), net.json(node, "jlogsql show --json"));
     let kill_all = |direction: &str| status[direction].as_array().unwrap().iter().for_each(|link| kill(&link["pid"]));
     match kind {
-        0 => net.proxies[index].0.set_cut(true),
+        0 => net.relays[index].set_down(true),
         1 => kill_all("imports"),
         2 => kill_all("exports"),
         3 => kill(&capture["pid"]),
@@ -61,7 +61,7 @@ fn three_nodes_end_identical_through_cuts_and_kills_and_then_traffic_stops() {
                     let (index, mark) = (rng.usize(..3), commits.load(SeqCst));
                     upset(net, index, kind);
                     wait_until("the applications have gone on", || commits.load(SeqCst) > mark + 90);
-                    net.proxies[index].0.set_cut(false);
+                    net.relays[index].set_down(false);
                     net.ok(net.nodes[index], if kind >= 4 { "nbctrl START SQL" } else { "true" });
                 }
             });

@@ -1,67 +1,22 @@
 //! A network of nodes. Node `a` has the home `a`, the number and partition 1, and the database `a.d/app.db`.
 
-use std::io::{Read, Write};
-use std::net::{Shutdown, TcpListener, TcpStream};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, Mutex};
+use std::net::TcpListener;
 
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
 use crate::harness::{Outcome, Scratch, wait_until};
+use crate::network::Link;
 use crate::sql::{connect, rows};
 
 pub const SMALL: &str =
     "CREATE TABLE t(id INTEGER PRIMARY KEY, v, w); INSERT INTO t VALUES(1, 'one', 1), (2, 'two', 2)";
 
-/// What the other nodes reach a node through.
-#[derive(Default)]
-pub struct Proxy {
-    pub bytes: AtomicU64,
-    is_cut: AtomicBool,
-    is_over: AtomicBool,
-    open: Mutex<Vec<TcpStream>>,
-}
-
-impl Proxy {
-    fn serve(self: Arc<Self>, listener: TcpListener, port: u16) {
-        for near in listener.incoming().flatten().take_while(|_| !self.is_over.load(SeqCst)) {
-            let Some(Ok(far)) = (!self.is_cut.load(SeqCst)).then(|| TcpStream::connect(("127.0.0.1", port))) else {
-                continue;
-            };
-            for (from, to) in [(&near, &far), (&far, &near)] {
-                let (mut from, mut to, proxy) = (from.try_clone().unwrap(), to.try_clone().unwrap(), self.clone());
-                to.set_nodelay(true).ok();
-                std::thread::spawn(move || {
-                    let mut buffer = vec![0; 64 << 10];
-                    while let Ok(count @ 1..) = from.read(&mut buffer) {
-                        proxy.bytes.fetch_add(count as u64, SeqCst);
-                        if to.write_all(&buffer[..count]).is_err() {
-                            break;
-                        }
-                    }
-                    to.shutdown(Shutdown::Write).ok();
-                });
-            }
-            let mut open = self.open.lock().unwrap();
-            open.extend([near, far]);
-            let excess = open.len().saturating_sub(40);
-            open.drain(..excess);
-        }
-    }
-
-    pub fn set_cut(&self, is_cut: bool) {
-        self.is_cut.store(is_cut, SeqCst);
-        if is_cut {
-            self.open.lock().unwrap().drain(..).for_each(|stream| drop(stream.shutdown(Shutdown::Both)));
-        }
-    }
-}
-
 pub struct Net {
     pub scratch: Scratch,
     pub nodes: Vec<&'static str>,
-    pub proxies: Vec<(Arc<Proxy>, u16)>,
+    /// What the other nodes reach each node through.
+    pub relays: Vec<Link>,
 }
 
 pub fn kill(process: &Value) {
@@ -73,19 +28,14 @@ pub fn kill(process: &Value) {
 impl Net {
     /// Configured nodes, with no databases yet.
     pub fn bare(nodes: &[&'static str]) -> Self {
-        let bind = |_| TcpListener::bind("127.0.0.1:0").unwrap();
-        let (own, outer): (Vec<_>, Vec<_>) = (nodes.iter().map(bind).collect(), nodes.iter().map(bind).collect());
+        let own: Vec<_> = nodes.iter().map(|_| TcpListener::bind("127.0.0.1:0").unwrap()).collect();
         let port = |listener: &TcpListener| listener.local_addr().unwrap().port();
-        let mut net = Self { scratch: Scratch::empty(), nodes: nodes.to_vec(), proxies: Vec::new() };
-        for (listener, own) in outer.into_iter().zip(&own) {
-            let (proxy, own) = (Arc::<Proxy>::default(), port(own));
-            net.proxies.push((proxy.clone(), port(&listener)));
-            std::thread::spawn(move || proxy.serve(listener, own));
-        }
+        let relays = own.iter().map(|listener| Link::to(port(listener))).collect();
+        let net = Self { scratch: Scratch::empty(), nodes: nodes.to_vec(), relays };
         for (here, node) in nodes.iter().enumerate() {
             let add = |(index, other): (usize, &&str)| match index == here {
                 true => format!("'node add {} {other} 127.0.0.1:{} --local' ", index + 1, port(&own[index])),
-                false => format!("'node add {} {other} 127.0.0.1:{}' ", index + 1, net.proxies[index].1),
+                false => format!("'node add {} {other} 127.0.0.1:{}' ", index + 1, net.relays[index].port),
             };
             let commands: String = nodes.iter().enumerate().map(add).collect();
             net.ok(
@@ -253,13 +203,11 @@ impl Net {
 
 impl Drop for Net {
     fn drop(&mut self) {
-        for (node, (proxy, port)) in self.nodes.iter().zip(&self.proxies) {
+        for node in &self.nodes {
             if std::thread::panicking() {
                 println!("the log of {node}:\n{:.6000}", self.log(node));
             }
             self.scratch.run(&Self::line(node, "nbctrl STOP SQL || true; jlogsql stop"));
-            proxy.is_over.store(true, SeqCst);
-            TcpStream::connect(("127.0.0.1", *port)).ok();
         }
     }
 }

@@ -42,7 +42,8 @@ fn verify_finds_one_row_in_a_million_and_repair_mends_it() {
     let found = net.fails("b", 16, "differs from a in 1 row: 1000000 rows", "nbsqlsyn VERIFY,$DB,a");
     assert_eq!(found.stdout, "t id=654321: v='wrong' here, v='v654321' on a\n");
     net.ok("b", "nbsqlsyn REPAIR,$DB,a");
-    let (moved, data) = (net.proxies[0].0.bytes.load(SeqCst), net.scratch.path("a.d/app.db").metadata().unwrap().len());
+    let (moved, data) =
+        (net.relays[0].state.bytes.load(SeqCst), net.scratch.path("a.d/app.db").metadata().unwrap().len());
     assert!(moved < data / 100, "{moved} bytes of {data}");
     assert_eq!(net.query("b", "SELECT v FROM t WHERE id=654321"), "'v654321'");
     assert_eq!(net.conflicts("b")[0]["lost"]["v"], "wrong");
