@@ -76,10 +76,15 @@ struct Display {
     star_every: Option<u64>,
 }
 
+impl Display {
+    fn shows_changes(self) -> bool {
+        self.verbose || self.very_verbose
+    }
+}
+
 impl Arguments {
-    fn board(&self, site: &Site, output: &Output, news: News) -> Result<Board> {
-        let Display { verbose, very_verbose, future, .. } = self.display;
-        if future && !verbose && !very_verbose {
+    fn board(&self, site: &Site, input: &Input, output: &Output, news: News) -> Result<Board> {
+        if self.display.future && !self.display.shows_changes() {
             fail!(Usage, "-f needs -v or -V");
         }
         if !output.keeps_copies() && (self.exclusive || self.error_file.is_some()) {
@@ -93,6 +98,7 @@ impl Arguments {
         Ok(Board {
             display: self.display,
             renames: output.renames.clone(),
+            keyring: Mutex::new(input.keyring(site, false)),
             log: log.transpose()?,
             error_file: error_file.map(|file| (file, self.max_errors.unwrap_or(ERRORS_MAX))),
             news: Mutex::new(news),
@@ -163,6 +169,7 @@ impl super::Command for Arguments {
         output.is_exclusive = self.exclusive;
         let board = Arc::new(self.board(
             site,
+            &input,
             &output,
             News { is_following: input.is_following(), applies: output.applies(), ..news },
         )?);

@@ -12,8 +12,8 @@ use crate::cli::print::{notice, progress};
 use crate::error::{Error, Result, error};
 use crate::text::{counted, local, printable};
 use crate::transfer::aside::{ErrorFile, SettingAside};
-use crate::transfer::entry::for_each_entry;
 use crate::transfer::job::{BoxedSink, Observer};
+use crate::transfer::keyring::Keyring;
 use crate::transfer::news::{News, clipped};
 use crate::transfer::rename::Renames;
 use crate::transfer::{Sink, Source};
@@ -21,6 +21,8 @@ use crate::transfer::{Sink, Source};
 pub(super) struct Board {
     pub(super) display: Display,
     pub(super) renames: Renames,
+    /// For showing what is encrypted, which then passes on untouched.
+    pub(super) keyring: Mutex<Keyring>,
     pub(super) log: Option<File>,
     /// With the number of errors that ends the transfer.
     pub(super) error_file: Option<(ErrorFile, u64)>,
@@ -59,7 +61,7 @@ impl Board {
     }
 
     fn show(&self, transaction: &Transaction<'_>) -> Result<()> {
-        for_each_entry(transaction, |entry| {
+        self.keyring.lock().unwrap_or_else(PoisonError::into_inner).for_each_entry(transaction, |entry| {
             let path = self.renames.apply(entry.path);
             let mut line = format!("{} {} {} {}", entry.id(), entry.kind(), path.display(), entry.subject());
             if self.display.very_verbose {
@@ -82,7 +84,7 @@ impl Observer for Arc<Board> {
         let mut news = self.news();
         (news.history, news.is_following) =
             (Some(source.position().history), news.is_following || source.is_following());
-        if !self.reads_changes() && self.display.star_every.is_none() {
+        if !self.display.shows_changes() && self.display.star_every.is_none() {
             let length = source.tail().map(|tail| tail.seq.0).filter(|_| !source.is_following());
             self.bar().get_or_insert_with(|| {
                 progress(length.map(|last| last.saturating_sub(source.position().seq.0)), "transactions")
@@ -95,15 +97,11 @@ impl Observer for Arc<Board> {
             let board = self.clone();
             sink = Box::new(SettingAside::new(file, Box::new(move |cause| board.count_error(cause, errors_max)), sink));
         }
-        if self.reads_changes() || self.display.star_every.is_some() {
+        if self.display.shows_changes() || self.display.star_every.is_some() {
             Box::new(Shown { board: self.clone(), count: 0, sink })
         } else {
             sink
         }
-    }
-
-    fn reads_changes(&self) -> bool {
-        self.display.verbose || self.display.very_verbose
     }
 
     fn withholds(&self) -> bool {
@@ -137,7 +135,7 @@ impl Sink for Shown {
             self.board.show(transaction)?;
         }
         let is_written = self.sink.write(transaction)?;
-        if self.board.reads_changes() && !display.future {
+        if display.shows_changes() && !display.future {
             self.board.show(transaction)?;
         }
         self.count += 1;

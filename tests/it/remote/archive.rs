@@ -65,6 +65,7 @@ fn the_given_key_opens_what_was_journaled_encrypted() {
     scratch.ok("jlogadmin -m on; at fresh jlogadmin --init --logset-size 1MiB; cp home/config/site.key .");
     scratch.write_records(0..3);
     scratch.ok("jlogdup input set=eldest output set=archive location=far encrypt");
+    scratch.fails(0, "live/f k2", "jlogdup -v input set=eldest output set=archive");
     let far = "set=archive location=far keyfile=site.key";
     for site in ["empty", "fresh"] {
         scratch.ok(&format!("at {site} jlogdup input {far} output set=database rename=live,{site}.copy"));
