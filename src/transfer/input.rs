@@ -185,6 +185,10 @@ impl Input {
         self.terminate.waits
     }
 
+    pub(crate) fn is_serial(&self) -> bool {
+        matches!(self.kind, Kind::Serial(_))
+    }
+
     pub(crate) fn keyring(&self, site: &Site, is_needed: bool) -> Keyring {
         Keyring::new(self.must_be_encrypted.then_some(&self.key), site, is_needed)
     }

@@ -149,6 +149,10 @@ impl Output {
         }
     }
 
+    pub(crate) fn is_serial(&self) -> bool {
+        matches!(self.kind, Kind::Serial(..))
+    }
+
     /// Whether all that it is given goes into one stream.
     pub(super) fn is_one_stream(&self) -> bool {
         matches!(self.kind, Kind::Stdout(..) | Kind::Serial(..))

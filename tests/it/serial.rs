@@ -77,7 +77,8 @@ fn a_terminal_is_asked_for_each_further_volume() {
         format!("printf '{answers}' | python3 -c '{spawn}' {line} >&2")
     };
     let write = format!("{WRITE} device=a device=b prompt=true");
-    scratch.fails(0, "Mount volume 3 on a.", &on_terminal(r"\nc\n", &write));
+    let shown = scratch.fails(0, "Mount volume 3 on a.", &on_terminal(r"\nc\n", &write)).stderr;
+    assert!(!shown.contains('\u{1b}'), "nothing may draw over the question: {shown}");
     let read = format!("jlogdup input set=serial device=a device=b prompt=true {APPLY}");
     scratch.fails(12, "stopped before volume 2", &on_terminal(r"q\n", &read));
     scratch.fails(0, "Mount volume 2 on b.", &on_terminal(r"\nc\n", &read));

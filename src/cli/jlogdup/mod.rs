@@ -102,6 +102,7 @@ impl Arguments {
             log: log.transpose()?,
             error_file: error_file.map(|file| (file, self.max_errors.unwrap_or(ERRORS_MAX))),
             news: Mutex::new(news),
+            may_ask: input.is_serial() || output.is_serial(),
             bar: Mutex::default(),
         })
     }

@@ -27,6 +27,8 @@ pub(super) struct Board {
     /// With the number of errors that ends the transfer.
     pub(super) error_file: Option<(ErrorFile, u64)>,
     pub(super) news: Mutex<News>,
+    /// The terminal may be asked for a volume, and a progress bar would wipe the question out.
+    pub(super) may_ask: bool,
     pub(super) bar: Mutex<Option<ProgressBar>>,
 }
 
@@ -84,7 +86,7 @@ impl Observer for Arc<Board> {
         let mut news = self.news();
         (news.history, news.is_following) =
             (Some(source.position().history), news.is_following || source.is_following());
-        if !self.display.shows_changes() && self.display.star_every.is_none() {
+        if !self.display.shows_changes() && self.display.star_every.is_none() && !self.may_ask {
             let length = source.tail().map(|tail| tail.seq.0).filter(|_| !source.is_following());
             self.bar().get_or_insert_with(|| {
                 progress(length.map(|last| last.saturating_sub(source.position().seq.0)), "transactions")
