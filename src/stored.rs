@@ -67,7 +67,11 @@ pub(crate) trait Document: Serialize + DeserializeOwned {
     fn save(&self, path: &Path) -> Result<()> {
         let json = serde_json::to_string_pretty(self).cannot("write", path)? + "\n";
         let sum = checksum(json.as_bytes());
-        file::replace(path, format!("{MAGIC} {} {} {sum:016x}\n{json}", Self::KIND, Self::VERSION).as_bytes())
+        let text = format!("{MAGIC} {} {} {sum:016x}\n{json}", Self::KIND, Self::VERSION);
+        if text.len() as u64 > SIZE_MAX_BYTES {
+            fail!(Unsupported, "{} would pass its limit of {SIZE_MAX_BYTES} bytes, and stays as it is", path.display());
+        }
+        file::replace(path, text.as_bytes())
     }
 }
 
@@ -121,7 +125,7 @@ impl std::ops::Deref for StoredPath {
 /// The size of the header that opens every binary file and stream, in this version and all later ones.
 pub(crate) const HEADER_BYTES: usize = 128;
 /// How many 64-bit fields a header has room for.
-pub(crate) const HEADER_FIELDS: usize = 13;
+const HEADER_FIELDS: usize = 13;
 
 /// A kind of binary file: its header is the magic, the version, the fields and a checksum, 8 bytes each.
 pub(crate) struct Format {
@@ -162,5 +166,26 @@ impl Format {
         let mut fields = [0; HEADER_FIELDS];
         LE::read_u64_into(&covered[16..], &mut fields);
         Ok(fields)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[derive(Serialize, serde::Deserialize)]
+    struct Note(String);
+
+    impl Document for Note {
+        const KIND: &str = "note";
+    }
+
+    #[test]
+    fn what_could_not_be_read_back_is_not_saved() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("note");
+        Note("small".into()).save(&path).unwrap();
+        assert!(Note("x".repeat(SIZE_MAX_BYTES as usize)).save(&path).is_err());
+        assert_eq!(Note::load(&path).unwrap().unwrap().0, "small");
     }
 }

@@ -10,6 +10,7 @@ use super::expression::Expression;
 use super::filter::Selection;
 pub(crate) use super::journal_source::follow;
 use super::journal_source::{ARCHIVE_RETRY, JournalSource, Terminate};
+use super::keyring::Keyring;
 use super::socket::Endpoint;
 use super::spec::Spec;
 use super::{Event, Source, Window, timespec};
@@ -18,9 +19,8 @@ use crate::crypto::Key;
 use crate::error::{IoContext, Result, error, fail};
 use crate::journal::archive::Archive;
 use crate::journal::stream::StreamReader;
-use crate::journal::{Bound, Reader, Set};
+use crate::journal::{Bound, Reader, Set, shelf};
 use crate::os::{self, STOP_CHECK, Stop};
-
 use crate::site::Site;
 use crate::text::{parse_duration, parse_keyword, parse_switch};
 use crate::volumes::{Media, VolumeReader};
@@ -106,6 +106,11 @@ impl Input {
         let location = if name == "archive" { spec.take_path("location")? } else { None };
         let is_local = location.is_none()
             && (["current", "eldest", "archive"].contains(&name.as_str()) || name.parse::<u64>().is_ok());
+        if name == "socket" {
+            spec.refuse_plain("a socket")?;
+        } else if location.as_deref().is_some_and(shelf::is_url) {
+            spec.refuse_plain("a bucket")?;
+        }
         let (must_be_encrypted, key) = if is_local { (false, site.key()) } else { spec.take_key(site)? };
         let kind = match name.as_str() {
             "current" => Kind::Journal { set: Set::Current, location },
@@ -178,6 +183,14 @@ impl Input {
 
     pub(crate) fn is_following(&self) -> bool {
         self.terminate.waits
+    }
+
+    pub(crate) fn is_serial(&self) -> bool {
+        matches!(self.kind, Kind::Serial(_))
+    }
+
+    pub(crate) fn keyring(&self, site: &Site, is_needed: bool) -> Keyring {
+        Keyring::new(self.must_be_encrypted.then_some(&self.key), site, is_needed)
     }
 
     /// Says when a transfer from it will end.

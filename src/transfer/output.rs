@@ -62,6 +62,7 @@ impl Output {
             "stdout" | "tty" => Kind::Stdout(packing(&mut spec, site)?, spec.take_block_size()?),
             "serial" => Kind::Serial(packing(&mut spec, site)?, spec.take_media()?),
             "socket" => {
+                spec.refuse_plain("a socket")?;
                 let packing = packing(&mut spec, site)?;
                 Kind::Socket(Packing { encrypts: false, ..packing.clone() }, spec.take_endpoint(packing.key)?)
             }
@@ -146,6 +147,10 @@ impl Output {
             Kind::Nats(_) => true,
             _ => false,
         }
+    }
+
+    pub(crate) fn is_serial(&self) -> bool {
+        matches!(self.kind, Kind::Serial(..))
     }
 
     /// Whether all that it is given goes into one stream.
