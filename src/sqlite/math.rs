@@ -40,7 +40,7 @@ const UNARY: &[(&str, Unary)] = &[
 ];
 const BINARY: &[(&str, Binary)] = &[
     ("atan2", f64::atan2),
-    ("log", |base, x| if base == 1.0 { f64::NAN } else { positive(x).ln() / positive(base).ln() }),
+    ("log", |base, x| positive(x).ln() / positive(base.ln())),
     ("mod", |x, y| x % y),
     ("pow", f64::powf),
     ("power", f64::powf),

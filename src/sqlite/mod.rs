@@ -58,8 +58,11 @@ impl From<rusqlite::Error> for Error {
 /// Opens a database file that exists. The path is never taken for a URI.
 pub(crate) fn open(path: &Path) -> Result<Connection> {
     let path = std::path::absolute(path).cannot("resolve", path)?;
-    let connection =
-        Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
+    equip(Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX)?)
+}
+
+/// Lets a connection take the schemas that a distribution's SQLite takes.
+fn equip(connection: Connection) -> Result<Connection> {
     math::register(&connection)?;
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DDL, true)?;
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DML, false)?;

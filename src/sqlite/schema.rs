@@ -209,7 +209,7 @@ pub(crate) fn check_supported(connection: &Connection) -> Result<()> {
 
 /// Creates tables and indexes in a scratch database, which has none of the application's functions or collations.
 fn try_creating(objects: &[Object<'_>]) -> Result<()> {
-    let scratch = Connection::open_in_memory()?;
+    let scratch = super::equip(Connection::open_in_memory()?)?;
     for object in objects {
         ddl::execute_create(&scratch, object).map_err(|cause| {
             error!(

@@ -177,6 +177,7 @@ fn the_math_functions_give_what_the_systems_sqlite_does() {
             "pow(x, 3)",
             "power(2, x)",
             "log(2, x)",
+            "log(x, 2)",
             "pi()*x",
             "round(log(x) + log2(x) + log10(x), 9)",
         ]
@@ -184,9 +185,9 @@ fn the_math_functions_give_what_the_systems_sqlite_does() {
     );
     let indexes: String =
         calls.enumerate().map(|(number, call)| format!("CREATE INDEX i{number} ON m({call});\n")).collect();
-    let mut app = scratch.enrolled();
+    let mut app = App::start(&scratch, "live/app.db", 0);
     app.sql(&format!("CREATE TABLE m(x);\n{indexes}INSERT INTO m VALUES(0), (1), (-3), (0.3), (7.7), (' 2 '), ('1e1'), ('text'), (NULL)"));
-    scratch.ok("jlogsql sync; jlogdup input set=eldest output set=database rename=live,copy");
+    scratch.ok("jlogsql add live/app.db; jlogdup input set=eldest output set=database rename=live,copy");
     let check =
         "python3 -c 'import sqlite3; print(*sqlite3.connect(\"copy/app.db\").execute(\"PRAGMA integrity_check\"))'";
     assert_eq!(scratch.ok(check), "('ok',)\n");
