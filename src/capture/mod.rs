@@ -43,7 +43,7 @@ pub(crate) fn add(journal: &Journal, enrolment: &Enrolment, with_base: bool, sto
     // The pin is kept until a daemon has its own, so that no commit slips between the two.
     let _pinned = follow().map_err(|error| error.within(path.display()))?;
     enrolments.store(journal)?;
-    service::ask_daemon(journal, service::Request::Sync).map(|_| true)
+    service::ask_daemon_until(journal, service::Request::Sync, stop).map(|_| true)
 }
 
 /// Journals a database's last commits, and stops capturing it. What the journal holds of it stays.

@@ -6,14 +6,14 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::PathBuf;
 use std::sync::{Mutex, PoisonError};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
 use super::Report;
 use super::enrolment::Enrolments;
 use super::worker::Worker;
-use crate::error::{IoContext, Result, fail};
+use crate::error::{IoContext, Result, error, fail};
 use crate::journal::Journal;
 use crate::os::file::{self, NamedFile};
 use crate::os::lock::Mode;
@@ -25,6 +25,8 @@ const LOCK_FILE: &str = "capture.lock";
 const REQUEST_MAX_BYTES: u64 = 1024;
 const REPLY_MAX_BYTES: u64 = 64 << 20;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long a reply is still waited for once a stop has been requested.
+const STOP_PATIENCE: Duration = Duration::from_secs(2);
 const RETRY: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -113,10 +115,21 @@ fn socket_address(journal: &Journal) -> Result<(PathBuf, NamedFile)> {
 
 /// The daemon's reply, or `None` if there is no daemon or it ended without one.
 pub(crate) fn ask_daemon(journal: &Journal, request: Request) -> Result<Option<Reply>> {
+    ask_daemon_until(journal, request, &Stop::default())
+}
+
+/// As [`ask_daemon`], but `stop` ends the wait. A sync takes for as long as the journal is suspended or full.
+pub(crate) fn ask_daemon_until(journal: &Journal, request: Request, stop: &Stop) -> Result<Option<Reply>> {
     let (address, _folder) = socket_address(journal)?;
     let exchange = || {
         let (mut daemon, mut reply) = (UnixStream::connect(&address)?, Vec::new());
         daemon.write_all((serde_json::to_string(&request)? + "\n").as_bytes())?;
+        let mut stopped_at = None;
+        while !os::is_readable(&daemon, os::STOP_CHECK) {
+            if stop.requested() && stopped_at.get_or_insert_with(Instant::now).elapsed() > STOP_PATIENCE {
+                return Ok(Err(error!(Interrupted, "stopped while waiting for capture")));
+            }
+        }
         daemon.take(REPLY_MAX_BYTES).read_to_end(&mut reply)?;
         Ok::<_, std::io::Error>(serde_json::from_slice::<Result<Reply>>(&reply)?)
     };
@@ -145,7 +158,7 @@ enum Reached {
 /// Asks the daemon, or takes its place. A command that is capturing once is waited for.
 fn reach(journal: &Journal, request: Request, stop: &Stop) -> Result<Reached> {
     loop {
-        if let Some(reply) = ask_daemon(journal, request)? {
+        if let Some(reply) = ask_daemon_until(journal, request, stop)? {
             return Ok(Reached::Daemon(reply));
         }
         if let Some(crew) = Crew::muster(journal, stop)? {

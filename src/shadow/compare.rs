@@ -126,7 +126,7 @@ pub(super) fn answer(
                     None => (None, snapshot(connection)?),
                     Some(wanted) => {
                         catch_up(site, &path, connection, &wanted, stop)?;
-                        (Some(resync::snapshot_in_journal(site, &path, connection)?), 0)
+                        (Some(resync::snapshot_in_journal(site, &path, connection, stop)?), 0)
                     }
                 };
                 let names = table_names(connection)?;

@@ -113,7 +113,7 @@ pub(super) fn locate(
     if journal.position()?.seq <= born || service::ask_daemon(&journal, Request::Show)?.is_none() {
         return Ok(None);
     }
-    let (span, mut tables) = ((born, snapshot_in_journal(site, path, &connection)?.seq), Vec::new());
+    let (span, mut tables) = ((born, snapshot_in_journal(site, path, &connection, stop)?.seq), Vec::new());
     for name in table_names(&connection)? {
         if filter.passes(&name, owner_of(&connection, &name)?.as_deref()) {
             tables.push(name);

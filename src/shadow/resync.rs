@@ -90,10 +90,10 @@ pub(crate) fn update(site: &Site, path: &Path, stop: &Stop) -> Result<(u32, Seq)
 }
 
 /// Takes a snapshot that has exactly the commits up to the position that it gives. Writers wait for a moment.
-pub(super) fn snapshot_in_journal(site: &Site, path: &Path, connection: &Connection) -> Result<Position> {
+pub(super) fn snapshot_in_journal(site: &Site, path: &Path, connection: &Connection, stop: &Stop) -> Result<Position> {
     let (journal, bolt) = (site.journal()?, crate::sqlite::open(path)?);
     let capture = || {
-        let reply = service::ask_daemon(&journal, Request::Sync)?;
+        let reply = service::ask_daemon_until(&journal, Request::Sync, stop)?;
         check_captured(
             reply.ok_or_else(|| error!(NotReady, "capture is not running; run 'jlogsql run -b'"))?.reports,
             path,
@@ -240,7 +240,7 @@ pub(crate) fn repair(site: &Site, path: &Path, node: &str, named: &[String], sto
     let (mut writer, connection) = (Writer::open(site, path, stop)?, crate::sqlite::open(path)?);
     let mut peer = Peer::call(site, path, node, stop)?;
     writer.set_gate(Mode::Exclusive)?;
-    let (here, known) = (snapshot_in_journal(site, path, &connection)?, Checkpoint::all(&connection)?);
+    let (here, known) = (snapshot_in_journal(site, path, &connection, stop)?, Checkpoint::all(&connection)?);
     let view =
         peer.view(Some(known.iter().map(|known| (known.partition, known.position)).chain([(home, here)]).collect()))?;
     let (there, node) = (view.position.unwrap_or(Position::NOWHERE), &peer.node.name.clone());

@@ -1,5 +1,7 @@
 //! `jlogsql`, and what can happen to a database while it is enrolled.
 
+use rustix::process::Signal;
+
 use crate::harness::{Scratch, wait_until};
 use crate::sql::App;
 
@@ -145,6 +147,13 @@ fn an_application_goes_on_while_the_journal_is_suspended_or_off() {
     app.churn(20);
     capture.wait_for("writers are waiting: the journal is suspended");
     assert_eq!(scratch.last_seq(), 1);
+    let waiting = scratch.start("echo $$ >pid; exec jlogsql sync");
+    let has_asked = "ls -l /proc/$(cat pid)/fd | grep socket:";
+    wait_until("the sync has asked capture", || {
+        scratch.text("pid").ends_with('\n') && scratch.run(has_asked).code == Some(0)
+    });
+    waiting.signal(Signal::TERM);
+    waiting.fails(12, "stopped while waiting for capture");
     scratch.ok("jlogadmin -aON; jlogsql sync; jlogadmin -a off");
     app.sql("DELETE FROM t WHERE id=1");
     scratch.fails(3, "not active", "jlogsql sync");
