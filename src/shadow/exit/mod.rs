@@ -135,7 +135,8 @@ pub(super) struct Exit {
 fn load(path: &Path, stop: &Stop) -> Result<Code> {
     let mut magic = Vec::new();
     NamedFile::read_only(path)?.file.take(4).read_to_end(&mut magic).cannot("read", path)?;
-    let is_named_library = path.file_name().is_some_and(|name| name.to_string_lossy().contains(".so"));
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    let is_named_library = name.split('.').skip(1).any(|extension| extension == "so");
     match (magic == b"\x7fELF" || is_named_library).then(|| Library::load(path)) {
         Some(Ok(library)) => Ok(Code::Library(Box::new(library))),
         Some(Err(error)) if is_named_library => Err(error),

@@ -1,12 +1,13 @@
 //! An exit that is a program: a long-lived child, which gets a JSON line for each call and answers with one.
 
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::{BufRead, BufReader, ErrorKind, Write};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, ChildStdout, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
+use rustix::event::{PollFd, PollFlags, poll};
 use serde::Deserialize;
 use serde_json::{Map, Value as Json, json};
 
@@ -17,7 +18,7 @@ use crate::error::{Error, IoContext, Result, error, fail};
 use crate::os::{self, STOP_CHECK, Stop};
 use crate::transfer::entry::{row_json, value_json};
 
-const LINE_MAX_BYTES: u64 = 256 << 20;
+const LINE_MAX_BYTES: usize = 256 << 20;
 /// An import holds the write lock while it waits.
 const ANSWER_PATIENCE: Duration = Duration::from_secs(60);
 const END_PATIENCE: Duration = Duration::from_secs(2);
@@ -115,7 +116,11 @@ impl Program {
         let mut child =
             command.stdin(Stdio::piped()).stdout(Stdio::piped()).process_group(0).spawn().cannot("run", path)?;
         let replies = BufReader::new(child.stdout.take().ok_or_else(|| error!(Failed, "the exit has no output"))?);
-        Ok(Self { child, replies, stop: stop.clone() })
+        let program = Self { child, replies, stop: stop.clone() };
+        if let Some(input) = &program.child.stdin {
+            rustix::io::ioctl_fionbio(input, true).map_err(std::io::Error::from).cannot("run", path)?;
+        }
+        Ok(program)
     }
 
     /// Closes its input, and kills it if that does not end it.
@@ -131,29 +136,61 @@ impl Program {
         }
     }
 
+    fn check_patience(&self, deadline: Instant) -> Result<()> {
+        if self.stop.requested() {
+            fail!(Interrupted, "stopped while waiting for its answer");
+        }
+        if Instant::now() > deadline {
+            let seconds = ANSWER_PATIENCE.as_secs();
+            fail!(
+                Timeout,
+                "it has not answered in {seconds} seconds; it must read each call, and end and flush each line"
+            );
+        }
+        Ok(())
+    }
+
+    fn send(&mut self, mut rest: &[u8], deadline: Instant) -> Result<()> {
+        while !rest.is_empty() {
+            let Some(mut input) = self.child.stdin.as_ref() else { return Err(self.end()) };
+            match input.write(rest) {
+                Ok(count) => rest = &rest[count..],
+                Err(cause) if cause.kind() == ErrorKind::WouldBlock => {
+                    if poll(&mut [PollFd::new(input, PollFlags::OUT)], Some(&os::timespec(STOP_CHECK))) != Ok(1) {
+                        self.check_patience(deadline)?;
+                    }
+                }
+                Err(_) => return Err(self.end()),
+            }
+        }
+        Ok(())
+    }
+
+    /// The next line that is not blank. The last one need not be ended.
+    fn receive(&mut self, deadline: Instant) -> Result<Vec<u8>> {
+        let mut line = Vec::new();
+        loop {
+            if !self.replies.buffer().is_empty() || os::is_readable(self.replies.get_ref(), STOP_CHECK) {
+                let bytes = self.replies.fill_buf().unwrap_or_default();
+                let piece = bytes.split_inclusive(|&byte| byte == b'\n').next().unwrap_or_default();
+                let (count, is_whole) = (piece.len(), piece.last().is_none_or(|&byte| byte == b'\n'));
+                line.extend_from_slice(piece);
+                self.replies.consume(count);
+                match is_whole {
+                    _ if line.len() > LINE_MAX_BYTES => fail!(Failed, "its answer is over {LINE_MAX_BYTES} bytes long"),
+                    true if !line.trim_ascii().is_empty() => return Ok(line),
+                    true if count == 0 => return Err(self.end()),
+                    true => line.clear(),
+                    false => {}
+                }
+            }
+            self.check_patience(deadline)?;
+        }
+    }
+
     fn exchange(&mut self, message: &Json) -> Result<Reply> {
-        if self.child.stdin.as_ref().is_none_or(|mut input| input.write_all(format!("{message}\n").as_bytes()).is_err())
-        {
-            return Err(self.end());
-        }
-        let (mut line, deadline) = (Vec::new(), Instant::now() + ANSWER_PATIENCE);
-        while line.trim_ascii().is_empty() {
-            while self.replies.buffer().is_empty() && !os::is_readable(self.replies.get_ref(), STOP_CHECK) {
-                if self.stop.requested() {
-                    fail!(Interrupted, "stopped while waiting for its answer");
-                }
-                if Instant::now() > deadline {
-                    fail!(
-                        Timeout,
-                        "it has not answered in {} seconds; it must flush each line",
-                        ANSWER_PATIENCE.as_secs()
-                    );
-                }
-            }
-            if (&mut self.replies).take(LINE_MAX_BYTES).read_until(b'\n', &mut line).unwrap_or(0) == 0 {
-                return Err(self.end());
-            }
-        }
+        let deadline = Instant::now() + ANSWER_PATIENCE;
+        let line = self.send(format!("{message}\n").as_bytes(), deadline).and_then(|()| self.receive(deadline))?;
         let line = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line);
         serde_json::from_slice(line).map_err(|cause| error!(Failed, "its answer cannot be understood: {cause}"))
     }

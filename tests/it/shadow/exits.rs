@@ -1,5 +1,5 @@
 use super::net::{Net, SMALL};
-use crate::harness::project;
+use crate::harness::{project, wait_until};
 
 const OTHERS: &str = "CREATE TABLE x(id INTEGER PRIMARY KEY, v); CREATE TABLE y(id INTEGER PRIMARY KEY, v)";
 
@@ -101,6 +101,23 @@ fn a_script_exit_that_dies_or_talks_nonsense_stops_the_import() {
         let failure = net.failure("b", "imports");
         assert!(failure.contains(reason), "{failure}");
         assert_eq!(net.query("b", "SELECT v FROM t"), "'one'\n'two'");
+    }
+}
+
+#[test]
+fn a_script_exit_that_stalls_within_a_line_does_not_keep_its_process_from_stopping() {
+    let net = Net::new(&["a"], SMALL);
+    net.sql("a", "UPDATE t SET v=printf('%.*c', 2000000, 'z') WHERE id=1");
+    net.ok("a", "jlogsql sync; nbdir \"SQLOUT $DB,@;PART=1\"");
+    use_exit(&net, "exit.sorted.sh");
+    let takes_a_bit_of_the_row = r#"echo '{"action":0}'; head -c 1 >/dev/null"#;
+    for stall in [r#"printf '{"action":0}'"#, takes_a_bit_of_the_row] {
+        net.scratch
+            .write("exit.sorted.sh", format!("#!/bin/sh\nread -r call; {stall}; touch stalled; exec sleep 600\n"));
+        net.scratch.ok("chmod +x exit.sorted.sh; rm -f stalled");
+        let export = net.scratch.start("JBCRELEASEDIR=$PWD/a exec nbsqlexp a.d/app.db @");
+        wait_until("the exit has stalled", || net.scratch.path("stalled").exists());
+        export.stop();
     }
 }
 
