@@ -13,6 +13,7 @@ use crate::text::without_password;
 
 /// The node that stands for an exit alone.
 pub(crate) const PSEUDO_NODE: &str = "@";
+pub(super) const DEFAULT_WAIT: Duration = Duration::from_secs(20);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Direction {
@@ -125,7 +126,7 @@ impl Link {
             choice: None,
             priority: 0,
             on_conflict: OnConflict::Stop,
-            wait: Duration::from_secs(20),
+            wait: DEFAULT_WAIT,
         }
     }
 

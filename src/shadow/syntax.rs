@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
-use super::directory::{Choice, Dbe, Direction, Link, LinkId, OnConflict, PSEUDO_NODE, TableEntry};
+use super::directory::{Choice, DEFAULT_WAIT, Dbe, Direction, Link, LinkId, OnConflict, PSEUDO_NODE, TableEntry};
 use super::network::Network;
 use crate::error::{Result, error, fail};
 use crate::os::file;
@@ -139,13 +139,16 @@ pub(crate) fn parse_link(direction: Direction, text: &str, network: &Network) ->
     for option in parts[1..].iter().filter(|option| !option.is_empty()) {
         if option.eq_ignore_ascii_case("RESET") { is_reset = true } else { parse_option(&mut link, option)? }
     }
-    let has_file_options =
-        link.has_exit || link.searches_by_key || link.on_conflict != OnConflict::Stop || link.priority > 0;
+    let has_file_options = link.has_exit
+        || link.searches_by_key
+        || link.on_conflict != OnConflict::Stop
+        || link.priority > 0
+        || link.wait != DEFAULT_WAIT;
     match (direction, &link.dbe) {
         (Direction::In, _) if link.node == PSEUDO_NODE => fail!(Usage, "nothing comes from the pseudo-node"),
         (Direction::Out, Dbe::Server(_)) => fail!(Usage, "only an SQLite database can be exported"),
         (Direction::In, Dbe::Server(_)) if has_file_options => {
-            fail!(Usage, "USEREXIT, KEY_COL_SRCH_OK, CONFLICT= and PRI= are only for an SQLite database")
+            fail!(Usage, "USEREXIT, KEY_COL_SRCH_OK, CONFLICT=, PRI= and WAIT= are only for an SQLite database")
         }
         (Direction::Out, _) if link.partitions.is_empty() && !is_reset => {
             fail!(Usage, "SQLOUT needs ;HOME=N, the partition that the database was enrolled with")

@@ -61,7 +61,10 @@ fn store(site: &Site, node: Node, is_new: bool, is_local: bool) -> Result<()> {
 fn delete(site: &Site, name: &str) -> Result<()> {
     Network::change(site, |network| {
         let node = network.node(name)?.clone();
-        check_unused(site, &node).map(|()| network.nodes.retain(|other| *other != node))
+        check_unused(site, &node)?;
+        network.nodes.retain(|other| *other != node);
+        network.local.take_if(|local| *local == node.number);
+        Ok(())
     })
 }
 

@@ -44,6 +44,11 @@ impl Console {
         Self { reads_input: given.is_empty(), given, input: None, is_terminal: std::io::stdin().is_terminal() }
     }
 
+    /// Whether a command that `is_meant` was given, or may come from standard input.
+    pub(super) fn may_run(&self, is_meant: impl Fn(&str) -> bool) -> bool {
+        self.reads_input || self.given.iter().any(|line| is_meant(line))
+    }
+
     fn read(&mut self, prompt: &str, read: fn(&mut Lines) -> Result<Option<Vec<u8>>>) -> Result<Option<String>> {
         if self.is_terminal {
             drop(std::io::stderr().write_all(prompt.as_bytes()));

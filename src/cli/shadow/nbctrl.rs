@@ -16,6 +16,7 @@ use crate::site::Site;
 use crate::stored::StoredPath;
 
 const LOG_FILE: &str = "shadow.log";
+const VERBS: &[&str] = &["CONFIG", "NODE", "SHOW", "START", "STOP", "RUN", "HELP", "EXIT"];
 
 /// Configure, start, stop and show SQL shadowing
 #[derive(clap::Parser)]
@@ -150,10 +151,19 @@ fn supervise(site: &Site, text: &str) -> Result<()> {
     supervisor::run(site, &stop)
 }
 
+/// Whether a command may print what `--json` is for. A faulty one gets its own error later.
+fn may_list(line: &str) -> bool {
+    let (verb, rest) = first_word(line);
+    match abbreviation(verb, VERBS) {
+        Ok("CONFIG" | "NODE") => rest.is_empty() || abbreviation(first_word(rest).0, &["LIST"]).is_ok(),
+        verb => matches!(verb, Ok("SHOW") | Err(_)),
+    }
+}
+
 impl Arguments {
     fn execute(&mut self, site: &Site, console: &mut Console, line: &str) -> Result<bool> {
         let ((verb, rest), as_json) = (first_word(line), self.json);
-        match abbreviation(verb, &["CONFIG", "NODE", "SHOW", "START", "STOP", "RUN", "HELP", "EXIT"])? {
+        match abbreviation(verb, VERBS)? {
             "CONFIG" if rest.is_empty() => {
                 console.go_on_with_input();
                 console.run("C> ", |console, line| config::execute(site, console, line, as_json))?
@@ -184,7 +194,10 @@ impl Command for Arguments {
         {
             return Err(error!(Usage, "--local, --access and --timeout belong to 'node add' and 'node modify'").into());
         }
-        Ok(Console::new(std::mem::take(&mut self.words))
-            .run("*> ", |console, line| self.execute(site, console, line))?)
+        let mut console = Console::new(std::mem::take(&mut self.words));
+        if self.json && !console.may_run(may_list) {
+            return Err(error!(Usage, "--json is for SHOW and LIST").into());
+        }
+        Ok(console.run("*> ", |console, line| self.execute(site, console, line))?)
     }
 }

@@ -5,11 +5,13 @@ use serde_json::json;
 use super::console::{Console, abbreviation, first_word};
 use crate::cli::Command;
 use crate::cli::print::Out;
-use crate::error::{Result, fail};
+use crate::error::{Result, error, fail};
 use crate::shadow::directory::{Direction, Directory, Link, TableEntry};
 use crate::shadow::network::Network;
 use crate::shadow::{Setting, enrolment_of, export, session, syntax};
 use crate::site::Site;
+
+const VERBS: &[&str] = &["SQLOUT", "SQLIN", "TABLE", "LIST", "HELP", "EXIT"];
 
 /// Say which databases and tables are shadowed, and where
 #[derive(clap::Parser)]
@@ -110,9 +112,14 @@ impl Command for Arguments {
     const HELP: &str = include_str!("../help/nbdir.txt");
 
     fn run(self, site: &Site) -> anyhow::Result<()> {
+        let mut console = Console::new(self.words);
+        if self.json && !console.may_run(|line| matches!(abbreviation(first_word(line).0, VERBS), Ok("LIST") | Err(_)))
+        {
+            return Err(error!(Usage, "--json is for LIST").into());
+        }
         let execute = |_: &mut Console, line: &str| {
             let (verb, rest) = first_word(line);
-            match abbreviation(verb, &["SQLOUT", "SQLIN", "TABLE", "LIST", "HELP", "EXIT"])? {
+            match abbreviation(verb, VERBS)? {
                 "SQLOUT" => link(site, Direction::Out, rest)?,
                 "SQLIN" => link(site, Direction::In, rest)?,
                 "TABLE" => table(site, rest)?,
@@ -122,6 +129,6 @@ impl Command for Arguments {
             }
             Ok(true)
         };
-        Ok(Console::new(self.words).run("D> ", execute)?)
+        Ok(console.run("D> ", execute)?)
     }
 }

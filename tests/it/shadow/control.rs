@@ -17,8 +17,12 @@ fn the_config_dialogue_defines_the_nodes() {
     scratch.fails(2, "node 3 is FOX", "nbctrl node add 3 BUNNY 127.0.0.1:9");
     scratch.fails(2, "line 3: the input ends", "printf 'CONFIG\\nADD 2\\n' | nbctrl");
     scratch.fails(2, "belong to", "nbctrl SHOW NODES --local");
+    scratch.fails(2, "--json is for", "nbctrl STOP SQL --json");
+    scratch.fails(2, "--json is for", "nbdir --json 'SQLIN /y/z,SQUIRREL'");
     scratch.ok("nbctrl node add 3 FOX 127.0.0.1:4101 --local; nbctrl node delete squirrel");
     assert_eq!(scratch.json("nbctrl node list --json")["nodes"].as_array().unwrap().len(), 1);
+    let listed = scratch.json("nbctrl 'node delete FOX' 'node add 3 BUNNY 127.0.0.1:9' 'node list' --json");
+    assert_eq!(listed["nodes"][0]["local"], false);
 }
 
 #[test]
@@ -37,6 +41,7 @@ fn the_directory_lists_what_makes_it_and_never_a_password() {
         ("SQLIN /y/z,A", "A is this node"),
         ("SQLIN /y/z,B;PRI=256", "0 to 255"),
         ("SQLIN /y/z,B;INCLUDE", "no option 'INCLUDE'"),
+        ("SQLIN postgres://127.0.0.1/db,B;WAIT=5", "only for an SQLite database"),
         ("SQLIN /y/z,B;RESET", "has no entry"),
         ("SQLIN postgres://u:se,cret;x@127.0.0.1/db,B", "%2C"),
     ] {
