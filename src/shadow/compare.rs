@@ -332,7 +332,7 @@ pub(crate) fn verify(site: &Site, path: &Path, node: &str, named: &[String], sto
         earlier = found.keys.take().filter(|keys| !keys.is_empty() && look < LOOKS_MAX);
         let seen = (version, view.version);
         if earlier.is_some() {
-            super::rest(LOOK_PAUSE, stop);
+            stop.sleep(LOOK_PAUSE);
             (version, view) = (snapshot(&connection)?, peer.view(None)?);
         }
         if seen == (version, view.version) {

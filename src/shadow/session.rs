@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::directory::{Direction, Link, LinkId};
 use super::{Setting, own_path};
 use crate::change::{Seq, Time};
-use crate::error::{Error, Result, error};
+use crate::error::{Error, IoContext, Result, error};
 use crate::journal::{Journal, Level};
 use crate::os::file::NamedFile;
 use crate::presence::{Card, Posted};
@@ -44,8 +44,14 @@ impl Setting for Session {}
 
 impl Direction {
     /// The variable that names the exit.
-    pub(crate) fn exit_variable(self) -> &'static str {
+    pub(super) fn exit_variable(self) -> &'static str {
         if self == Self::Out { "EXPORTSQLPROC" } else { "POSTSQLPROC" }
+    }
+
+    /// The exit that it names, as an absolute path.
+    pub(crate) fn named_exit(self) -> Result<Option<PathBuf>> {
+        let named = std::env::var_os(self.exit_variable()).filter(|path| !path.is_empty()).map(PathBuf::from);
+        named.map(|path| std::path::absolute(&path).cannot("resolve", &path)).transpose()
     }
 }
 

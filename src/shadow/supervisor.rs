@@ -213,7 +213,7 @@ pub(crate) fn run(site: &Site, stop: &Stop) -> Result<()> {
     let outcome = std::thread::scope(|scope| {
         // The listener waits for its callers, and a caller may be waiting for an import that is stuck.
         scope.spawn(|| {
-            super::rest(Duration::from_secs(u32::MAX.into()), stop);
+            stop.sleep(Duration::MAX);
             let mut crew = crew.lock().unwrap_or_else(PoisonError::into_inner);
             while crew.reconcile(&Session::default()).is_ok_and(|is_settled| !is_settled) {
                 std::thread::sleep(Duration::from_millis(10));

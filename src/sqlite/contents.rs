@@ -6,9 +6,10 @@ use std::path::Path;
 use rusqlite::Connection;
 use rusqlite::types::ValueRef;
 
+use super::keyed::borrowed_value;
 use super::layout::Layout;
 use super::schema::SEQUENCE_TABLE;
-use super::{OWN_PREFIX, ask, ask_all, has_prefix, quote, record};
+use super::{OWN_PREFIX, ask, ask_all, encoding, has_prefix, quote, record};
 use crate::change::{Base, Change, Encoding, Identity, Object, ObjectKind, Pragma, Row, Value};
 use crate::error::{IoContext, Result};
 
@@ -55,14 +56,6 @@ pub(crate) fn definitions(connection: &Connection) -> Result<Vec<Definition>> {
         (found.name != SEQUENCE_TABLE, kind != ObjectKind::Table, kind != ObjectKind::Index, kind as u8)
     });
     Ok(all)
-}
-
-pub(crate) fn encoding(connection: &Connection) -> Result<Encoding> {
-    Ok(match ask::<String>(connection, "PRAGMA encoding")?.as_str() {
-        "UTF-16le" => Encoding::Utf16Le,
-        "UTF-16be" => Encoding::Utf16Be,
-        _ => Encoding::Utf8,
-    })
 }
 
 /// Visits a base, the tables, the rows of each after its name, and the rest of the schema.
@@ -123,13 +116,9 @@ fn walk_rows(
     while let Some(row) = rows.next()? {
         let value = |place: usize| {
             Ok(match row.get_ref(place)? {
-                ValueRef::Null => Value::Null,
-                ValueRef::Integer(number) => Value::Integer(number),
-                ValueRef::Real(number) => Value::Real(number),
                 ValueRef::Text(digits) if is_wide => Value::Blob(digits.chunks_exact(2).map(hexadecimal).collect()),
                 ValueRef::Blob(bytes) if is_wide => record::transcode(Value::Text(bytes.into()), encoding),
-                ValueRef::Text(bytes) => Value::Text(bytes.into()),
-                ValueRef::Blob(bytes) => Value::Blob(bytes.into()),
+                other => borrowed_value(other),
             })
         };
         let after = Some((0..table.columns.len()).map(value).collect::<Result<_>>()?);

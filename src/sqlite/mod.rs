@@ -30,7 +30,7 @@ use crate::change::Encoding;
 use crate::error::{Error, ErrorKind, IoContext, Result};
 
 /// The toolkit's own tables in a user's database have names that start with this. They are never journaled.
-pub(crate) const OWN_PREFIX: &str = "_rollforward";
+const OWN_PREFIX: &str = "_rollforward";
 
 impl From<rusqlite::Error> for Error {
     fn from(cause: rusqlite::Error) -> Self {

@@ -42,7 +42,7 @@ pub(super) struct Stored {
 
 /// All that is journaled of a schema: not the toolkit's own tables, nor the indexes that constraints make.
 #[derive(Debug, Default)]
-pub(crate) struct Schema {
+pub(super) struct Schema {
     /// `sqlite_sequence` is first, since creating another table may otherwise create it.
     pub(super) tables: Vec<Stored>,
     /// Indexes, virtual tables, views and triggers, in that order.

@@ -1,13 +1,11 @@
 //! `nbctrl`.
 
-use std::path::PathBuf;
-
 use super::config::{self, NodeOptions};
 use super::console::{Console, abbreviation, first_word};
 use super::show;
 use crate::cli::print;
 use crate::cli::{Command, background, jlogsql, stop_on_signals};
-use crate::error::{IoContext, Result, error, fail};
+use crate::error::{Result, error, fail};
 use crate::shadow::directory::{Direction, Directory, Link, LinkId, PSEUDO_NODE};
 use crate::shadow::network::Network;
 use crate::shadow::session::{self, Session, State, Wanted};
@@ -90,11 +88,7 @@ fn prepare(site: &Site, scope: &Scope) -> Result<(u64, Vec<LinkId>)> {
             || link.node == PSEUDO_NODE
             || network.node(&link.node).is_ok_and(|node| node.access.starts(link.direction))
     };
-    let want = |link: &Link| {
-        let exit = std::env::var_os(link.direction.exit_variable()).filter(|path| !path.is_empty()).map(PathBuf::from);
-        let exit = exit.map(|path| std::path::absolute(&path).cannot("resolve", &path)).transpose()?;
-        Ok(Wanted { link: link.id(), exit: exit.map(StoredPath) })
-    };
+    let want = |link: &Link| Ok(Wanted { link: link.id(), exit: link.direction.named_exit()?.map(StoredPath) });
     let chosen = directory.links.iter().filter(|link| scope.has(&link.id()) && has_access(link));
     let chosen = chosen.map(want).collect::<Result<Vec<_>>>()?;
     let links: Vec<_> = chosen.iter().map(|wanted| wanted.link.clone()).collect();

@@ -151,9 +151,7 @@ impl Exit {
             return Ok(None);
         }
         let (variable, network) = (link.direction.exit_variable(), Network::of(site)?);
-        let named = std::env::var_os(variable).filter(|path| !path.is_empty());
-        let path = named.map_or_else(|| site.home().join(DEFAULT_FILE), PathBuf::from);
-        let path = std::path::absolute(&path).cannot("resolve", &path)?;
+        let path = link.direction.named_exit()?.unwrap_or_else(|| site.home().join(DEFAULT_FILE));
         let code = load(&path, stop).map_err(|error| error.hint(format_args!("{variable} names the user exit")))?;
         let wanted = if link.direction == Direction::Out { 0..1 } else { 1..3 };
         if matches!(&code, Code::Library(library) if !wanted.clone().any(|index| library.has(index))) {
