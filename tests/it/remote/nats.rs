@@ -178,3 +178,15 @@ fn credentials_tls_and_encryption_are_honoured_and_never_shown() {
     scratch.ok(&format!("{apply} keyfile=home/config/site.key output set=database rename=live,copy"));
     scratch.assert_same_records("standby", "copy/f");
 }
+
+#[test]
+fn messages_of_version_1_are_read() {
+    let scratch = crate::golden::unpacked();
+    let Some(server) = Server::start(&scratch, "one", "") else { return };
+    server.ask("CREATE", json!({"name": "journal", "subjects": ["changes"]}));
+    for name in scratch.ok("ls -v messages").lines() {
+        server.request("changes", &scratch.read(&format!("messages/{name}")));
+    }
+    scratch.ok(&format!("jlogdup input {} output set=database rename=/srv,copy", server.spec()));
+    crate::golden::assert_is_the_shop(&scratch, "copy");
+}

@@ -202,3 +202,13 @@ fn the_runbook_recovers_from_the_bucket_alone() {
     scratch.dump(DATABASE).assert_is(&last, "the recovered database");
     assert_eq!(scratch.json("jlogstatus --json")["parent_seq"], 2);
 }
+
+#[test]
+fn objects_of_version_1_are_read() {
+    let scratch = crate::golden::unpacked();
+    let Some(_bucket) = Bucket::start(&scratch, "http") else { return };
+    let put = "curl -fsS --aws-sigv4 aws:amz:us-east-1:s3 -u dummy:dummy -T $key $AWS_ENDPOINT_URL/vault/$key";
+    scratch.ok(&format!("cd objects; for key in site/*/*; do {put}; done"));
+    scratch.ok(&RESTORE.replace("live", "/srv"));
+    crate::golden::assert_is_the_shop(&scratch, "copy");
+}

@@ -267,3 +267,13 @@ fn sqlin_entries_consolidate_three_nodes_across_a_restart() {
         + &net.log("a");
     assert!(!said.contains("s3cr"), "{said}");
 }
+
+#[test]
+fn a_transfer_goes_on_from_tables_of_version_1() {
+    let (scratch, Some(server)) = (crate::golden::unpacked(), Server::start()) else { return };
+    server.sql(&scratch.text("postgres.sql"));
+    server.sql("INSERT INTO t VALUES(9, 'kept')");
+    scratch.ok(&format!(r#"jlogdup input set=archive where='PATH EQ "/srv/app.db"' {}"#, server.output()));
+    assert_eq!(server.sql("SELECT id, a FROM t ORDER BY id"), "1|one\n3|three\n9|kept");
+    assert_eq!(server.sql("SELECT name, source, seq>1 FROM _rollforward_position"), "shop|/srv/app.db|t");
+}
