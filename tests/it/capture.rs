@@ -1,5 +1,7 @@
 //! `jlogsql`, and what can happen to a database while it is enrolled.
 
+use rustix::process::Signal;
+
 use crate::harness::{Scratch, wait_until};
 use crate::sql::App;
 
@@ -145,6 +147,13 @@ fn an_application_goes_on_while_the_journal_is_suspended_or_off() {
     app.churn(20);
     capture.wait_for("writers are waiting: the journal is suspended");
     assert_eq!(scratch.last_seq(), 1);
+    let waiting = scratch.start("echo $$ >pid; exec jlogsql sync");
+    let has_asked = "ls -l /proc/$(cat pid)/fd | grep socket:";
+    wait_until("the sync has asked capture", || {
+        scratch.text("pid").ends_with('\n') && scratch.run(has_asked).code == Some(0)
+    });
+    waiting.signal(Signal::TERM);
+    waiting.fails(12, "stopped while waiting for capture");
     scratch.ok("jlogadmin -aON; jlogsql sync; jlogadmin -a off");
     app.sql("DELETE FROM t WHERE id=1");
     scratch.fails(3, "not active", "jlogsql sync");
@@ -177,6 +186,7 @@ fn the_math_functions_give_what_the_systems_sqlite_does() {
             "pow(x, 3)",
             "power(2, x)",
             "log(2, x)",
+            "log(x, 2)",
             "pi()*x",
             "round(log(x) + log2(x) + log10(x), 9)",
         ]
@@ -184,9 +194,9 @@ fn the_math_functions_give_what_the_systems_sqlite_does() {
     );
     let indexes: String =
         calls.enumerate().map(|(number, call)| format!("CREATE INDEX i{number} ON m({call});\n")).collect();
-    let mut app = scratch.enrolled();
+    let mut app = App::start(&scratch, "live/app.db", 0);
     app.sql(&format!("CREATE TABLE m(x);\n{indexes}INSERT INTO m VALUES(0), (1), (-3), (0.3), (7.7), (' 2 '), ('1e1'), ('text'), (NULL)"));
-    scratch.ok("jlogsql sync; jlogdup input set=eldest output set=database rename=live,copy");
+    scratch.ok("jlogsql add live/app.db; jlogdup input set=eldest output set=database rename=live,copy");
     let check =
         "python3 -c 'import sqlite3; print(*sqlite3.connect(\"copy/app.db\").execute(\"PRAGMA integrity_check\"))'";
     assert_eq!(scratch.ok(check), "('ok',)\n");

@@ -1,13 +1,11 @@
 //! `nbctrl`.
 
-use std::path::PathBuf;
-
 use super::config::{self, NodeOptions};
 use super::console::{Console, abbreviation, first_word};
 use super::show;
 use crate::cli::print;
 use crate::cli::{Command, background, jlogsql, stop_on_signals};
-use crate::error::{IoContext, Result, error, fail};
+use crate::error::{Result, error, fail};
 use crate::shadow::directory::{Direction, Directory, Link, LinkId, PSEUDO_NODE};
 use crate::shadow::network::Network;
 use crate::shadow::session::{self, Session, State, Wanted};
@@ -16,6 +14,7 @@ use crate::site::Site;
 use crate::stored::StoredPath;
 
 const LOG_FILE: &str = "shadow.log";
+const VERBS: &[&str] = &["CONFIG", "NODE", "SHOW", "START", "STOP", "RUN", "HELP", "EXIT"];
 
 /// Configure, start, stop and show SQL shadowing
 #[derive(clap::Parser)]
@@ -89,11 +88,7 @@ fn prepare(site: &Site, scope: &Scope) -> Result<(u64, Vec<LinkId>)> {
             || link.node == PSEUDO_NODE
             || network.node(&link.node).is_ok_and(|node| node.access.starts(link.direction))
     };
-    let want = |link: &Link| {
-        let exit = std::env::var_os(link.direction.exit_variable()).filter(|path| !path.is_empty()).map(PathBuf::from);
-        let exit = exit.map(|path| std::path::absolute(&path).cannot("resolve", &path)).transpose()?;
-        Ok(Wanted { link: link.id(), exit: exit.map(StoredPath) })
-    };
+    let want = |link: &Link| Ok(Wanted { link: link.id(), exit: link.direction.named_exit()?.map(StoredPath) });
     let chosen = directory.links.iter().filter(|link| scope.has(&link.id()) && has_access(link));
     let chosen = chosen.map(want).collect::<Result<Vec<_>>>()?;
     let links: Vec<_> = chosen.iter().map(|wanted| wanted.link.clone()).collect();
@@ -150,10 +145,19 @@ fn supervise(site: &Site, text: &str) -> Result<()> {
     supervisor::run(site, &stop)
 }
 
+/// Whether a command may print what `--json` is for. A faulty one gets its own error later.
+fn may_list(line: &str) -> bool {
+    let (verb, rest) = first_word(line);
+    match abbreviation(verb, VERBS) {
+        Ok("CONFIG" | "NODE") => rest.is_empty() || abbreviation(first_word(rest).0, &["LIST"]).is_ok(),
+        verb => matches!(verb, Ok("SHOW") | Err(_)),
+    }
+}
+
 impl Arguments {
     fn execute(&mut self, site: &Site, console: &mut Console, line: &str) -> Result<bool> {
         let ((verb, rest), as_json) = (first_word(line), self.json);
-        match abbreviation(verb, &["CONFIG", "NODE", "SHOW", "START", "STOP", "RUN", "HELP", "EXIT"])? {
+        match abbreviation(verb, VERBS)? {
             "CONFIG" if rest.is_empty() => {
                 console.go_on_with_input();
                 console.run("C> ", |console, line| config::execute(site, console, line, as_json))?
@@ -184,7 +188,10 @@ impl Command for Arguments {
         {
             return Err(error!(Usage, "--local, --access and --timeout belong to 'node add' and 'node modify'").into());
         }
-        Ok(Console::new(std::mem::take(&mut self.words))
-            .run("*> ", |console, line| self.execute(site, console, line))?)
+        let mut console = Console::new(std::mem::take(&mut self.words));
+        if self.json && !console.may_run(may_list) {
+            return Err(error!(Usage, "--json is for SHOW and LIST").into());
+        }
+        Ok(console.run("*> ", |console, line| self.execute(site, console, line))?)
     }
 }

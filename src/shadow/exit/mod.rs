@@ -135,7 +135,8 @@ pub(super) struct Exit {
 fn load(path: &Path, stop: &Stop) -> Result<Code> {
     let mut magic = Vec::new();
     NamedFile::read_only(path)?.file.take(4).read_to_end(&mut magic).cannot("read", path)?;
-    let is_named_library = path.file_name().is_some_and(|name| name.to_string_lossy().contains(".so"));
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    let is_named_library = name.split('.').skip(1).any(|extension| extension == "so");
     match (magic == b"\x7fELF" || is_named_library).then(|| Library::load(path)) {
         Some(Ok(library)) => Ok(Code::Library(Box::new(library))),
         Some(Err(error)) if is_named_library => Err(error),
@@ -150,9 +151,7 @@ impl Exit {
             return Ok(None);
         }
         let (variable, network) = (link.direction.exit_variable(), Network::of(site)?);
-        let named = std::env::var_os(variable).filter(|path| !path.is_empty());
-        let path = named.map_or_else(|| site.home().join(DEFAULT_FILE), PathBuf::from);
-        let path = std::path::absolute(&path).cannot("resolve", &path)?;
+        let path = link.direction.named_exit()?.unwrap_or_else(|| site.home().join(DEFAULT_FILE));
         let code = load(&path, stop).map_err(|error| error.hint(format_args!("{variable} names the user exit")))?;
         let wanted = if link.direction == Direction::Out { 0..1 } else { 1..3 };
         if matches!(&code, Code::Library(library) if !wanted.clone().any(|index| library.has(index))) {
