@@ -327,7 +327,11 @@ impl Reader {
             return Ok(false);
         }
         let mut index = stripes.index()?;
-        index.retain(|slot| slot.seq <= end.seq && !bound.is_reached_by(slot.seq, slot.latest_time));
+        index.retain(|slot| {
+            slot.seq <= end.seq
+                && (end.generation != generation || slot.offset <= end.offset)
+                && !bound.is_reached_by(slot.seq, slot.latest_time)
+        });
         let start = index.last().copied().unwrap_or(segment.start);
         let mut position = start.position(segment.history);
         let mut part = LivePart::new(stripes, start, &self.spool_folder);

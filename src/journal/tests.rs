@@ -127,3 +127,21 @@ fn a_reader_starts_at_any_number_or_time() {
         assert_eq!(read(&journal, Some(Bound::Time(all[index].1))).unwrap(), all[first..]);
     }
 }
+
+#[test]
+fn a_mark_that_promises_more_than_the_records_hold_is_damage() {
+    for is_sealed in [false, true] {
+        let home = tempfile::tempdir().unwrap();
+        let journal = open(home.path());
+        journal.set_archive(None).unwrap();
+        journal.appender(Stop::default()).unwrap().append(&body(1)).unwrap();
+        let tail = journal.tail().unwrap();
+        journal.current_stripes(tail.generation).unwrap().set_mark(super::Cursor { seq: Seq(5), ..tail });
+        drop(journal);
+        let journal = open(home.path());
+        if is_sealed {
+            journal.switch_to(journal.control().unwrap().next_logset().unwrap(), &Stop::default()).unwrap();
+        }
+        assert_eq!(read(&journal, None).unwrap_err().kind(), ErrorKind::Damage);
+    }
+}

@@ -14,6 +14,9 @@ use super::schema::{SCHEMA_ROOT, Schema, Stored};
 use crate::change::{Builder, Change, Identity, Pragma, Row};
 use crate::error::{Error, Result};
 
+/// A database grows by little more than the pages that are written. A size far beyond that is damage.
+const UNWRITTEN_PAGES_MAX: usize = 1 << 22;
+
 /// What is remembered of a database between two comparisons. After an error it must be built again.
 pub(crate) struct Tracker {
     pub(crate) header: Header,
@@ -46,6 +49,9 @@ impl Tracker {
         mut dirty: PageSet,
         out: &mut Builder,
     ) -> Result<Vec<Error>> {
+        if new.count().saturating_sub(old.count()) as usize > dirty.len() + UNWRITTEN_PAGES_MAX {
+            return Err(corrupt(new.count()));
+        }
         let mut header = self.header;
         if dirty.contains(&1) {
             let page = new.page(1)?;
@@ -238,5 +244,35 @@ impl Walk<'_> {
                 new.advance()?;
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::os::file::NamedFile;
+    use crate::sqlite::pages::{FilePages, Page};
+
+    struct Swollen<'a>(&'a dyn Pages);
+
+    impl Pages for Swollen<'_> {
+        fn count(&self) -> u32 {
+            u32::MAX
+        }
+
+        fn page(&self, number: u32) -> Result<Page> {
+            self.0.page(number)
+        }
+    }
+
+    #[test]
+    fn a_commit_that_claims_a_vast_size_is_damage() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("app.db");
+        rusqlite::Connection::open(&path).unwrap().execute_batch("CREATE TABLE t(a)").unwrap();
+        let file = NamedFile::read_only(&path).unwrap();
+        let (old, out) = (FilePages::new(&file).unwrap(), &mut Builder::new(folder.path()));
+        let outcome = Tracker::new(&old, None).unwrap().advance(&old, &Swollen(&old), PageSet::default(), out);
+        assert_eq!(outcome.unwrap_err().kind(), crate::ErrorKind::Damage);
     }
 }

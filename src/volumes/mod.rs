@@ -98,7 +98,7 @@ impl Header {
         let (size_bytes, length) = (LE::read_u32(&bytes[36..]) as usize, LE::read_u32(&bytes[40..]) as usize);
         let (set, number, volume) =
             (LE::read_u64(&bytes[16..]), LE::read_u64(&bytes[24..]), LE::read_u32(&bytes[32..]));
-        (size_bytes as u64 <= *BLOCK_BYTES.end() && HEADER_BYTES + length <= size_bytes).then_some(Self {
+        (volume > 0 && size_bytes as u64 <= *BLOCK_BYTES.end() && HEADER_BYTES + length <= size_bytes).then_some(Self {
             set,
             number,
             volume,

@@ -176,3 +176,14 @@ fn every_volume_after_a_missing_one_is_restored() {
         scratch.ok("cmp live/39 out/39");
     }
 }
+
+#[test]
+fn a_block_of_volume_zero_does_not_lead_back_to_the_first() {
+    let scratch = Scratch::new();
+    scratch.ok("echo text > live/file; echo live/file | jbackup -N -f saved");
+    let mut bytes = scratch.read("saved");
+    let starts: Vec<_> = memchr::memmem::find_iter(&bytes, "RFWDVOLB").collect();
+    bytes[starts[1] + 32] = 0;
+    scratch.write("damaged", forge(&bytes[..starts[2]], b"no such bytes", b""));
+    scratch.fails(6, "damaged", "jrestore -P -f damaged");
+}
