@@ -1,12 +1,14 @@
 """Backing up and restoring a real mix of files, beside tar with zstd and restic. Every run ends on the disk."""
 
+import itertools
+import math
 import os
 import shutil
 import sqlite3
 from collections.abc import Iterator
 from pathlib import Path
 
-from rig import MIB, Figures, folder_bytes, medians, row, scaled, scratch, seconds, shell
+from rig import MIB, SCALE, Figures, folder_bytes, heap, medians, row, scaled, scratch, seconds, shell
 
 # Headers, documents, source text and then binaries, each with its share of the files and of the bytes.
 SOURCES = [("/usr/include", 0.4, 0.2), ("/usr/share", 0.4, 0.2), ("/usr/lib", 0.18, 0.3), ("/usr/bin", 0.02, 0.1)]
@@ -21,12 +23,13 @@ def plain_files(folder: str) -> Iterator[Path]:
 
 
 def gather(tree: Path, files: int, size_bytes: int) -> None:
-    """Copies files of this machine, and makes up the size with a database and its dump."""
-    for source, files_share, bytes_share in SOURCES:
-        files_left, bytes_left = files * files_share, size_bytes * bytes_share
+    """Copies files of this machine, as often as it takes, and makes up the size with a database and its dump."""
+    laps = math.ceil(SCALE)
+    for lap, (source, files_share, bytes_share) in itertools.product(range(laps), SOURCES):
+        files_left, bytes_left = files * files_share / laps, size_bytes * bytes_share / laps
         for path in plain_files(source):
             if files_left > 0 and path.stat().st_size <= bytes_left / 4:
-                copy = tree / path.relative_to("/")
+                copy = tree / str(lap) / path.relative_to("/")
                 copy.parent.mkdir(parents=True, exist_ok=True)
                 shutil.copy(path, copy)
                 files_left, bytes_left = files_left - 1, bytes_left - path.stat().st_size
@@ -51,10 +54,14 @@ def backup() -> None:
 
         def trial(save: str, restore: str, prepare: str = "true") -> Figures:
             shell(f"{prepare}; mkdir out; sync")
-            figures = {"save": seconds(f"{save}; {SYNCED}"), "size": int(shell("du -sb saved | cut -f1")) / MIB}
+            figures = Figures()
+            with heap(figures, "save heap"):
+                figures["save"] = seconds(f"{save}; {SYNCED}")
+            figures["size"] = int(shell("du -sb saved | cut -f1")) / MIB
             # Each restore starts with its backup in the cache, however that was written.
             shell("find saved -type f -exec cat {} + >/dev/null")
-            figures["restore"] = seconds(f"{restore}; {SYNCED}")
+            with heap(figures, "restore heap"):
+                figures["restore"] = seconds(f"{restore}; {SYNCED}")
             shell(f"diff -r {tree} out{tree}")
             return figures
 
@@ -73,6 +80,8 @@ def backup() -> None:
     row("Its size, MiB", plain["size"], "tar with zstd -T2", tar["size"], "<= 1.05x")
     row("Back it up encrypted, seconds", encrypted["save"], "restic", peer["save"], "<= 0.5x")
     row("Restore it, seconds", plain["restore"], "tar with zstd -T2", tar["restore"], "<= 1.1x")
+    row("MiB of heap to back it up", plain["save heap"], "", 0)
+    row("MiB of heap to restore it", plain["restore heap"], "", 0)
 
 
 BENCHMARKS = {"backup": backup}

@@ -1,4 +1,4 @@
-"""Bank: an application that commits flat out, alone, under capture and under Litestream."""
+"""Bank: an application that commits flat out, alone, under capture, under Litestream and with triggers."""
 
 import json
 import os
@@ -8,7 +8,7 @@ import time
 from contextlib import closing
 from pathlib import Path
 
-from rig import MIB, Figures, background, folder_bytes, medians, row, scaled, seconds, shell, wait_until
+from rig import MIB, Figures, background, folder_bytes, heap, medians, row, scaled, seconds, shell, wait_until
 
 ACCOUNTS = scaled(500_000)
 COMMITS = scaled(60_000)
@@ -17,6 +17,14 @@ PRAGMA journal_mode=WAL;
 CREATE TABLE acct(id INTEGER PRIMARY KEY, bal, note);
 CREATE TABLE hist(id INTEGER PRIMARY KEY, a, b, amt, ts);
 CREATE INDEX hist_a ON hist(a);
+"""
+# What a trigger-based tool adds: each changed row goes to a log table as JSON.
+TRIGGERS = """
+CREATE TABLE log(id INTEGER PRIMARY KEY, name, old, new);
+CREATE TRIGGER acct_log AFTER UPDATE ON acct BEGIN INSERT INTO log(name, old, new)
+    VALUES('acct', json_array(old.id, old.bal, old.note), json_array(new.id, new.bal, new.note)); END;
+CREATE TRIGGER hist_log AFTER INSERT ON hist BEGIN INSERT INTO log(name, new)
+    VALUES('hist', json_array(new.id, new.a, new.b, new.amt, new.ts)); END;
 """
 
 
@@ -58,19 +66,27 @@ def alone() -> Figures:
         return work(db)
 
 
+def triggered() -> Figures:
+    with closing(create()) as db:
+        db.executescript(TRIGGERS)
+        return work(db)
+
+
 def captured() -> Figures:
     with closing(create()) as db:
-        shell("jlogadmin --init; jlogsql add bank.db; jlogadmin -l next; jlogsql run -b")
-        try:
-            base_bytes = folder_bytes("home/archive")
-            figures = work(db)
+        shell("jlogadmin --init; jlogsql add bank.db; jlogadmin -l next")
+        base_bytes, figures = folder_bytes("home/archive"), Figures()
+        with background("exec jlogsql run 2> said"), heap(figures, "capture heap", seconds_apart=0.25):
+            wait_until(lambda: Path("said").exists() and "capture is running" in Path("said").read_text())
+            shell("jlogsql sync")
+            figures |= work(db)
             figures["behind"] = seconds("jlogsql sync")
-        finally:
-            shell("jlogsql stop; jlogadmin -l next")
+        shell("jlogadmin -l next")
         figures["kept"] = (folder_bytes("home/archive") - base_bytes) / COMMITS
         figures["points"] = json.loads(shell("jlogstatus --json"))["last_seq"] - 1
         os.sync()
-        figures["restore"] = seconds("jlogdup input set=archive output set=database rename=bank.db,restored.db")
+        with heap(figures, "restore heap"):
+            figures["restore"] = seconds("jlogdup input set=archive output set=database rename=bank.db,restored.db")
         check(db, "restored.db")
         return figures
 
@@ -92,13 +108,17 @@ def litestream() -> Figures:
 
 
 def bank() -> None:
-    bare, ours, theirs = medians(alone, captured, litestream)
+    bare, ours, theirs, triggers = medians(alone, captured, litestream, triggered)
     row("Bank: commits a second under capture", ours["rate"], "alone", bare["rate"], ">= 0.95x")
+    row("The same, beside Litestream", ours["rate"], "under Litestream", theirs["rate"])
+    row("The same, beside triggers", ours["rate"], "with triggers", triggers["rate"])
     row("Bank: seconds behind at the end", ours["behind"], "", 0, "<= 1")
     row("Bank: largest WAL, MiB", ours["wal"], "Litestream", theirs["wal"], "<= 64")
     row("Bank: bytes kept a commit", ours["kept"], "Litestream", theirs["kept"], "<= 0.1x")
     row("Bank: points to restore to", ours["points"], "Litestream", theirs["points"], f">= {COMMITS}")
     row("Bank: seconds to restore", ours["restore"], "Litestream", theirs["restore"], "<= 1x")
+    row("Bank: MiB of heap to capture", ours["capture heap"], "", 0)
+    row("Bank: MiB of heap to restore", ours["restore heap"], "", 0)
 
 
 BENCHMARKS = {"bank": bank}

@@ -6,26 +6,9 @@ import time
 from contextlib import closing
 from pathlib import Path
 
-from rig import MIB, Figures, background, medians, row, scratch, shell, wait_until
+from rig import MIB, Figures, background, heap, medians, row, scratch, shell, wait_until
 
 IDLE_SECONDS = 20
-
-
-def status_field(process: int, name: str) -> int:
-    lines = Path(f"/proc/{process}/status").read_text().splitlines()
-    return next((int(line.split()[1]) for line in lines if line.startswith(name)), 0)
-
-
-def heap_mib(line: str) -> float:
-    """The most anonymous memory that a command is seen to hold. The kernel refuses it more than 256 MiB of data."""
-    peak_kib = 0
-    with background(f"ulimit -d {256 * 1024}; exec {line}") as process:
-        while process.poll() is None:
-            peak_kib = max(peak_kib, status_field(process.pid, "RssAnon"))
-            time.sleep(0.005)
-    if process.returncode != 0:
-        raise SystemExit(f"{line} failed")
-    return peak_kib / 1024
 
 
 def huge() -> None:
@@ -40,7 +23,10 @@ def huge() -> None:
             "ship": "jlogdup input set=archive output set=stdout > stream",
             "apply": "jlogdup input set=stdin output set=database rename=live.db,copy.db < stream",
         }
-        peaks = {name: heap_mib(line) for name, line in steps.items()}
+        peaks: Figures = {}
+        for name, line in steps.items():
+            with heap(peaks, name, seconds_apart=0.005):
+                shell(line, heap_max_bytes=256 * MIB)
         db.execute("ATTACH 'copy.db' AS copy")
         if db.execute("SELECT count(*) FROM t JOIN copy.t USING(id, v)").fetchone() != (MIB,):
             raise SystemExit("the copy differs from its source")

@@ -1,12 +1,14 @@
 """What every benchmark needs: a scratch site, timed commands and a line of results."""
 
 import os
+import re
 import resource
 import shutil
 import signal
 import statistics
 import subprocess
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -71,8 +73,38 @@ def background(line: str) -> Iterator["subprocess.Popen[bytes]"]:
         process.wait()
 
 
+def anonymous_kib(process: int) -> int:
+    """The most anonymous memory that any one descendant of a process holds now."""
+    try:
+        lists = [task.read_text() for task in Path(f"/proc/{process}/task").glob("*/children")]
+        children = [int(child) for child in " ".join(lists).split()]
+        statuses = "".join(Path(f"/proc/{child}/status").read_text() for child in children)
+    except OSError:
+        return 0
+    return max([0, *map(int, re.findall(r"RssAnon:\s*(\d+)", statuses)), *map(anonymous_kib, children)])
+
+
+@contextmanager
+def heap(figures: Figures, name: str, seconds_apart: float = 0.05) -> Iterator[None]:
+    """Notes the largest heap, in MiB, that any command is seen to have meanwhile."""
+    peaks, done = [0], threading.Event()
+
+    def watch() -> None:
+        while not done.wait(seconds_apart):
+            peaks.append(anonymous_kib(os.getpid()))
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        yield
+    finally:
+        done.set()
+        watcher.join()
+    figures[name] = max(peaks) / 1024
+
+
 def wait_until(holds: Callable[[], object]) -> None:
-    deadline = time.monotonic() + 120
+    deadline = time.monotonic() + 120 * max(1, SCALE)
     while not holds():
         if time.monotonic() > deadline:
             raise SystemExit("a benchmark waited too long")
