@@ -28,6 +28,8 @@ pub(crate) struct Archive {
     /// The history's folder on the shelf, ending in `/`; empty if the shelf is that folder.
     folder: String,
     key: Key,
+    /// A transaction is refused unless it, or the file that holds it, is encrypted.
+    pub(super) must_be_encrypted: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -69,12 +71,18 @@ pub(crate) type Contents<'a> = &'a mut dyn FnMut(&mut StreamWriter<&mut dyn std:
 impl Archive {
     /// The archive of `history` under `location`.
     pub(crate) fn of(location: &Path, history: HistoryId, key: &Key) -> Result<Self> {
-        Ok(Self { shelf: shelf::at(location)?, folder: format!("{history}/"), key: key.clone() })
+        Ok(Self {
+            shelf: shelf::at(location)?,
+            folder: format!("{history}/"),
+            key: key.clone(),
+            must_be_encrypted: false,
+        })
     }
 
     /// The archive that an operator means by `location`: a history's own folder, or the folder above it.
     pub(crate) fn at(location: &Path, preferred: Option<HistoryId>, key: &Key) -> Result<Self> {
-        let whole = Self { shelf: shelf::at(location)?, folder: String::new(), key: key.clone() };
+        let whole =
+            Self { shelf: shelf::at(location)?, folder: String::new(), key: key.clone(), must_be_encrypted: false };
         let histories: Vec<HistoryId> =
             whole.shelf.list("")?.iter().filter(|name| name.len() == 32).filter_map(|name| name.parse().ok()).collect();
         match (&histories[..], histories.iter().find(|history| Some(**history) == preferred)) {
@@ -152,13 +160,14 @@ impl Archive {
     }
 
     pub(crate) fn open(&self, file: &ArchiveFile, spool_folder: &Path) -> Result<StreamReader> {
-        let stream = StreamReader::open(
+        let mut stream = StreamReader::open(
             self.shelf.open(&self.path_of(file))?,
             self.locate(file),
             &self.key,
             spool_folder,
             || Ok(()),
         )?;
+        stream.must_be_encrypted = self.must_be_encrypted;
         if self.is_remote() && !stream.preamble().encrypted {
             fail!(
                 WrongKey,

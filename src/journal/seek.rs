@@ -113,10 +113,12 @@ impl Reader {
         location: &Path,
         journal: Option<Journal>,
         key: &Key,
+        must_be_encrypted: bool,
         start: Option<Bound>,
     ) -> Result<Self> {
         let history = journal.as_ref().and_then(|journal| journal.control().ok()).map(|control| control.history);
-        let archive = Archive::at(location, history, key)?;
+        let mut archive = Archive::at(location, history, key)?;
+        archive.must_be_encrypted = must_be_encrypted;
         let files = archive.files()?;
         let last = files.last().ok_or_else(|| error!(Usage, "{} holds no archive files", location.display()))?;
         let is_ours = archive.preamble(last).map_or(true, |preamble| Some(preamble.start.history) == history);

@@ -223,6 +223,8 @@ pub(crate) struct StreamReader {
     /// The furthest position that has been handed out. A stream that follows another may start before it.
     delivered: Position,
     ended: Option<Ending>,
+    /// A transaction is refused unless it, or its stream, is encrypted.
+    pub(super) must_be_encrypted: bool,
 }
 
 impl StreamReader {
@@ -244,8 +246,16 @@ impl StreamReader {
         };
         let preamble = read_preamble().map_err(|error| error.within(&name))?;
         let start = preamble.start;
-        let mut reader =
-            Self { name, key: key.clone(), decoder, preamble, inner: start, delivered: start, ended: None };
+        let mut reader = Self {
+            name,
+            key: key.clone(),
+            decoder,
+            preamble,
+            inner: start,
+            delivered: start,
+            ended: None,
+            must_be_encrypted: false,
+        };
         reader.begin(preamble).map_err(|error| error.within(&reader.name))?;
         Ok(reader)
     }
@@ -320,6 +330,12 @@ impl StreamReader {
             }
             match (self.decoder.header.kind, self.decoder.header.flags) {
                 (kind::TRANSACTION, _) if self.inner.seq > self.delivered.seq => {
+                    if self.must_be_encrypted
+                        && !self.preamble.encrypted
+                        && self.transaction().sealed_paths()?.is_none()
+                    {
+                        fail!(WrongKey, "it is not encrypted, though a key was given for it");
+                    }
                     self.delivered = self.inner;
                     return Ok(Event::Transaction);
                 }

@@ -301,7 +301,9 @@ impl Input {
     ) -> Result<Box<dyn Source>> {
         let reader = match location {
             None => site.journal()?.reader(set, start)?,
-            Some(location) => Reader::of_archive(location, site.journal().ok(), &self.key, start)?,
+            Some(location) => {
+                Reader::of_archive(location, site.journal().ok(), &self.key, self.must_be_encrypted, start)?
+            }
         };
         Ok(Box::new(JournalSource::new(reader, self.terminate, self.retry)))
     }

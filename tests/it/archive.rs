@@ -158,3 +158,18 @@ fn the_sample_exit_copies_every_logset() {
     );
     assert_same_records(&scratch, "copy/F", "live/F");
 }
+
+#[test]
+fn a_reader_with_a_key_refuses_what_is_plain_in_an_archive_folder() {
+    let scratch = Scratch::new();
+    scratch.ok("create-file live/F; jlogadmin -l next; jlogadmin -m ON; jfile write live/F k v; jlogadmin -l next");
+    let far = "at far jloglist set=archive location=home/archive";
+    scratch.fails(
+        10,
+        "is not encrypted",
+        "jlogdup input set=archive location=home/archive encrypt=true output set=null",
+    );
+    scratch.fails(10, "is not encrypted", &format!("{far} keyfile=home/config/site.key"));
+    assert!(scratch.ok(far).contains("CREATEFILE"));
+    assert!(scratch.ok(&format!("{far} keyfile=home/config/site.key start=seq:2")).contains("WRITE"));
+}
