@@ -15,6 +15,7 @@ const HEADER_BYTES: usize = 16;
 pub(super) const CONTENT_BYTES: usize = FRAME_BYTES - HEADER_BYTES;
 /// A list frame starts with the rest of its stack.
 const LIST_ENTRIES: u32 = (CONTENT_BYTES as u32 - 8) / 4;
+const EPOCH_MAX: u64 = (1 << 40) - 1;
 const GROWTH_MAX_FRAMES: u64 = 16_384;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -108,6 +109,9 @@ impl Frames {
 
     #[inline]
     pub(super) fn load(&mut self, tree: Tree) -> Result<()> {
+        if tree.epoch > EPOCH_MAX || tree.free_frames > tree.last.into() {
+            fail!(Damage, "its header counts more checkpoints or free frames than there can be");
+        }
         self.tree = tree;
         self.retired.clear();
         if span(tree.last).end > self.map.size_bytes() {
@@ -129,7 +133,7 @@ impl Frames {
         let word = LE::read_u64(&bytes[8..]);
         let kind =
             [Kind::Pointer, Kind::Data, Kind::Chain, Kind::List].get(usize::from((word >> 40) as u8).wrapping_sub(1));
-        let epoch = word & ((1 << 40) - 1);
+        let epoch = word & EPOCH_MAX;
         match (kind, bytes.get(8..HEADER_BYTES + (word >> 48) as usize)) {
             (Some(&kind), Some(covered))
                 if epoch <= self.tree.epoch
@@ -143,6 +147,11 @@ impl Frames {
 
     pub(super) fn read_as(&self, number: u32, kind: Kind) -> Result<Frame<'_>> {
         self.read(number).and_then(|frame| if frame.kind == kind { Ok(frame) } else { Err(damaged(number)) })
+    }
+
+    /// Fails if a walk that is at frame `number` counts more frames than there are, as it does in a circle.
+    pub(super) fn check_count(&self, count: usize, number: u32) -> Result<()> {
+        if count > self.tree.last as usize { Err(damaged(number)) } else { Ok(()) }
     }
 
     /// Changes a young or newly allocated frame. `edit` gets all of its room, and gives the length in use.
@@ -206,8 +215,9 @@ impl Frames {
         while let Stack { head: head @ 1.., entries } = self.tree.free {
             let (numbers, rest, is_young) = self.list(self.tree.free)?;
             if let Some(number) = numbers.last_chunk().copied().map(u32::from_le_bytes) {
-                (self.tree.free.entries, self.tree.free_frames) =
-                    (entries - 1, self.tree.free_frames.saturating_sub(1));
+                // A stack that outlasts its count goes round in a circle, and would give frames out twice.
+                let left = self.tree.free_frames.checked_sub(1).ok_or_else(|| damaged(head))?;
+                (self.tree.free.entries, self.tree.free_frames) = (entries - 1, left);
                 return Some(number)
                     .filter(|number| (1..=self.tree.last).contains(number))
                     .ok_or_else(|| damaged(head));
@@ -217,6 +227,7 @@ impl Frames {
                 return Ok(head);
             }
             self.retired.push(head);
+            self.check_count(self.retired.len(), head)?;
         }
         self.tree.free_frames = 0;
         self.reserve(1)?;
@@ -280,6 +291,7 @@ impl Frames {
             let (numbers, rest, _) = self.list(stack)?;
             let numbers: Vec<_> = numbers.chunks_exact(4).map(LE::read_u32).chain([stack.head]).collect();
             self.retired.extend(numbers);
+            self.check_count(self.retired.len(), stack.head)?;
             stack = rest;
         }
         // Until the checkpoint is on disk none of them may be written, so the lists go in other frames.

@@ -96,6 +96,7 @@ pub(super) fn walk_chain(
     mut left_bytes: usize,
     mut visit: impl FnMut(u32, bool, &[u8]),
 ) -> Result<()> {
+    frames.check_count(left_bytes.div_ceil(CHAIN_BYTES), number)?;
     while left_bytes > 0 {
         let frame = frames.read_as(number, Kind::Chain)?;
         let part = frame
@@ -106,12 +107,12 @@ pub(super) fn walk_chain(
         visit(number, frame.is_young, part);
         (number, left_bytes) = (LE::read_u32(frame.contents), left_bytes - part.len());
     }
-    Ok(())
+    if number == 0 { Ok(()) } else { Err(damaged(number)) }
 }
 
 fn value_of<'a>(frames: &Frames, entry: &Entry<'a>) -> Result<Cow<'a, [u8]>> {
     let Some(first) = entry.chain else { return Ok(entry.inline.into()) };
-    let mut value = Vec::with_capacity(entry.value_bytes);
+    let mut value = Vec::with_capacity(entry.value_bytes.min(frames.map.size_bytes()));
     walk_chain(frames, first, entry.value_bytes, |_, _, part| value.extend_from_slice(part)).map(|()| value.into())
 }
 
@@ -177,7 +178,8 @@ impl<'a> Hashed<'a> {
     /// The groups that share a child with the step's group.
     fn sharing(&self, step: Step) -> Result<Range<usize>> {
         let slots = self.frames.read(step.number)?.contents.as_chunks::<4>().0;
-        let is_same = |slot: &&[u8; 4]| **slot == slots[step.group];
+        let child = slots.get(step.group).ok_or_else(|| damaged(step.number))?;
+        let is_same = |slot: &&[u8; 4]| *slot == child;
         let (before, after) = slots.split_at(step.group);
         Ok(step.group - before.iter().rev().take_while(is_same).count()
             ..step.group + after.iter().take_while(is_same).count())
@@ -356,6 +358,7 @@ impl<'a> Hashed<'a> {
             for entry in entries(number, contents.unwrap_or_default()) {
                 if let Entry { chain: Some(first), value_bytes, .. } = entry? {
                     walk_chain(self.frames, first, value_bytes, |number, is_young, _| used.push((number, is_young)))?;
+                    self.frames.check_count(used.len(), first)?;
                 }
             }
             Ok(())

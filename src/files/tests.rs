@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use super::DataFile;
+use super::frames::Kind;
 use super::head::State;
 use super::scan::{Scan, Sight};
 use crate::change::{FileKind, FileSpec, Hashing};
@@ -120,4 +121,59 @@ fn a_flipped_bit_is_reported_and_never_returned() {
         }
     }
     assert!(reported > 200);
+}
+
+/// Gives a frame other first bytes, and a checksum that passes.
+fn relink(file: &mut DataFile, number: u32, link: &[u8]) {
+    let frame = file.head.frames.read(number).unwrap();
+    let (kind, length) = (frame.kind, frame.contents.len());
+    file.head.frames.write(number, kind, |room| {
+        room[..link.len()].copy_from_slice(link);
+        length
+    });
+}
+
+#[test]
+fn links_that_form_a_circle_are_damage() {
+    let folder = tempfile::tempdir().unwrap();
+    // It has a chain of two frames, and free frames.
+    let sample = || {
+        let mut file = create(&folder.path().join("file"), Hashing::default());
+        for key in [b"long", b"gone"] {
+            file.set(key, Some(&[7; 2 * 4076])).unwrap();
+        }
+        file.checkpoint().unwrap();
+        file.set(b"gone", None).and_then(|()| file.checkpoint()).unwrap();
+        file
+    };
+    let assert_damage = |outcome: Result<()>| assert_eq!(outcome.unwrap_err().kind(), ErrorKind::Damage);
+
+    let mut file = sample();
+    let root = file.head.frames.tree.root;
+    relink(&mut file, root, &root.to_le_bytes().repeat(399));
+    assert_damage(file.get(b"long").map(drop));
+    assert_damage(contents(&mut file).map(drop));
+    assert_damage(file.set(b"long", None));
+
+    let mut file = sample();
+    let is_chain = |number: &u32| file.head.frames.read_as(*number, Kind::Chain).is_ok();
+    let first = (1..=file.head.frames.tree.last).find(is_chain).unwrap();
+    relink(&mut file, first, &first.to_le_bytes());
+    assert_damage(file.get(b"long").map(drop));
+    assert_damage(file.clear());
+
+    // On its second round the free stack has no entries, or one.
+    for entries in [0_u32, 1] {
+        let mut file = sample();
+        let (head, last) = (file.head.frames.tree.free.head, file.head.frames.tree.last);
+        relink(&mut file, head, [head, entries].map(u32::to_le_bytes).as_flattened());
+        file.head.frames.tree.epoch += 1;
+        assert_damage((0..=last).try_for_each(|_| file.head.frames.allocate().map(drop)));
+    }
+
+    let mut file = sample();
+    file.set(b"long", None).and_then(|()| file.publish(1)).unwrap();
+    let head = file.head.frames.tree.pending.head;
+    relink(&mut file, head, &u64::from(head).to_le_bytes());
+    assert_damage(file.checkpoint());
 }
