@@ -8,11 +8,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
-use super::{DIRECTORY_HEAD, VALUE_MAX_BYTES, Visit};
+use super::{DIRECTORY_HEAD, NAME_MAX_BYTES, VALUE_MAX_BYTES, Visit};
 use crate::error::{IoContext, Result, fail};
 use crate::os::file::{self, NamedFile};
 
-const NAME_MAX_BYTES: usize = 255;
 const DRAFT: &str = ".rollforward-record";
 /// This many records are synced one by one. After any more, the checkpoint syncs the whole file system.
 const SINGLE_SYNCS_MAX: u64 = 16;
@@ -124,7 +123,14 @@ impl<'a> Directory<'a> {
             file::sync_name(&path)?;
         }
         match std::fs::remove_dir(self.path) {
-            Err(cause) if matches!(cause.kind(), ErrorKind::DirectoryNotEmpty | ErrorKind::ResourceBusy) => Ok(()),
+            Err(cause)
+                if matches!(
+                    cause.kind(),
+                    ErrorKind::DirectoryNotEmpty | ErrorKind::ResourceBusy | ErrorKind::PermissionDenied
+                ) =>
+            {
+                Ok(())
+            }
             outcome => outcome.cannot("remove", self.path).and_then(|()| file::sync_name(self.path)),
         }
     }

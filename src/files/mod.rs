@@ -23,11 +23,14 @@ use crate::change::{FileKind, FileSpec};
 use crate::error::{IoContext, Result, fail};
 use crate::os::file::{self, NamedFile};
 use crate::os::lock::Mode;
+use crate::stored::path_key;
 
 pub(crate) const KEY_MAX_BYTES: usize = 1024;
 pub(crate) const VALUE_MAX_BYTES: usize = 1 << 30;
 /// The head of a directory file. No key may start with it.
 pub(crate) const DIRECTORY_HEAD: &str = ".rollforward";
+const DRAFT_SUFFIX: &str = ".rollforward-new";
+const NAME_MAX_BYTES: usize = 255;
 /// Held shared by whoever reads a checkpoint without the site's lock. No frame is reused meanwhile.
 const PIN_BYTE: u64 = 0;
 
@@ -38,6 +41,14 @@ pub(crate) fn check_key(kind: Option<&FileKind>, key: &[u8]) -> Result<()> {
         fail!(Usage, "a key has 1 to {KEY_MAX_BYTES} bytes, not {}", key.len());
     }
     if kind == Some(&FileKind::Directory) { directory::check_key(key) } else { Ok(()) }
+}
+
+/// Where a file is built. A name that leaves no room for the suffix gives way to its key.
+fn draft_of(path: &Path) -> PathBuf {
+    match path.file_name().unwrap_or_default().len() + DRAFT_SUFFIX.len() {
+        ..=NAME_MAX_BYTES => file::with_suffix(path, DRAFT_SUFFIX),
+        _ => path.with_file_name(format!("{:016x}{DRAFT_SUFFIX}", path_key(path))),
+    }
 }
 
 /// An open record file.
@@ -70,7 +81,7 @@ impl DataFile {
         let is_directory = spec.kind == FileKind::Directory;
         file::create_folder(if is_directory { path } else { file::folder_of(path) }, 0o777)?;
         let head_path = if is_directory { path.join(DIRECTORY_HEAD) } else { path.to_owned() };
-        let draft_path = file::with_suffix(&head_path, ".rollforward-new");
+        let draft_path = draft_of(&head_path);
         let build = || {
             let mut draft = Self { path: path.to_owned(), head: Head::create(&draft_path, spec, state, home)? };
             if let FileKind::Hashed(hashing) = &spec.kind {
@@ -179,7 +190,7 @@ impl DataFile {
         self.head.frames.map.file.lock(PIN_BYTE, Mode::Shared)
     }
 
-    /// Removes the file durably. A directory stays if it holds anything but records.
+    /// Removes the file durably. A directory stays, as a plain one, if it holds anything else or may not be removed.
     pub(crate) fn remove(mut self) -> Result<()> {
         if self.spec().kind != FileKind::Directory {
             file::remove_if_present(&self.path)?;

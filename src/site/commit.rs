@@ -220,13 +220,18 @@ fn obstacle(held: &Held<'_>, seat: &Seat, pending: &Pending) -> Result<Option<u6
     Ok(None)
 }
 
+/// The folder in which creating or removing the file changes names. Fails if that is not allowed.
+fn writable_folder<'a>(path: &'a Path, action: &str) -> Result<&'a Path> {
+    let folder = if path.is_dir() { path } else { file::folder_of(path) };
+    rustix::fs::access(folder, rustix::fs::Access::WRITE_OK).cannot(action, folder).map(|()| folder)
+}
+
 /// Checks what can be checked before a creation is logged.
 fn check_creation(path: &Path, spec: &FileSpec) -> Result<()> {
-    let folder = if path.is_dir() { path } else { file::folder_of(path) };
     if path.is_dir() && spec.kind != FileKind::Directory {
         fail!(Usage, "{} exists already, as a directory", path.display());
     }
-    rustix::fs::access(folder, rustix::fs::Access::WRITE_OK).cannot("create a file in", folder)?;
+    let folder = writable_folder(path, "create a file in")?;
     match (DataFile::initial_bytes(spec), file::free_space(folder)?.0) {
         (needed, free) if needed > free => {
             fail!(Failed, "{} would take {needed} bytes, and only {free} are free", path.display())
@@ -281,6 +286,7 @@ fn write_down(
         section.push(&if work.fate == Fate::Cleared {
             Change::ClearFile
         } else {
+            writable_folder(path, "remove a file from")?;
             Change::DeleteFile(file.spec().clone())
         })?;
         file.for_each(&mut |key, value| section.builder.push(&Change::Removed { key, value }))?;

@@ -231,3 +231,10 @@ fn a_file_that_is_away_during_recovery_catches_up_when_it_returns() {
     scratch.fails(1, "disk/f is missing", "mv disk away; db-warmstart");
     assert_eq!(scratch.ok("jfile write live/g k v; mv away disk; jfile read disk/f k; db-warmstart"), "late");
 }
+
+#[test]
+fn a_file_may_have_the_longest_name() {
+    let (scratch, name) = (Scratch::new(), "n".repeat(255));
+    scratch.ok(&format!("create-file live/{name}; jfile write live/{name} k v; {COPY}"));
+    assert_same_records(&scratch, &format!("copy/{name}"), &format!("live/{name}"));
+}
