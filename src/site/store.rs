@@ -28,7 +28,7 @@ const FOLDER: &str = "files";
 const MAGIC: [u8; 8] = *b"RFWDREC\x01";
 /// A checkpoint is due after this much has been logged, which bounds the time that recovery takes.
 const CHECKPOINT_BYTES: u64 = 256 << 20;
-/// Handles beyond this many are closed between transactions.
+/// The most handles that one thread keeps open, however many files a commit or a checkpoint goes through.
 const OPEN_FILES_MAX: usize = 256;
 
 /// The shared words that come before the lock table.
@@ -99,6 +99,16 @@ struct Cache {
     handles: HashMap<u64, Handle>,
 }
 
+impl Cache {
+    /// Any handle may be closed, since what it has published is in its file.
+    fn keep(&mut self, key: u64, handle: Handle) {
+        if self.handles.len() >= OPEN_FILES_MAX {
+            self.handles.clear();
+        }
+        self.handles.insert(key, handle);
+    }
+}
+
 impl Store {
     /// The registry of the store in `home`, as it was last saved. `None` if there is no store.
     pub(crate) fn peek(home: &Path) -> Result<Option<Registry>> {
@@ -137,9 +147,6 @@ impl Store {
     #[inline]
     pub(crate) fn lock(&mut self) -> Result<Held<'_>> {
         let _guard = self.core.shared.mutexes[0].lock()?;
-        if self.cache.handles.len() > OPEN_FILES_MAX {
-            self.cache.handles.clear();
-        }
         let mut held = Held { core: &self.core, cache: &mut self.cache, recovered: 0, _guard };
         if held.core.word(Word::Busy).load(SeqCst) != 0 {
             held.recovered = held.recover()?;
@@ -264,7 +271,7 @@ impl Held<'_> {
         let kept = self.cache.handles.remove(&key).map(|handle| handle.file).filter(DataFile::is_in_place);
         let view = self.core.word(Word::View).load(SeqCst);
         if let Some(file) = kept.map_or_else(|| DataFile::open(path), |file| Ok(Some(file)))? {
-            self.cache.handles.insert(key, Handle { file, view });
+            self.cache.keep(key, Handle { file, view });
         }
         Ok(())
     }
@@ -354,7 +361,7 @@ impl Held<'_> {
         if let Some(position) = imprint.position.filter(|_| !imprint.is_copy) {
             self.journal()?.note_base(path, position, Some(imprint.time))?;
         }
-        self.cache.handles.insert(state.place, Handle { file, view: self.core.word(Word::View).load(SeqCst) });
+        self.cache.keep(state.place, Handle { file, view: self.core.word(Word::View).load(SeqCst) });
         Ok(())
     }
 

@@ -238,3 +238,15 @@ fn a_file_may_have_the_longest_name() {
     scratch.ok(&format!("create-file live/{name}; jfile write live/{name} k v; {COPY}"));
     assert_same_records(&scratch, &format!("copy/{name}"), &format!("live/{name}"));
 }
+
+#[test]
+fn more_files_can_be_changed_at_once_than_can_be_open() {
+    let scratch = Scratch::new();
+    let writes = (0..350).flat_map(|number| {
+        let file = format!("live/{number}");
+        [json!({ "op": "create", "file": file }), json!({ "op": "write", "file": file, "key": "k", "value": "v" })]
+    });
+    let lines = [json!({ "op": "begin" })].into_iter().chain(writes).chain([json!({ "op": "commit" })]);
+    scratch.write("batch", lines.map(|line| line.to_string() + "\n").collect::<String>());
+    assert_eq!(scratch.ok("ulimit -n 330; jfile batch < batch > /dev/null; jfile read live/0 k"), "v");
+}
