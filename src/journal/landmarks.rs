@@ -52,7 +52,7 @@ fn push_bounded<T>(list: &mut Vec<T>, item: T) {
 }
 
 impl Landmarks {
-    fn living(&mut self, path: &Path) -> Option<&mut Life> {
+    pub(crate) fn living(&mut self, path: &Path) -> Option<&mut Life> {
         self.lives.iter_mut().find(|life| life.ended.is_none() && *life.path == *path)
     }
 

@@ -442,17 +442,18 @@ impl Held<'_> {
                 Ok(Some((file, _))) => file.checkpoint().map(|()| Some(file.state().position))?,
                 Ok(None) | Err(_) => None,
             };
-            outcomes.push((path, position));
+            let is_lost = position.is_none() && self.is_expected(&path)?;
+            outcomes.push((path, position, is_lost));
         }
         let salt = random_word()?;
         self.change_registry(|registry| {
             (registry.redo_salt, registry.checkpoint) = (salt, Some((seq.unwrap_or_default(), Time::now())));
-            for (path, position) in outcomes {
+            for (path, position, is_lost) in outcomes {
                 let known = registry.entry(&path);
                 match position {
                     Some(position) => (known.last, known.is_removed, known.dirty_since) = (position, false, None),
                     // It has gone behind the site's back. If it returns, it lacks what was written meanwhile.
-                    None if known.last.is_some() && !known.is_removed && !known.is_copy => known.is_stranded = true,
+                    None if is_lost => known.is_stranded = true,
                     None => known.dirty_since = None,
                 }
             }
@@ -460,6 +461,17 @@ impl Held<'_> {
         self.start_afresh()?;
         self.core.word(Word::Busy).store(was_busy, SeqCst);
         Ok(())
+    }
+
+    /// Whether the journal has left a file of this site's at `path`.
+    fn is_expected(&mut self, path: &Path) -> Result<bool> {
+        let Some(known) = self.registry()?.find(path).filter(|known| !known.is_copy) else { return Ok(false) };
+        Ok(match (known.last.is_some(), known.is_removed) {
+            (true, false) => true,
+            (false, true) => false,
+            // The registry does not know of a creation since the checkpoint.
+            _ => self.journal().and_then(Journal::landmarks).is_ok_and(|mut found| found.living(path).is_some()),
+        })
     }
 
     /// Starts an era in which nothing has been logged.

@@ -250,3 +250,15 @@ fn more_files_can_be_changed_at_once_than_can_be_open() {
     scratch.write("batch", lines.map(|line| line.to_string() + "\n").collect::<String>());
     assert_eq!(scratch.ok("ulimit -n 330; jfile batch < batch > /dev/null; jfile read live/0 k"), "v");
 }
+
+#[test]
+fn a_new_file_that_is_away_during_a_checkpoint_catches_up_when_it_returns() {
+    let scratch = Scratch::new();
+    scratch.ok("create-file live/g");
+    let mut batch = Batch::start(&scratch);
+    batch.ask(json!({ "op": "create", "file": "live/f" })).unwrap();
+    batch.ask(json!({ "op": "write", "file": "live/f", "key": "k", "value": "late" })).unwrap();
+    scratch.ok("mv live/f away; jfile write live/g k v; jfile dump live/g; mv away live/f");
+    assert_eq!(scratch.ok("jfile read live/f k"), "late");
+    assert_eq!(batch.close(), Some(0));
+}
