@@ -14,6 +14,8 @@ mod registry;
 pub(crate) mod root;
 pub(crate) mod session;
 pub(crate) mod store;
+#[cfg(test)]
+mod tests;
 mod transaction;
 pub(crate) mod usage;
 

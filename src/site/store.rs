@@ -2,6 +2,8 @@
 //!
 //! A commit writes its log and then changes the files, all under the lock, so nobody sees half of it. A file's
 //! working state counts only in the *era* in which it was stored. Each checkpoint and each recovery starts a new one.
+//!
+//! A failed sync counts as a crash. Another sync would pass without writing anything; recovery writes it all again.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -168,12 +170,11 @@ impl Store {
 
     /// Takes a checkpoint, with most of the writing done before the lock is taken.
     pub(crate) fn checkpoint(&mut self) -> Result<()> {
-        self.cache
-            .handles
-            .values()
-            .filter(|handle| handle.file.head.stamp() != 0)
-            .try_for_each(|handle| handle.file.presync())?;
-        self.lock()?.checkpoint()
+        let mut changed = self.cache.handles.values().filter(|handle| handle.file.head.stamp() != 0);
+        let early = changed.try_for_each(|handle| handle.file.presync());
+        let mut held = self.lock()?;
+        early.inspect_err(|_| held.unsettle())?;
+        held.checkpoint()
     }
 }
 
@@ -340,7 +341,7 @@ impl Held<'_> {
     pub(super) fn sync_redo(&self) -> Result<()> {
         let end = self.core.word(Word::RedoEnd).load(SeqCst);
         if self.core.word(Word::RedoSynced).load(SeqCst) != end {
-            self.core.redo.sync()?;
+            self.core.redo.sync().inspect_err(|_| self.unsettle())?;
             self.core.word(Word::RedoSynced).store(end, SeqCst);
         }
         Ok(())
