@@ -66,7 +66,11 @@ impl Journal {
         let (history, mut standbys) = (self.control()?.history, Vec::new());
         for path in file::list_folder(&self.config_path(FOLDER))? {
             let id = path.file_name().and_then(|name| u64::from_str_radix(name.to_str()?, 16).ok());
-            let (Some(id), Ok(file)) = (id, NamedFile::read_only(&path)) else { continue };
+            let Some(id) = id else { continue };
+            let file = match NamedFile::read_only(&path) {
+                Err(_) if matches!(path.try_exists(), Ok(false)) => continue,
+                outcome => outcome?,
+            };
             let mut bytes = [0; HEADER_BYTES + NAME_MAX_BYTES];
             let mut read = || {
                 file.read_padded_at(&mut bytes, 0)
