@@ -1,6 +1,7 @@
 //! Where archive files are kept: whole files, by name, that are never changed once they are there.
 
 use std::io::{Read, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -113,6 +114,11 @@ impl Shelf for Folder {
         let draft = NamedFile::open_or_create(&path.with_file_name("incoming"))?;
         draft.lock(0, crate::os::lock::Mode::Exclusive)?;
         if !draft.is_in_place() {
+            return self.put(name, fill);
+        }
+        // Where renaming takes two steps, a crash between them leaves the draft as a second name of a stored file.
+        if draft.file.metadata().cannot("inspect", &draft.path)?.nlink() > 1 {
+            file::remove_if_present(&draft.path)?;
             return self.put(name, fill);
         }
         let stored = draft.set_size(0).and_then(|()| fill(&mut &draft.file)).and_then(|()| draft.sync());

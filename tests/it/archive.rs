@@ -173,3 +173,10 @@ fn a_reader_with_a_key_refuses_what_is_plain_in_an_archive_folder() {
     assert!(scratch.ok(far).contains("CREATEFILE"));
     assert!(scratch.ok(&format!("{far} keyfile=home/config/site.key start=seq:2")).contains("WRITE"));
 }
+
+#[test]
+fn a_draft_that_is_still_linked_to_an_archive_file_is_not_written_over() {
+    let scratch = Scratch::new();
+    scratch.ok("create-file live/F; jlogadmin -l next; cd home/archive/*; ln *.jlog incoming");
+    scratch.ok("jfile write live/F k v; jlogadmin -l next; jlogadmin --verify");
+}
