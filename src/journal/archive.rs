@@ -252,7 +252,7 @@ impl Journal {
                 }
                 return Err(error);
             }
-            self.mark_copied(number, Some(segment))?;
+            self.mark_copied(number, Some(&control))?;
             lock.lock(u8::from(number).into(), Mode::Unlocked)?;
             self.state().set_alarm("");
             has_copied = true;
@@ -265,15 +265,18 @@ impl Journal {
         Ok(())
     }
 
-    /// Notes that a sealed logset has been copied, if it still holds `expected`.
-    pub(crate) fn mark_copied(&self, number: LogsetNumber, expected: Option<&Segment>) -> Result<()> {
+    /// Notes that a sealed logset has been copied, unless its contents or the archive have changed since `seen`.
+    pub(crate) fn mark_copied(&self, number: LogsetNumber, seen: Option<&Control>) -> Result<()> {
         self.lock()?.update(|control| {
+            let is_same = seen.is_none_or(|seen| {
+                seen.archive == control.archive && seen.logset(number).segment == control.logset(number).segment
+            });
             match control.logset_mut(number).segment.as_mut() {
-                Some(held) if held.end.is_none() && expected.is_none() => {
+                Some(held) if held.end.is_none() && seen.is_none() => {
                     fail!(Usage, "logset {number} is being written")
                 }
-                Some(held) if expected.is_none_or(|expected| expected == held) => held.archived = true,
-                None if expected.is_none() => {
+                Some(held) if is_same => held.archived = true,
+                None if seen.is_none() => {
                     fail!(Usage, "logset {number} holds nothing to copy; 'jlogstatus -l' shows what each holds")
                 }
                 _ => {}
