@@ -20,17 +20,14 @@ impl Journal {
         file::create_folder(folder, PRIVATE_FOLDER)?;
         file::create_folder(&folder.join(CONFIG_FOLDER), PRIVATE_FOLDER)?;
         let journal = Self::join(folder, other_holds)?;
-        let guard = journal.state().append_mutex().lock()?;
-        if guard.inherited {
-            journal.state().settled().store(0, std::sync::atomic::Ordering::SeqCst);
-        }
+        let locked = journal.lock_as_found()?;
         let path = journal.config_path(CONTROL_FILE);
         if Control::load(&path)?.is_none() {
             let control = Control::new(HistoryId(random()?));
             journal.archive_location(&control).map_or(Ok(()), |folder| file::create_folder(&folder, PRIVATE_FOLDER))?;
             control.save(&path)?;
         }
-        drop(guard);
+        drop(locked);
         Ok(journal)
     }
 

@@ -1,7 +1,7 @@
 //! The files of one logset. Records run through them in 4 KiB blocks, round-robin.
 //!
-//! Writers copy into maps, except between one sync and the next. Readers use `pread`: they need a private copy anyway, since the logset may be reused
-//! beneath them, and a bad disk then gives an error instead of a signal.
+//! Writers copy into maps, except between one sync and the next. Readers use `pread`: they need a private copy
+//! anyway, since the logset may be reused beneath them, and a bad disk then gives an error instead of a signal.
 
 use std::io::{self, IoSlice, IoSliceMut, Read};
 use std::ops::Range;

@@ -136,13 +136,18 @@ impl Journal {
         }
     }
 
-    /// Takes the append lock, and first mends whatever a crash left behind.
-    fn lock(&self) -> Result<Locked<'_>> {
+    /// Takes the append lock, and leaves what a crash left behind to the next [`Journal::lock`].
+    fn lock_as_found(&self) -> Result<Locked<'_>> {
         let guard = self.state().append_mutex().lock()?;
         if guard.inherited {
             self.state().settled().store(0, SeqCst);
         }
-        let locked = Locked { journal: self, _guard: guard };
+        Ok(Locked { journal: self, _guard: guard })
+    }
+
+    /// Takes the append lock, and first mends whatever a crash left behind.
+    fn lock(&self) -> Result<Locked<'_>> {
+        let locked = self.lock_as_found()?;
         if self.state().settled().load(SeqCst) == 0 {
             locked.recover()?;
         }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use super::control::{Control, Cursor, Logset, LogsetNumber, Segment};
 use super::logset::{self, Stripes};
-use super::{Journal, Level, Locked, Set};
+use super::{Journal, Level, Set};
 use crate::change::{HistoryId, Position, Seq};
 use crate::error::{Error, Result, error, fail};
 use crate::os::{Stop, file, random};
@@ -58,7 +58,7 @@ impl Journal {
 
     /// Gives up an open segment that cannot be read. Nobody knows how far it went, so a new history starts.
     fn abandon_current(&self, cause: &Error) -> Result<()> {
-        let locked = Locked { journal: self, _guard: self.state().append_mutex().lock()? };
+        let locked = self.lock_as_found()?;
         let mut control = self.control()?;
         let Some((number, segment)) = control.open_segment() else { return Ok(()) };
         let (start, history) = (segment.start, control.history);
@@ -104,7 +104,7 @@ impl Journal {
     /// Makes existing files, which hold a segment of this history, the files of a logset.
     pub(crate) fn import_logset(&self, number: LogsetNumber, paths: &[PathBuf], is_forced: bool) -> Result<()> {
         let segment = Stripes::recognise(paths)?;
-        let locked = Locked { journal: self, _guard: self.state().append_mutex().lock()? };
+        let locked = self.lock_as_found()?;
         let mut control = self.control()?;
         let held = control
             .segment(segment.start.generation)
