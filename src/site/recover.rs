@@ -104,7 +104,11 @@ impl Held<'_> {
             since.map(|since| self.replay_journal(since, &mut troubles, &mut awaited, &mut replayed))
         {
             self.start_era()?;
-            troubles.values_mut().for_each(|trouble| *trouble = Some(cause.clone()));
+            for (path, trouble) in &mut troubles {
+                // The redo log is about to be emptied, so a file that needs nothing else must take its part now.
+                let is_unlogged = matches!(self.file(path), Ok(Some((file, _))) if !file.spec().is_logged);
+                *trouble = (!is_unlogged || !awaited.is_empty()).then(|| cause.clone());
+            }
         }
         // What a killed process wrote may not be on disk yet, and no file may get ahead of it.
         self.core.redo.sync()?;

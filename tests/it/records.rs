@@ -262,3 +262,16 @@ fn a_new_file_that_is_away_during_a_checkpoint_catches_up_when_it_returns() {
     assert_eq!(scratch.ok("jfile read live/f k"), "late");
     assert_eq!(batch.close(), Some(0));
 }
+
+#[test]
+fn a_file_that_is_not_logged_is_recovered_while_the_journal_cannot_be_read() {
+    let scratch = Scratch::new();
+    scratch.ok("jlogadmin -m ON; create-file live/f; create-file live/u LOG=FALSE");
+    let mut batch = Batch::start(&scratch);
+    for file in ["live/f", "live/u"] {
+        batch.ask(json!({ "op": "write", "file": file, "key": "k", "value": "late" })).unwrap();
+    }
+    drop(batch);
+    scratch.fails(10, "live/f", "mv home/config/site.key .; db-warmstart");
+    assert_eq!(scratch.ok("mv site.key home/config; jfile read live/f k; jfile read live/u k"), "latelate");
+}
