@@ -54,6 +54,7 @@ pub struct Changes<'a> {
 
 impl<'a> Changes<'a> {
     /// The changes in a body that a [`super::Builder`] made.
+    #[doc(hidden)]
     pub fn new(body: &'a [u8]) -> Self {
         Self { rest: Fields(body), columns: None }
     }

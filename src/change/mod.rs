@@ -1,7 +1,7 @@
 //! What a transaction is: an origin and a list of changes, at a position in a history.
 //!
 //! A transaction's body is always one byte slice, in memory or in a mapped spool file, so it can be read any
-//! number of times. `docs/formats.md` gives the encoding.
+//! number of times. `docs/formats.md` gives the encoding. Later releases may add kinds of change, and fields.
 
 mod codec;
 mod decode;
@@ -19,6 +19,7 @@ use std::borrow::Cow;
 use std::path::Path;
 
 pub use decode::Changes;
+#[doc(hidden)]
 pub use encode::Builder;
 pub use position::{HistoryId, Position, Seq};
 pub use records::{FileKind, FileSpec, Hashing, Mark, NewFile, Record};
@@ -153,6 +154,7 @@ impl Extended<'static> {
 
 impl Origin<'static> {
     /// The calling process.
+    #[doc(hidden)]
     pub fn here(partition: u32) -> Self {
         let program = std::env::args_os().next().unwrap_or_default();
         let program = Path::new(&program).file_name().unwrap_or_default().as_encoded_bytes().to_vec();
@@ -187,6 +189,7 @@ pub enum Change<'a> {
     /// Drops one. A table's rows have been deleted before.
     Drop(Object<'a>),
     /// Gives a table a definition under which its stored rows stay valid.
+    #[non_exhaustive]
     Alter {
         /// The old definition.
         before: Object<'a>,
@@ -194,6 +197,7 @@ pub enum Change<'a> {
         after: Object<'a>,
     },
     /// Sets a number in the database's header.
+    #[non_exhaustive]
     Pragma {
         /// Which number.
         name: Pragma,
@@ -203,6 +207,7 @@ pub enum Change<'a> {
         after: i32,
     },
     /// Names the record file that the changes after it belong to.
+    #[non_exhaustive]
     File {
         /// The file's absolute path.
         path: &'a Path,
@@ -218,6 +223,7 @@ pub enum Change<'a> {
     /// Removes the file, which had these parameters.
     DeleteFile(FileSpec),
     /// A record that the clearing or removal before it took away.
+    #[non_exhaustive]
     Removed {
         /// Its key.
         key: &'a [u8],
@@ -256,6 +262,7 @@ pub struct Database<'a> {
 
 impl<'a> Database<'a> {
     /// One commit to the database at `path`.
+    #[doc(hidden)]
     pub fn new(path: &'a Path, previous: Option<Link>) -> Self {
         Self { path, previous, catch_up: false, wal: WalMark::default() }
     }
@@ -301,6 +308,7 @@ pub enum Encoding {
 
 /// A table's name and columns. Generated columns are left out.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Table<'a> {
     /// The table's name.
     pub name: Cow<'a, str>,
@@ -321,6 +329,7 @@ impl Table<'_> {
 
 /// What tells the rows of a table apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Identity {
     /// A rowid that is not a column.
     Rowid = 0,
@@ -332,6 +341,7 @@ pub enum Identity {
 
 /// A column of a table.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Column<'a> {
     /// The column's name.
     pub name: Cow<'a, str>,
@@ -341,6 +351,7 @@ pub struct Column<'a> {
 
 /// A row's images. An insert has only `after`, and a delete only `before`.
 #[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
 pub struct Row<'a> {
     /// The rowid; 0 in a `WITHOUT ROWID` table.
     pub rowid: i64,
@@ -352,6 +363,7 @@ pub struct Row<'a> {
 
 /// A row of `sqlite_schema`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub struct Object<'a> {
     /// What it defines.
     pub kind: ObjectKind,
@@ -365,6 +377,7 @@ pub struct Object<'a> {
 
 /// What a row of `sqlite_schema` defines.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
 pub enum ObjectKind {
     /// An ordinary table.
     Table = 0,
@@ -380,7 +393,7 @@ pub enum ObjectKind {
 
 impl ObjectKind {
     /// The word in the `type` column of `sqlite_schema`.
-    pub fn word(self) -> &'static str {
+    pub(crate) fn word(self) -> &'static str {
         match self {
             Self::Table | Self::VirtualTable => "table",
             Self::Index => "index",
@@ -402,7 +415,7 @@ pub enum Pragma {
 
 impl Pragma {
     /// The pragma's name in SQL.
-    pub fn word(self) -> &'static str {
+    pub(crate) fn word(self) -> &'static str {
         match self {
             Self::UserVersion => "user_version",
             Self::ApplicationId => "application_id",

@@ -94,6 +94,7 @@ impl Position {
     pub(crate) const NOWHERE: Self = Self { history: HistoryId([0; 16]), seq: Seq(0), checksum: 0 };
 
     /// The transaction before this point, as a link in a file's chain.
+    #[doc(hidden)]
     pub fn link(self) -> Link {
         Link { seq: self.seq, checksum: self.checksum, excused: 0 }
     }

@@ -16,6 +16,7 @@ const PREALLOCATED_FRAMES_MAX: u64 = 1 << 31;
 
 /// A record's images. A new record has only `after`, and a deleted one only `before`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Record<'a> {
     /// The record's key.
     pub key: &'a [u8],
@@ -176,7 +177,7 @@ impl FileSpec {
     }
 
     /// Fails if a parameter is out of range.
-    pub fn check(&self) -> Result<()> {
+    pub(crate) fn check(&self) -> Result<()> {
         if let FileKind::Hashed(hashing) = &self.kind { hashing.check() } else { Ok(()) }
     }
 

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 /// One value of a row. Two values are equal when their class and their bits are.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub enum Value<'a> {
     /// NULL.
     Null,
@@ -33,7 +34,7 @@ impl Value<'_> {
     }
 
     /// The same value, borrowed from this one.
-    pub fn borrowed(&self) -> Value<'_> {
+    pub(crate) fn borrowed(&self) -> Value<'_> {
         match self {
             Self::Null => Value::Null,
             Self::Integer(number) => Value::Integer(*number),

@@ -148,7 +148,7 @@ impl Appender {
     }
 
     /// Syncs if the configured interval has passed. A writer that falls idle calls this from time to time.
-    pub fn keep_sync_interval(&self) -> Result<()> {
+    pub(crate) fn keep_sync_interval(&self) -> Result<()> {
         self.journal.sync_if_due(self.control.sync_interval_ms)
     }
 

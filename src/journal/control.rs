@@ -18,7 +18,7 @@ const DEFAULT_LOGSET_BYTES: u64 = 64 << 20;
 const DEFAULT_SYNC_INTERVAL_MS: u64 = 10_000;
 pub(crate) const DEFAULT_CHECKPOINT_INTERVAL_MS: u64 = 600_000;
 
-/// The number of a logset, from 1 to 4.
+/// The number of a logset, from 1 to 4. Make one with `try_from` or `parse`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "u8", into = "u8")]
 pub struct LogsetNumber(u8);

@@ -27,6 +27,7 @@ pub enum Set {
 
 /// A transaction, named by number or by time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Bound {
     /// This transaction.
     Seq(Seq),

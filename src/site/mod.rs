@@ -129,6 +129,8 @@ impl Site {
     }
 
     /// Sets the site up as `jlogadmin --init` does, and opens its journal. It is safe to repeat.
+    ///
+    /// `logset_bytes` is the size of each logset from now on. `None` leaves it as it is, at first 64 MiB.
     pub fn init(&self, logset_bytes: Option<u64>) -> Result<Journal> {
         let journal = self.create()?;
         if let Some(size_bytes) = logset_bytes {
