@@ -139,10 +139,13 @@ impl Reader {
 
     /// The next transaction, or `None` at the end of the journal. Ask again after [`Reader::wait`] to follow.
     pub fn next_transaction(&mut self) -> Result<Option<Transaction<'_>>> {
+        let before = self.position;
         if self.next_time()?.is_none() {
             return Ok(None);
         }
-        self.part.as_ref().map(|part| self.envelope.open(part.transaction())).transpose()
+        let opened = self.part.as_ref().map(|part| self.envelope.open(part.transaction())).transpose();
+        // One that cannot be opened is not passed over by asking again.
+        opened.inspect_err(|_| (self.position, self.is_peeked) = (before, true))
     }
 
     /// Moves to the next transaction, and gives only its time. This needs no key.

@@ -80,7 +80,10 @@ pub(crate) fn processor_time() -> (Duration, Duration) {
 }
 
 pub(crate) fn timespec(duration: Duration) -> rustix::time::Timespec {
-    rustix::time::Timespec { tv_sec: duration.as_secs() as i64, tv_nsec: duration.subsec_nanos().into() }
+    rustix::time::Timespec {
+        tv_sec: duration.as_secs().try_into().unwrap_or(i64::MAX),
+        tv_nsec: duration.subsec_nanos().into(),
+    }
 }
 
 /// How long a wait lasts before the waiter looks whether it should stop.

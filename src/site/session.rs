@@ -16,8 +16,8 @@ use super::transaction::{Durability, Pending, Transaction};
 use super::usage::Usage;
 use crate::change::spool::Spool;
 use crate::change::{FileKind, Mark, Seq};
-use crate::error::{IoContext, Result, fail};
-use crate::files::{DataFile, check_key};
+use crate::error::{Error, IoContext, Result, error, fail};
+use crate::files::{DataFile, Visit, check_key};
 use crate::journal::Journal;
 use crate::journal::control::DEFAULT_CHECKPOINT_INTERVAL_MS;
 use crate::os::Stop;
@@ -142,12 +142,27 @@ impl Session {
     }
 
     /// Calls `visit` with the key and value of every record, as they all were at one moment. Writers go on.
-    pub fn for_each(&mut self, file: &RecordFile, mut visit: impl FnMut(&[u8], &[u8]) -> Result<()>) -> Result<()> {
+    ///
+    /// The first error of `visit` ends it, and is returned.
+    pub fn for_each<E: From<Error>>(
+        &mut self,
+        file: &RecordFile,
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let mut refusal = None;
+        let outcome = self.visit_all(file, &mut |key, value| {
+            refusal = visit(key, value).err();
+            if refusal.is_some() { Err(error!(Interrupted, "the visitor has failed")) } else { Ok(()) }
+        });
+        refusal.map_or(outcome.map_err(E::from), Err)
+    }
+
+    fn visit_all(&mut self, file: &RecordFile, visit: Visit<'_>) -> Result<()> {
         self.pass_gate(Access { is_write: false, has_begun: false })?;
         self.admit(file)?;
         let mut snapshot = self.snapshot(file)?;
         if snapshot.spec().kind != FileKind::Directory {
-            return snapshot.for_each(&mut visit);
+            return snapshot.for_each(visit);
         }
         // A directory has no earlier states, so it is copied while writers wait.
         let (mut spool, mut records) = (Spool::new(&self.store.core.home), Vec::new());

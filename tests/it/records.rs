@@ -1,5 +1,6 @@
 //! Record files through `create-file`, `jfile`, `jchmod` and `jrscan`.
 
+use rollforward::{ErrorKind, RecordFile, Set, Site};
 use serde_json::json;
 
 use crate::harness::Scratch;
@@ -274,4 +275,17 @@ fn a_file_that_is_not_logged_is_recovered_while_the_journal_cannot_be_read() {
     drop(batch);
     scratch.fails(10, "live/f", "mv home/config/site.key .; db-warmstart");
     assert_eq!(scratch.ok("mv site.key home/config; jfile read live/f k; jfile read live/u k"), "latelate");
+}
+
+#[test]
+fn the_library_passes_on_a_visitors_error_and_skips_nothing_after_its_own() {
+    let scratch = Scratch::new();
+    scratch.ok("jlogadmin -m ON; create-file live/f; jfile write live/f k v; mv home/config/site.key .");
+    let (site, file) = (Site::at(scratch.path("home")).unwrap(), RecordFile::at(scratch.path("live/f")).unwrap());
+    let outcome = site.session().unwrap().for_each(&file, |_, _| Err(anyhow::anyhow!("enough")));
+    assert_eq!(outcome.unwrap_err().to_string(), "enough");
+    let mut reader = site.journal().unwrap().reader(Set::Eldest, None).unwrap();
+    assert_eq!(reader.next_transaction().unwrap_err().kind(), ErrorKind::WrongKey);
+    scratch.ok("mv site.key home/config");
+    assert_eq!(reader.next_transaction().unwrap().unwrap().position().seq.0, 1);
 }
