@@ -14,6 +14,8 @@ mod registry;
 pub(crate) mod root;
 pub(crate) mod session;
 pub(crate) mod store;
+#[cfg(test)]
+mod tests;
 mod transaction;
 pub(crate) mod usage;
 
@@ -127,6 +129,8 @@ impl Site {
     }
 
     /// Sets the site up as `jlogadmin --init` does, and opens its journal. It is safe to repeat.
+    ///
+    /// `logset_bytes` is the size of each logset from now on. `None` leaves it as it is, at first 64 MiB.
     pub fn init(&self, logset_bytes: Option<u64>) -> Result<Journal> {
         let journal = self.create()?;
         if let Some(size_bytes) = logset_bytes {

@@ -2,6 +2,8 @@
 //!
 //! A commit writes its log and then changes the files, all under the lock, so nobody sees half of it. A file's
 //! working state counts only in the *era* in which it was stored. Each checkpoint and each recovery starts a new one.
+//!
+//! A failed sync counts as a crash. Another sync would pass without writing anything; recovery writes it all again.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -28,7 +30,7 @@ const FOLDER: &str = "files";
 const MAGIC: [u8; 8] = *b"RFWDREC\x01";
 /// A checkpoint is due after this much has been logged, which bounds the time that recovery takes.
 const CHECKPOINT_BYTES: u64 = 256 << 20;
-/// Handles beyond this many are closed between transactions.
+/// The most handles that one thread keeps open, however many files a commit or a checkpoint goes through.
 const OPEN_FILES_MAX: usize = 256;
 
 /// The shared words that come before the lock table.
@@ -99,6 +101,16 @@ struct Cache {
     handles: HashMap<u64, Handle>,
 }
 
+impl Cache {
+    /// Any handle may be closed, since what it has published is in its file.
+    fn keep(&mut self, key: u64, handle: Handle) {
+        if self.handles.len() >= OPEN_FILES_MAX {
+            self.handles.clear();
+        }
+        self.handles.insert(key, handle);
+    }
+}
+
 impl Store {
     /// The registry of the store in `home`, as it was last saved. `None` if there is no store.
     pub(crate) fn peek(home: &Path) -> Result<Option<Registry>> {
@@ -137,9 +149,6 @@ impl Store {
     #[inline]
     pub(crate) fn lock(&mut self) -> Result<Held<'_>> {
         let _guard = self.core.shared.mutexes[0].lock()?;
-        if self.cache.handles.len() > OPEN_FILES_MAX {
-            self.cache.handles.clear();
-        }
         let mut held = Held { core: &self.core, cache: &mut self.cache, recovered: 0, _guard };
         if held.core.word(Word::Busy).load(SeqCst) != 0 {
             held.recovered = held.recover()?;
@@ -161,12 +170,11 @@ impl Store {
 
     /// Takes a checkpoint, with most of the writing done before the lock is taken.
     pub(crate) fn checkpoint(&mut self) -> Result<()> {
-        self.cache
-            .handles
-            .values()
-            .filter(|handle| handle.file.head.stamp() != 0)
-            .try_for_each(|handle| handle.file.presync())?;
-        self.lock()?.checkpoint()
+        let mut changed = self.cache.handles.values().filter(|handle| handle.file.head.stamp() != 0);
+        let early = changed.try_for_each(|handle| handle.file.presync());
+        let mut held = self.lock()?;
+        early.inspect_err(|_| held.unsettle())?;
+        held.checkpoint()
     }
 }
 
@@ -264,7 +272,7 @@ impl Held<'_> {
         let kept = self.cache.handles.remove(&key).map(|handle| handle.file).filter(DataFile::is_in_place);
         let view = self.core.word(Word::View).load(SeqCst);
         if let Some(file) = kept.map_or_else(|| DataFile::open(path), |file| Ok(Some(file)))? {
-            self.cache.handles.insert(key, Handle { file, view });
+            self.cache.keep(key, Handle { file, view });
         }
         Ok(())
     }
@@ -333,7 +341,7 @@ impl Held<'_> {
     pub(super) fn sync_redo(&self) -> Result<()> {
         let end = self.core.word(Word::RedoEnd).load(SeqCst);
         if self.core.word(Word::RedoSynced).load(SeqCst) != end {
-            self.core.redo.sync()?;
+            self.core.redo.sync().inspect_err(|_| self.unsettle())?;
             self.core.word(Word::RedoSynced).store(end, SeqCst);
         }
         Ok(())
@@ -354,7 +362,7 @@ impl Held<'_> {
         if let Some(position) = imprint.position.filter(|_| !imprint.is_copy) {
             self.journal()?.note_base(path, position, Some(imprint.time))?;
         }
-        self.cache.handles.insert(state.place, Handle { file, view: self.core.word(Word::View).load(SeqCst) });
+        self.cache.keep(state.place, Handle { file, view: self.core.word(Word::View).load(SeqCst) });
         Ok(())
     }
 
@@ -435,17 +443,18 @@ impl Held<'_> {
                 Ok(Some((file, _))) => file.checkpoint().map(|()| Some(file.state().position))?,
                 Ok(None) | Err(_) => None,
             };
-            outcomes.push((path, position));
+            let is_lost = position.is_none() && self.is_expected(&path)?;
+            outcomes.push((path, position, is_lost));
         }
         let salt = random_word()?;
         self.change_registry(|registry| {
             (registry.redo_salt, registry.checkpoint) = (salt, Some((seq.unwrap_or_default(), Time::now())));
-            for (path, position) in outcomes {
+            for (path, position, is_lost) in outcomes {
                 let known = registry.entry(&path);
                 match position {
                     Some(position) => (known.last, known.is_removed, known.dirty_since) = (position, false, None),
                     // It has gone behind the site's back. If it returns, it lacks what was written meanwhile.
-                    None if known.last.is_some() && !known.is_removed && !known.is_copy => known.is_stranded = true,
+                    None if is_lost => known.is_stranded = true,
                     None => known.dirty_since = None,
                 }
             }
@@ -453,6 +462,17 @@ impl Held<'_> {
         self.start_afresh()?;
         self.core.word(Word::Busy).store(was_busy, SeqCst);
         Ok(())
+    }
+
+    /// Whether the journal has left a file of this site's at `path`.
+    fn is_expected(&mut self, path: &Path) -> Result<bool> {
+        let Some(known) = self.registry()?.find(path).filter(|known| !known.is_copy) else { return Ok(false) };
+        Ok(match (known.last.is_some(), known.is_removed) {
+            (true, false) => true,
+            (false, true) => false,
+            // The registry does not know of a creation since the checkpoint.
+            _ => self.journal().and_then(Journal::landmarks).is_ok_and(|mut found| found.living(path).is_some()),
+        })
     }
 
     /// Starts an era in which nothing has been logged.

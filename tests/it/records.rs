@@ -1,5 +1,6 @@
 //! Record files through `create-file`, `jfile`, `jchmod` and `jrscan`.
 
+use rollforward::{ErrorKind, RecordFile, Set, Site};
 use serde_json::json;
 
 use crate::harness::Scratch;
@@ -230,4 +231,61 @@ fn a_file_that_is_away_during_recovery_catches_up_when_it_returns() {
     drop(batch);
     scratch.fails(1, "disk/f is missing", "mv disk away; db-warmstart");
     assert_eq!(scratch.ok("jfile write live/g k v; mv away disk; jfile read disk/f k; db-warmstart"), "late");
+}
+
+#[test]
+fn a_file_may_have_the_longest_name() {
+    let (scratch, name) = (Scratch::new(), "n".repeat(255));
+    scratch.ok(&format!("create-file live/{name}; jfile write live/{name} k v; {COPY}"));
+    assert_same_records(&scratch, &format!("copy/{name}"), &format!("live/{name}"));
+}
+
+#[test]
+fn more_files_can_be_changed_at_once_than_can_be_open() {
+    let scratch = Scratch::new();
+    let writes = (0..350).flat_map(|number| {
+        let file = format!("live/{number}");
+        [json!({ "op": "create", "file": file }), json!({ "op": "write", "file": file, "key": "k", "value": "v" })]
+    });
+    let lines = [json!({ "op": "begin" })].into_iter().chain(writes).chain([json!({ "op": "commit" })]);
+    scratch.write("batch", lines.map(|line| line.to_string() + "\n").collect::<String>());
+    assert_eq!(scratch.ok("ulimit -n 330; jfile batch < batch > /dev/null; jfile read live/0 k"), "v");
+}
+
+#[test]
+fn a_new_file_that_is_away_during_a_checkpoint_catches_up_when_it_returns() {
+    let scratch = Scratch::new();
+    scratch.ok("create-file live/g");
+    let mut batch = Batch::start(&scratch);
+    batch.ask(json!({ "op": "create", "file": "live/f" })).unwrap();
+    batch.ask(json!({ "op": "write", "file": "live/f", "key": "k", "value": "late" })).unwrap();
+    scratch.ok("mv live/f away; jfile write live/g k v; jfile dump live/g; mv away live/f");
+    assert_eq!(scratch.ok("jfile read live/f k"), "late");
+    assert_eq!(batch.close(), Some(0));
+}
+
+#[test]
+fn a_file_that_is_not_logged_is_recovered_while_the_journal_cannot_be_read() {
+    let scratch = Scratch::new();
+    scratch.ok("jlogadmin -m ON; create-file live/f; create-file live/u LOG=FALSE");
+    let mut batch = Batch::start(&scratch);
+    for file in ["live/f", "live/u"] {
+        batch.ask(json!({ "op": "write", "file": file, "key": "k", "value": "late" })).unwrap();
+    }
+    drop(batch);
+    scratch.fails(10, "live/f", "mv home/config/site.key .; db-warmstart");
+    assert_eq!(scratch.ok("mv site.key home/config; jfile read live/f k; jfile read live/u k"), "latelate");
+}
+
+#[test]
+fn the_library_passes_on_a_visitors_error_and_skips_nothing_after_its_own() {
+    let scratch = Scratch::new();
+    scratch.ok("jlogadmin -m ON; create-file live/f; jfile write live/f k v; mv home/config/site.key .");
+    let (site, file) = (Site::at(scratch.path("home")).unwrap(), RecordFile::at(scratch.path("live/f")).unwrap());
+    let outcome = site.session().unwrap().for_each(&file, |_, _| Err(anyhow::anyhow!("enough")));
+    assert_eq!(outcome.unwrap_err().to_string(), "enough");
+    let mut reader = site.journal().unwrap().reader(Set::Eldest, None).unwrap();
+    assert_eq!(reader.next_transaction().unwrap_err().kind(), ErrorKind::WrongKey);
+    scratch.ok("mv site.key home/config");
+    assert_eq!(reader.next_transaction().unwrap().unwrap().position().seq.0, 1);
 }
