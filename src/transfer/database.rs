@@ -60,6 +60,8 @@ pub(crate) struct DatabaseSink {
     received: Option<(Received, Instant)>,
     /// The last transaction that was taken without an error.
     position: Position,
+    /// Some that were taken could not be committed, so the copies do not reach `position`.
+    has_lost_some: bool,
     /// Where this site took over, if it was promoted and the copies would be its own databases.
     promoted_from: Option<Position>,
 }
@@ -90,6 +92,7 @@ impl DatabaseSink {
             session: None,
             received: None,
             position: Position::NOWHERE,
+            has_lost_some: false,
             promoted_from: None,
         }
     }
@@ -200,6 +203,7 @@ impl DatabaseSink {
             );
         }
         let outcome = target.write(transaction, database, changes);
+        self.has_lost_some |= outcome.is_err() && target.position().map(|at| at.seq) < route.position.map(|at| at.seq);
         route.position = target.position();
         outcome.map_err(|error| error.misfit_if(&[ErrorKind::Fork]))
     }
@@ -248,7 +252,7 @@ impl DatabaseSink {
                 outcome = outcome.and(target.settle().map(|target| route.target = target));
             }
         }
-        outcome
+        outcome.inspect_err(|_| self.has_lost_some = true)
     }
 
     fn check_complete(&self, halt: Halt, is_exact: bool) -> Result<()> {
@@ -306,7 +310,7 @@ impl DatabaseSink {
                 (None, None) => {}
             }
         }
-        let has_moved = is_whole && self.position.seq > received.position.seq;
+        let has_moved = is_whole && !self.has_lost_some && self.position.seq > received.position.seq;
         if is_news || (has_moved && (is_final || saved_at.elapsed() >= SAVE_INTERVAL)) {
             (received.position, received.time, *saved_at) =
                 (if has_moved { self.position } else { received.position }, Time::now(), Instant::now());
@@ -320,7 +324,7 @@ impl DatabaseSink {
 
 impl Sink for DatabaseSink {
     fn begin(&mut self, opening: Preamble) -> Result<()> {
-        (self.opening, self.position) = (opening, opening.start);
+        (self.opening, self.position, self.has_lost_some) = (opening, opening.start, false);
         let control = self.site.journal().and_then(|journal| journal.control()).ok();
         self.promoted_from = control
             .as_ref()
@@ -421,7 +425,8 @@ impl Sink for DatabaseSink {
     }
 
     fn abandon(&mut self) -> Result<()> {
-        self.settle(|_| true).and(self.session.take().map_or(Ok(()), Session::close))?;
+        let outcome = self.settle(|_| true).and(self.session.take().map_or(Ok(()), Session::close));
+        outcome.inspect_err(|_| self.has_lost_some = true)?;
         self.remember(true)
     }
 }

@@ -62,3 +62,19 @@ fn roles_change_there_and_back() {
     assert_eq!(scratch.query("live/app.db", "SELECT count(*) FROM t"), scratch.query("live/app.db", "SELECT 5"));
     scratch.fails(2, "no standby", "at nobody jlogadmin --promote");
 }
+
+#[test]
+fn a_standby_that_could_not_commit_is_promoted_from_where_it_stands() {
+    let scratch = Scratch::new();
+    let mut app = scratch.enrolled();
+    let (send, apply) = (
+        "jlogdup input set=archive output set=stdout > log",
+        "at standby jlogdup input set=stdin output set=database rename=live,copy < log",
+    );
+    scratch.ok(&format!("{send}; {apply}"));
+    let held = scratch.last_seq();
+    app.sql("INSERT INTO t VALUES(3, randomblob(300000))");
+    scratch.ok(&format!("jlogsql sync; {send}"));
+    scratch.fails(7, "cannot write", &format!("trap '' XFSZ; ulimit -f 100; {apply}"));
+    assert_eq!(scratch.json("at standby jlogadmin --promote; at standby jlogstatus --json")["parent_seq"], held);
+}
