@@ -54,6 +54,8 @@ pub(crate) struct DatabaseSink {
     stop: Stop,
     opening: Preamble,
     routes: HashMap<PathBuf, Route>,
+    /// The path in the journal of each copy that a route leads to.
+    sources: HashMap<PathBuf, PathBuf>,
     /// Opened at the first transaction of record files.
     session: Option<Session>,
     /// What was last saved of the progress, and when. `None` for a recovery from the site's own journal.
@@ -89,6 +91,7 @@ impl DatabaseSink {
             stop: stop.clone(),
             opening,
             routes,
+            sources: HashMap::default(),
             session: None,
             received: None,
             position: Position::NOWHERE,
@@ -106,9 +109,7 @@ impl DatabaseSink {
         if let Some(root) = self.placement.root.as_ref().filter(|root| !path.starts_with(root) || path == **root) {
             fail!(Usage, "{} is outside root={}; bring it inside with rename=", path.display(), root.display());
         }
-        if let Some((other, _)) =
-            self.routes.iter().find(|(other, route)| route.file.path() == path && *other != source)
-        {
+        if let Some(other) = self.sources.get(&path).filter(|other| *other != source) {
             fail!(
                 Usage,
                 "both {} and {} would go to {}; mend the renames",
@@ -158,6 +159,10 @@ impl DatabaseSink {
             if is_database { target.as_ref().and_then(Target::position) } else { self.session()?.standing(&file)? };
         let start = self.opening.start;
         let is_confirmed = position.is_none_or(|here| here.history != start.history || here.seq <= start.seq);
+        if let Some(old) = self.routes.get(source) {
+            self.sources.remove(old.file.path());
+        }
+        self.sources.insert(file.path().to_owned(), source.to_owned());
         self.routes.insert(
             source.to_owned(),
             Route { file, is_database, target, position, unplaced: None, is_confirmed, is_captured_here },
@@ -291,23 +296,21 @@ impl DatabaseSink {
     }
 
     /// Notes the progress for the next connection and for a promotion. All that has been applied is durable.
-    fn remember(&mut self, is_final: bool) -> Result<()> {
-        let Some((received, saved_at)) = &mut self.received else { return Ok(()) };
+    fn remember(&mut self, is_final: bool) {
+        let Some((received, saved_at)) = &mut self.received else { return };
         let (mut is_news, is_whole) = (false, self.routes.values().all(|route| route.unplaced.is_none()));
-        for route in self.routes.values() {
-            let place = received.copies.iter().position(|copy| *copy.path == *route.file.path());
-            match (place, route.position) {
-                (Some(place), Some(position)) => received.copies[place].position = position,
-                (Some(place), None) => (_, is_news) = (received.copies.remove(place), true),
-                (None, Some(position)) => {
-                    received.copies.push(Copy {
-                        path: StoredPath(route.file.path().to_owned()),
-                        is_database: route.is_database,
-                        position,
-                    });
-                    is_news = true;
-                }
-                (None, None) => {}
+        let mut unlisted: HashMap<_, _> = self.routes.values().map(|route| (route.file.path(), route)).collect();
+        received.copies.retain_mut(|copy| {
+            let Some(route) = unlisted.remove(&*copy.path) else { return true };
+            is_news |= route.position.is_none() || route.is_database != copy.is_database;
+            (copy.position, copy.is_database) = (route.position.unwrap_or(copy.position), route.is_database);
+            route.position.is_some()
+        });
+        for (path, route) in unlisted {
+            if let Some(position) = route.position {
+                let path = StoredPath(path.to_owned());
+                received.copies.push(Copy { path, is_database: route.is_database, position });
+                is_news = true;
             }
         }
         let has_moved = is_whole && !self.has_lost_some && self.position.seq > received.position.seq;
@@ -318,7 +321,6 @@ impl DatabaseSink {
                 .store(&self.site, &self.placement.identity)
                 .unwrap_or_else(|error| log::warn!("a promotion will not know of these copies: {error}"));
         }
-        Ok(())
     }
 }
 
@@ -406,7 +408,8 @@ impl Sink for DatabaseSink {
             return Ok(false);
         }
         self.session.as_mut().map_or(Ok(()), Session::sync)?;
-        self.remember(false).map(|()| true)
+        self.remember(false);
+        Ok(true)
     }
 
     fn caught_up(&mut self, halt: Halt) -> Result<()> {
@@ -427,6 +430,7 @@ impl Sink for DatabaseSink {
     fn abandon(&mut self) -> Result<()> {
         let outcome = self.settle(|_| true).and(self.session.take().map_or(Ok(()), Session::close));
         outcome.inspect_err(|_| self.has_lost_some = true)?;
-        self.remember(true)
+        self.remember(true);
+        Ok(())
     }
 }
