@@ -108,16 +108,7 @@ impl<D: Depot> DepotSink<D> {
     }
 
     fn check_not_ahead(&self, halt: Halt) -> Result<()> {
-        match self.end().zip(halt.tail) {
-            Some((end, tail)) if end.seq > tail.seq => fail!(
-                Fork,
-                "{} goes on to transaction {}, but the journal ends at {}; it has commits that the journal lost",
-                self.depot.name(),
-                end.seq,
-                tail.seq
-            ),
-            _ => Ok(()),
-        }
+        self.end().map_or(Ok(()), |end| halt.check_not_ahead(self.depot.name(), end))
     }
 
     fn store(&mut self) -> Result<()> {

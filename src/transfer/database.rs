@@ -271,25 +271,11 @@ impl DatabaseSink {
             return Err(unplaced(source, &self.routes[source], seq));
         }
         for route in self.routes.values() {
-            let (Some(here), path) =
-                (route.position.filter(|here| here.history == halt.position.history), route.file.path().display())
-            else {
-                continue;
-            };
-            if let Some(tail) = halt.tail.filter(|tail| here.seq > tail.seq) {
-                fail!(
-                    Fork,
-                    "{path} stands at transaction {}, but the journal ends at {}; it has commits that the journal lost",
-                    here.seq,
-                    tail.seq
-                );
-            }
-            if is_exact && here.seq > halt.position.seq {
-                fail!(
-                    Usage,
-                    "{path} is already at transaction {}, past the end that was asked for; recover to a new path with rename=, or leave it out with where=",
-                    here.seq
-                );
+            let (Some(here), path) = (route.position, route.file.path()) else { continue };
+            halt.check_not_ahead(path.display(), here)?;
+            if is_exact {
+                let step = "recover to a new path with rename=, or leave it out with where=";
+                halt.check_not_past(path.display(), here, step)?;
             }
         }
         Ok(())

@@ -26,6 +26,7 @@ mod stream;
 pub(crate) mod stub;
 pub(crate) mod timespec;
 
+use std::fmt::Display;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
@@ -62,6 +63,29 @@ pub(crate) struct Halt {
     pub(crate) position: Position,
     /// See [`Source::tail`].
     pub(crate) tail: Option<Position>,
+}
+
+impl Halt {
+    /// Fails if a copy, which stands `here`, is beyond the end of the journal.
+    fn check_not_ahead(self, copy: impl Display, here: Position) -> Result<()> {
+        match self.tail.filter(|tail| here.history == self.position.history && here.seq > tail.seq) {
+            Some(tail) => fail!(
+                Fork,
+                "{copy} stands at transaction {}, but the journal ends at {}; it has commits that the journal lost",
+                here.seq,
+                tail.seq
+            ),
+            None => Ok(()),
+        }
+    }
+
+    /// Fails if it is beyond this point, for a transfer that was to end exactly here.
+    fn check_not_past(self, copy: impl Display, here: Position, step: &str) -> Result<()> {
+        if here.history == self.position.history && here.seq > self.position.seq {
+            fail!(Usage, "{copy} is already at transaction {}, past the end that was asked for; {step}", here.seq);
+        }
+        Ok(())
+    }
 }
 
 /// Where transactions go.

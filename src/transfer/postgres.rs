@@ -8,7 +8,7 @@ use indexmap::IndexMap;
 use super::batch::{Batch, as_output_error};
 use super::{Ending, Halt, Sink};
 use crate::change::{Change, HistoryId, Position, Seq, Transaction, standing};
-use crate::error::{Result, error, fail};
+use crate::error::{Result, error};
 use crate::journal::stream::Preamble;
 use crate::remote::patience::Patience;
 use crate::remote::postgres::{Address, Store};
@@ -58,17 +58,10 @@ impl PostgresSink {
                     error!(Gap, "{name} has nothing of {path}, and the input has no base before transaction {seq}");
                 return Err(gap.hint("start earlier with set=archive").resuming_after(0));
             }
-            let Some(here) = lane.position.filter(|_| *history == halt.position.history).map(|here| here.seq) else {
-                continue;
-            };
-            if let Some(tail) = halt.tail.filter(|tail| here > tail.seq) {
-                fail!(Fork, "{name} has transaction {here} of {path}, but the journal ends at {}", tail.seq);
-            }
-            if is_exact && here > halt.position.seq {
-                fail!(
-                    Usage,
-                    "{name} has transaction {here} of {path}, past the end that was asked for; use another schema"
-                );
+            let Some(here) = lane.position.filter(|_| *history == halt.position.history) else { continue };
+            halt.check_not_ahead(format_args!("{path} in {name}"), here)?;
+            if is_exact {
+                halt.check_not_past(format_args!("{path} in {name}"), here, "use another schema")?;
             }
         }
         Ok(())
