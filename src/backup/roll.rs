@@ -16,7 +16,6 @@ use super::reader::is_loss;
 use super::restore::Restorer;
 use super::stores::Store;
 use super::{Label, Seen, scratch_folder};
-use crate::change::seal::Envelope;
 use crate::change::{Position, Time, Transaction};
 use crate::error::{Error, IoContext, Result, error, fail};
 use crate::files::DataFile;
@@ -27,6 +26,7 @@ use crate::site::Site;
 use crate::sqlite::target::Standing;
 use crate::transfer::filter::Sieve;
 use crate::transfer::input::{Input, open_stream};
+use crate::transfer::keyring::Keyring;
 use crate::transfer::output::Output;
 use crate::transfer::rename::Renames;
 use crate::transfer::spec::Spec;
@@ -226,8 +226,14 @@ impl Restorer<'_> {
     }
 
     /// Takes what a source has after the chain's position. Says whether the wanted end was reached.
-    fn follow(&mut self, chain: &mut Chain, source: &mut dyn Source, end: Option<Bound>) -> Result<bool> {
-        let (joint, mut envelope) = (chain.position, Envelope::new(self.site.key(), &chain.scratch));
+    fn follow(
+        &mut self,
+        chain: &mut Chain,
+        source: &mut dyn Source,
+        mut keyring: Keyring,
+        end: Option<Bound>,
+    ) -> Result<bool> {
+        let joint = chain.position;
         if source.position().history != joint.history {
             fail!(Foreign, "the log is of history {}, and the backup of {}", source.position().history, joint.history);
         }
@@ -267,7 +273,7 @@ impl Restorer<'_> {
             if end.is_some_and(|end| end.is_passed_by(stored.position.seq, stored.time)) {
                 return Ok(true);
             }
-            self.set_aside(chain, envelope.open(stored)?)?;
+            self.set_aside(chain, keyring.open(stored)?.0)?;
         }
     }
 
@@ -317,18 +323,20 @@ impl Restorer<'_> {
         let positions = self.stores.iter().filter_map(|store| store.position).filter(|at| at.history == start.history);
         let settled = self.contents.trailer.and_then(|trailer| trailer.end.filter(|_| trailer.needs_end));
         let earliest = positions.chain(settled).map(|at| at.seq).max().unwrap_or_default();
-        let mut is_reached = own.as_mut().map_or(Ok(false), |own| self.follow(&mut chain, own, roll.end))?;
+        let keyring = Keyring::new(None, self.site, true);
+        let mut is_reached = own.as_mut().map_or(Ok(false), |own| self.follow(&mut chain, own, keyring, roll.end))?;
         if let Some((input, _)) = roll.onward.as_ref().filter(|_| !is_reached) {
             let mut input = input.clone();
             input.window.start = Some(Bound::Seq(chain.position.seq.next()));
             let mut source = input.open(self.site, self.stop)?;
-            let from = chain.position.seq;
-            is_reached = self.follow(&mut chain, &mut *source, roll.end).map_err(|error| match chain.position.seq {
-                sound if is_loss(&error) && sound > from => {
-                    error.hint(format_args!("--end seq:{sound} restores all before that"))
-                }
-                _ => error,
-            })?;
+            let (from, keyring) = (chain.position.seq, input.keyring(self.site, true));
+            is_reached =
+                self.follow(&mut chain, &mut *source, keyring, roll.end).map_err(|error| match chain.position.seq {
+                    sound if is_loss(&error) && sound > from => {
+                        error.hint(format_args!("--end seq:{sound} restores all before that"))
+                    }
+                    _ => error,
+                })?;
         }
         let seq = chain.position.seq;
         match roll.end.filter(|_| !is_reached) {

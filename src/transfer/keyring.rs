@@ -22,7 +22,7 @@ impl Keyring {
     }
 
     /// The transaction in the clear, with the number of the key that opened it, if one did.
-    pub(super) fn open<'a>(&'a mut self, transaction: Transaction<'a>) -> Result<(Transaction<'a>, Option<usize>)> {
+    pub(crate) fn open<'a>(&'a mut self, transaction: Transaction<'a>) -> Result<(Transaction<'a>, Option<usize>)> {
         if transaction.sealed_paths()?.is_some() {
             for (number, envelope) in self.envelopes.iter_mut().enumerate() {
                 match envelope.open(transaction) {

@@ -273,6 +273,16 @@ fn an_encrypted_journal_needs_no_key_beyond_the_backups_own() {
 }
 
 #[test]
+fn the_key_of_a_log_opens_its_encrypted_transactions() {
+    let scratch = quiet_site();
+    scratch.ok("jlogadmin -m on; find live | jbackup -W -f saved");
+    commit(&scratch, 1);
+    scratch.ok("jlogdup input set=eldest output set=serial device=tape encrypt=true");
+    scratch.ok("at other jrestore -f saved --log 'set=serial device=tape keyfile=home/config/site.key' -c 'live out'");
+    assert_stands_at(&scratch, "out", 1);
+}
+
+#[test]
 fn a_seeded_standby_tells_a_sender_where_to_resume() {
     let scratch = quiet_site();
     scratch.ok("find live | jbackup -W -f saved; at standby jrestore -f saved -W -c 'live copy'");
