@@ -28,6 +28,7 @@ use crate::transfer::filter::Sieve;
 use crate::transfer::input::{Input, open_stream};
 use crate::transfer::keyring::Keyring;
 use crate::transfer::output::Output;
+use crate::transfer::part::{Part, parts};
 use crate::transfer::rename::Renames;
 use crate::transfer::spec::Spec;
 use crate::transfer::{Ending, Event, Source, Totals, Transfer, Window};
@@ -103,18 +104,12 @@ struct Birth {
     is_news: bool,
 }
 
-/// The files that a transaction names, each with its birth if it has one there.
-fn files_of<'a>(transaction: &Transaction<'a>) -> Result<Vec<(&'a Path, Option<Birth>)>> {
-    if let Some((database, changes)) = transaction.database()? {
-        let birth = changes.base().map(|base| Birth { is_database: true, is_news: !base.is_restatement });
-        return Ok(vec![(database.path, birth)]);
+impl Birth {
+    fn of(part: &Part<'_>) -> Option<Self> {
+        let of_file = || part.changes.new_file().map(|new| !new.is_restatement && new.spec.is_backed_up);
+        let is_news = part.changes.base().map(|base| !base.is_restatement).or_else(of_file)?;
+        Some(Self { is_database: part.is_sqlite, is_news })
     }
-    let (mut changes, mut files) = (transaction.changes(), Vec::new());
-    while let Some((path, _)) = changes.next_file()? {
-        let is_news = changes.new_file().map(|new| !new.is_restatement && new.spec.is_backed_up);
-        files.push((path, is_news.map(|is_news| Birth { is_database: false, is_news })));
-    }
-    Ok(files)
 }
 
 /// The reading of the chain.
@@ -279,9 +274,9 @@ impl Restorer<'_> {
 
     fn set_aside(&mut self, chain: &mut Chain, transaction: Transaction<'_>) -> Result<()> {
         let mut unwanted = Vec::new();
-        for (path, birth) in files_of(&transaction)? {
-            if !self.route(chain, path, birth, &transaction)? {
-                unwanted.push(path);
+        for part in parts(&transaction)? {
+            if !self.route(chain, part.path, Birth::of(&part), &transaction)? {
+                unwanted.push(part.path);
             }
         }
         let kept = match unwanted.is_empty() {

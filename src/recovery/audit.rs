@@ -11,12 +11,12 @@ use serde::{Deserialize, Serialize};
 use super::Run;
 use super::blocks::unit;
 use super::database::Database;
-use super::touch::parts;
 use crate::change::{Change, Mark, Origin, Seq, Transaction};
 use crate::error::{IoContext, Result, error, fail};
 use crate::os::{file, user_name};
 use crate::stored::StoredPath;
 use crate::transfer::entry::{Entry, for_each_entry};
+use crate::transfer::part::parts;
 
 /// One FILE command.
 #[derive(Clone, Debug, Serialize, Deserialize)]

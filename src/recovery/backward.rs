@@ -15,7 +15,6 @@ use super::footprint::Footprint;
 use super::revert_records::RecordReversal;
 use super::revert_rows::RowReversal;
 use super::tally::Tables;
-use super::touch::{Part, parts};
 use crate::capture::first_error;
 use crate::capture::service::{self, Request};
 use crate::change::{Builder, Seq, Transaction};
@@ -28,6 +27,7 @@ use crate::site::store::Held;
 use crate::site::usage::{Company, Usage};
 use crate::text::shell_word;
 use crate::transfer::entry::for_each_entry;
+use crate::transfer::part::{Part, parts};
 
 /// The transactions that one UNDO names in one database.
 pub(crate) type Range = (PathBuf, RangeInclusive<Seq>);

@@ -8,10 +8,11 @@ use std::path::{Path, PathBuf};
 use foldhash::HashMap;
 
 use super::control::Control;
-use super::touch::{Part, for_each_touch, parts};
+use super::touch::for_each_touch;
 use crate::change::{Change, Mark, Seq, Transaction};
 use crate::error::{Result, fail};
 use crate::stored::checksum;
+use crate::transfer::part::{Part, parts};
 
 /// Says whether a part belongs to the databases of this run.
 pub(super) type Scope<'a> = &'a dyn Fn(&Part<'_>) -> bool;

@@ -7,7 +7,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::touch::{self, Part};
+use super::touch;
 use crate::capture::enrolment::{Enrolment, Enrolments};
 use crate::capture::service::{self, Request};
 use crate::change::{Change, NewFile, Record, Time};
@@ -23,6 +23,7 @@ use crate::sqlite::target::Standing;
 use crate::sqlite::{self, contents, guard};
 use crate::stored::StoredPath;
 use crate::text::shell_word;
+use crate::transfer::part::Part;
 
 const BUSY_TIMEOUT: Duration = Duration::from_secs(1);
 

@@ -13,7 +13,6 @@ use super::Run;
 use super::blocks::Blocks;
 use super::database::Database;
 use super::tally::Logs;
-use super::touch::{Part, parts};
 use crate::change::spool::Spool;
 use crate::change::{Change, HistoryId, Mark, Position, Seq, Time, Transaction};
 use crate::error::{Result, error, fail};
@@ -23,6 +22,7 @@ use crate::site::Site;
 use crate::transfer::input::Input;
 use crate::transfer::job::{BoxedSink, Job, Observer};
 use crate::transfer::output::Output;
+use crate::transfer::part::{Part, parts};
 use crate::transfer::spec::{Spec, split_once};
 use crate::transfer::{Sink, Totals};
 

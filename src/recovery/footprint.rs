@@ -7,11 +7,12 @@ use std::path::{Path, PathBuf};
 use foldhash::HashMap;
 
 use super::excerpt::Excerpt;
-use super::touch::{Touch, for_each_touch, mix, parts};
+use super::touch::{Touch, for_each_touch, mix};
 use crate::change::{Change, Seq, Transaction};
 use crate::error::{Error, Result, error};
 use crate::sqlite::contents::Counters;
 use crate::text::counted;
+use crate::transfer::part::parts;
 
 /// What has happened to one file since its first transaction that is taken back.
 #[derive(Default)]

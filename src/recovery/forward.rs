@@ -14,7 +14,6 @@ use super::handover::{end_asked_for, finish_again, hand_over};
 use super::restart::Restart;
 use super::stamps::Start;
 use super::tally::Tables;
-use super::touch::{Part, parts};
 use crate::capture;
 use crate::change::{self, Builder, Change, Position, Seq, Transaction};
 use crate::error::{Error, ErrorKind, Result, error, fail};
@@ -27,6 +26,7 @@ use crate::text::shell_word;
 use crate::transfer::entry::for_each_entry;
 use crate::transfer::filter::Omissions;
 use crate::transfer::output::Output;
+use crate::transfer::part::{Part, parts};
 use crate::transfer::rename::Renames;
 use crate::transfer::{Ending, Halt};
 

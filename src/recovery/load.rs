@@ -12,7 +12,6 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use super::database::{Database, Kind};
 use super::excerpt::Reel;
 use super::load_rows::RowLoad;
-use super::touch::parts;
 use super::unload::{Census, DataSet, Label, VERSION};
 use crate::change::{Change, FileKind, Mark, Record, Transaction};
 use crate::error::{ErrorKind, Result, error, fail};
@@ -24,6 +23,7 @@ use crate::site::{Durability, RecordFile, Session};
 use crate::stored::check_version;
 use crate::text::shell_word;
 use crate::transfer::input::open_stream;
+use crate::transfer::part::parts;
 use crate::volumes::{Media, VolumeReader};
 
 /// Tells which volume is being read, from inside a stream.

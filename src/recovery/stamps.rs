@@ -10,7 +10,6 @@ use foldhash::HashMap;
 use super::Run;
 use super::database::{Database, Kind};
 use super::excerpt::Excerpt;
-use super::touch::Part;
 use crate::change::{Position, Seq, Time, Transaction, standing};
 use crate::error::{Error, ErrorKind, Result, error, fail};
 use crate::journal::Bound;
@@ -18,6 +17,7 @@ use crate::site::RecordFile;
 use crate::site::root::Restored;
 use crate::sqlite::target::Standing;
 use crate::stored::StoredPath;
+use crate::transfer::part::Part;
 
 /// What the log has shown of one file so far.
 #[derive(Clone, Copy)]

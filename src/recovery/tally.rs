@@ -9,10 +9,10 @@ use super::Run;
 use super::audit::{self, Fate};
 use super::database::Database;
 use super::excerpt::{Excerpt, Reading};
-use super::touch::parts;
 use crate::change::{Change, Record, Row, Seq, Transaction};
 use crate::error::Result;
 use crate::os::file::folder_of;
+use crate::transfer::part::parts;
 
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 pub(crate) struct Counts {

@@ -1,48 +1,9 @@
-//! What a transaction touches: its files, and its rows and records, each known by a hash.
+//! What a transaction touches: its rows and records, each known by a hash.
 
-use std::path::Path;
-
-use crate::change::{Change, Changes, Identity, Link, Record, Row, Table, Transaction, Value};
+use crate::change::{Change, Identity, Record, Row, Table, Transaction, Value};
 use crate::error::Result;
 use crate::stored::{checksum, path_key};
 use crate::transfer::entry::{Entry, walk};
-
-/// One file's part of a transaction.
-pub(super) struct Part<'a> {
-    pub(super) path: &'a Path,
-    pub(super) previous: Option<Link>,
-    pub(super) is_sqlite: bool,
-    /// It stands at the part's first change.
-    pub(super) changes: Changes<'a>,
-}
-
-impl Part<'_> {
-    /// Whether it makes the file from nothing.
-    pub(super) fn is_start(&self) -> bool {
-        self.changes.base().is_some() || self.changes.new_file().is_some()
-    }
-
-    /// For a base: whether it only repeats what was there.
-    pub(super) fn as_base(&self) -> Option<bool> {
-        let of_file = self.changes.new_file().filter(|new| new.is_base).map(|new| new.is_restatement);
-        self.changes.base().map(|base| base.is_restatement).or(of_file)
-    }
-
-    pub(super) fn is_removal(&self) -> Result<bool> {
-        Ok(!self.is_sqlite && matches!(self.changes.clone().next_in_file()?, Some(Change::DeleteFile(_))))
-    }
-}
-
-pub(super) fn parts<'a>(transaction: &Transaction<'a>) -> Result<Vec<Part<'a>>> {
-    if let Some((database, changes)) = transaction.database()? {
-        return Ok(vec![Part { path: database.path, previous: database.previous, is_sqlite: true, changes }]);
-    }
-    let (mut changes, mut parts) = (transaction.changes(), Vec::new());
-    while let Some((path, previous)) = changes.next_file()? {
-        parts.push(Part { path, previous, is_sqlite: false, changes: changes.clone() });
-    }
-    Ok(parts)
-}
 
 /// The change of one row or record. An image is a hash, or `None` where there is no such row.
 #[derive(Clone, Copy)]

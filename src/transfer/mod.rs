@@ -16,6 +16,7 @@ pub(crate) mod keyring;
 mod nats;
 pub(crate) mod news;
 pub(crate) mod output;
+pub(crate) mod part;
 #[cfg(feature = "postgres")]
 pub(crate) mod postgres;
 mod relay;
