@@ -13,12 +13,11 @@ use crate::error::{IoContext, Result, fail};
 use crate::os::file::{NamedFile, with_suffix};
 use crate::os::lock::Mode;
 use crate::os::{STOP_CHECK, Stop};
+use crate::sqlite::COMPANIONS;
 use crate::sqlite::pages::MAGIC;
 
 /// One of the bytes that SQLite locks shared in order to read, and exclusively before it writes to the file.
 pub(super) const READER_BYTE: u64 = 0x4000_0002;
-/// The files that SQLite keeps beside a database.
-pub(super) const COMPANIONS: [&str; 3] = ["-wal", "-shm", "-journal"];
 const PATIENCE: Duration = Duration::from_secs(60);
 
 /// Whether a file is a companion of a database, whose image stands for it.

@@ -13,11 +13,11 @@ use foldhash::HashMap;
 use rustix::fs::{CWD, RenameFlags};
 
 use super::attributes::Attributes;
-use super::image::COMPANIONS;
 use crate::error::{Error, IoContext, Result, error, fail};
 use crate::os::file::{self, NamedFile, folder_of, with_suffix};
 use crate::os::lock::Mode;
 use crate::os::{fault, random_word};
+use crate::sqlite::COMPANIONS;
 
 pub(super) const DRAFT_PREFIX: &str = ".rollforward-restore-";
 

@@ -131,7 +131,7 @@ fn find_known(folder: &Path, recorder: &mut Recorder) -> Result<Known> {
 }
 
 fn open_scratch(pages: &Path, path: &Path) -> Result<Applier> {
-    ["", "-wal", "-shm"].iter().try_for_each(|suffix| file::remove_if_present(&file::with_suffix(path, suffix)))?;
+    crate::sqlite::remove(path)?;
     std::fs::copy(pages, path).cannot("write", path)?;
     let mut applier = Applier::open(path)?;
     applier.connection.execute_batch("PRAGMA synchronous=OFF; PRAGMA journal_mode=OFF")?;

@@ -13,9 +13,9 @@ use crate::error::{Error, ErrorKind, Result, error, fail};
 use crate::os::{Stop, file};
 use crate::sqlite::apply::Applier;
 use crate::sqlite::contents::{Counters, Definition, definitions};
-use crate::sqlite::layout::{Layout, owned_value};
+use crate::sqlite::layout::Layout;
 use crate::sqlite::rows::Parameter;
-use crate::sqlite::{ask, has_prefix, quote};
+use crate::sqlite::{ask, has_prefix, owned_value, quote};
 
 /// How the rows of one of the stream's tables are written.
 enum Way {

@@ -141,9 +141,7 @@ impl Database {
             None if is_enrolled || self.has_entry()? => {}
             None => drop(self.existing()?),
             Some(Kind::Sqlite) => {
-                ["", "-wal", "-shm", "-journal"]
-                    .iter()
-                    .try_for_each(|suffix| file::remove_if_present(&with_suffix(&self.path, suffix)))?;
+                sqlite::remove(&self.path)?;
                 file::sync_name(&self.path)?;
             }
             Some(Kind::Records) => self.purge_files(stop)?,

@@ -6,10 +6,9 @@ use std::path::Path;
 use rusqlite::Connection;
 use rusqlite::types::ValueRef;
 
-use super::keyed::borrowed_value;
 use super::layout::Layout;
 use super::schema::SEQUENCE_TABLE;
-use super::{OWN_PREFIX, ask, ask_all, encoding, has_prefix, quote, record};
+use super::{OWN_PREFIX, ask, ask_all, borrowed_value, encoding, has_prefix, quote, record};
 use crate::change::{Base, Change, Encoding, Identity, Object, ObjectKind, Pragma, Row, Value};
 use crate::error::{IoContext, Result};
 

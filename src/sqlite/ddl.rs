@@ -5,10 +5,10 @@
 
 use rusqlite::{Connection, OptionalExtension, params_from_iter};
 
-use super::layout::{Layout, owned_value};
+use super::layout::Layout;
 use super::rows::Parameter;
 use super::schema::SEQUENCE_TABLE;
-use super::{OWN_PREFIX, ask, ask_all, has_prefix, quote};
+use super::{OWN_PREFIX, ask, ask_all, has_prefix, owned_value, quote};
 use crate::change::{Encoding, Object, ObjectKind, Value};
 use crate::error::{Result, error, fail};
 

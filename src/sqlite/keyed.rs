@@ -2,12 +2,11 @@
 
 use std::ops::ControlFlow;
 
-use rusqlite::types::ValueRef;
 use rusqlite::{Connection, params_from_iter};
 
 use super::layout::Layout;
 use super::rows::{Parameter, Prepared};
-use super::{OWN_PREFIX, ask, ask_all, has_prefix, quote, record};
+use super::{OWN_PREFIX, ask, ask_all, borrowed_value, has_prefix, quote, record};
 use crate::change::{Encoding, Identity, Table, Value};
 use crate::error::{Result, error};
 
@@ -234,16 +233,5 @@ impl Keyed {
 impl Found {
     fn new(rowid: i64, values: &[Value<'_>]) -> Self {
         Self { rowid, values: values.iter().map(Value::to_static).collect() }
-    }
-}
-
-/// A value that a query gave, for as long as its row lasts.
-pub(crate) fn borrowed_value(value: ValueRef<'_>) -> Value<'_> {
-    match value {
-        ValueRef::Null => Value::Null,
-        ValueRef::Integer(number) => Value::Integer(number),
-        ValueRef::Real(number) => Value::Real(number),
-        ValueRef::Text(bytes) => Value::Text(bytes.into()),
-        ValueRef::Blob(bytes) => Value::Blob(bytes.into()),
     }
 }

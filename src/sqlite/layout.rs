@@ -3,9 +3,8 @@
 use std::cmp::Ordering;
 
 use rusqlite::Connection;
-use rusqlite::types::ValueRef;
 
-use super::{ask_all, record};
+use super::{ask_all, owned_value, record};
 use crate::change::{Column, Encoding, Identity, Table, Value};
 use crate::error::{Result, error};
 
@@ -286,9 +285,4 @@ fn stored_default(affinity: &str, text: &str) -> Result<Value<'static>> {
         return Ok(Value::Null);
     }
     Ok(ask_all(&scratch, "SELECT y FROM x", [], |row| row.get_ref(0).map(owned_value))?.pop().unwrap_or(Value::Null))
-}
-
-/// A value that a query gave.
-pub(crate) fn owned_value(value: ValueRef<'_>) -> Value<'static> {
-    super::keyed::borrowed_value(value).to_static()
 }

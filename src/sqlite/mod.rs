@@ -23,14 +23,18 @@ pub(crate) mod wal;
 use std::path::Path;
 
 use rusqlite::config::DbConfig;
+use rusqlite::types::ValueRef;
 use rusqlite::{Connection, ErrorCode, OpenFlags};
 
 pub(crate) use self::rows::Parameter;
-use crate::change::Encoding;
+use crate::change::{Encoding, Value};
 use crate::error::{Error, ErrorKind, IoContext, Result};
+use crate::os::file;
 
 /// The toolkit's own tables in a user's database have names that start with this. They are never journaled.
 const OWN_PREFIX: &str = "_rollforward";
+/// The files that SQLite keeps beside a database.
+pub(crate) const COMPANIONS: [&str; 3] = ["-wal", "-shm", "-journal"];
 
 impl From<rusqlite::Error> for Error {
     fn from(cause: rusqlite::Error) -> Self {
@@ -59,6 +63,12 @@ impl From<rusqlite::Error> for Error {
 pub(crate) fn open(path: &Path) -> Result<Connection> {
     let path = std::path::absolute(path).cannot("resolve", path)?;
     equip(Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX)?)
+}
+
+/// Removes a database and its companions, as far as they exist.
+pub(crate) fn remove(path: &Path) -> Result<()> {
+    file::remove_if_present(path)?;
+    COMPANIONS.iter().try_for_each(|suffix| file::remove_if_present(&file::with_suffix(path, suffix)))
 }
 
 /// Lets a connection take the schemas that a distribution's SQLite takes.
@@ -100,6 +110,22 @@ pub(crate) fn ask_all<T>(
     read: impl FnMut(&rusqlite::Row<'_>) -> rusqlite::Result<T>,
 ) -> Result<Vec<T>> {
     Ok(connection.prepare_cached(sql)?.query_map(parameters, read)?.collect::<Result<_, _>>()?)
+}
+
+/// A value that a query gave, for as long as its row lasts.
+pub(crate) fn borrowed_value(value: ValueRef<'_>) -> Value<'_> {
+    match value {
+        ValueRef::Null => Value::Null,
+        ValueRef::Integer(number) => Value::Integer(number),
+        ValueRef::Real(number) => Value::Real(number),
+        ValueRef::Text(bytes) => Value::Text(bytes.into()),
+        ValueRef::Blob(bytes) => Value::Blob(bytes.into()),
+    }
+}
+
+/// The same, to keep.
+pub(crate) fn owned_value(value: ValueRef<'_>) -> Value<'static> {
+    borrowed_value(value).to_static()
 }
 
 /// Whether SQLite gave up waiting for another connection's lock.

@@ -6,9 +6,9 @@ use foldhash::{HashMap, HashSet};
 use rusqlite::Connection;
 
 use super::btree::{Cursor, Side};
-use super::layout::{Layout, owned_value};
+use super::layout::Layout;
 use super::pages::{PageSet, corrupt};
-use super::{OWN_PREFIX, ask_all, ddl, has_prefix, record};
+use super::{OWN_PREFIX, ask_all, ddl, has_prefix, owned_value, record};
 use crate::change::{Identity, Object, ObjectKind, Value};
 use crate::error::{Error, Result, error};
 
