@@ -279,7 +279,7 @@ impl<'a> Peer<'a> {
             keys: Some(HashSet::default()),
         };
         for name in table_names(connection)?.into_iter().filter(|name| named.is_empty() && !is_there(name)) {
-            let owner = crate::sqlite::keyed::owner_of(connection, &name)?;
+            let owner = crate::sqlite::contents::owner_of(connection, &name)?;
             if self.own_filter.as_ref().is_some_and(|filter| filter.passes(&name, owner.as_deref())) {
                 found.mismatches.push(format!("there is no table {name} on {}", self.node.name));
             } else if earlier.is_none() && is_chosen(&name, owner.as_deref()) {

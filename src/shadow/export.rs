@@ -25,7 +25,7 @@ use crate::journal::stream::{Preamble, StreamWriter};
 use crate::journal::{Bound, Journal, Set};
 use crate::os::Stop;
 use crate::site::Site;
-use crate::sqlite::keyed;
+use crate::sqlite::{contents, keyed};
 use crate::stored::Document;
 use crate::transfer::{Halt, Sink, Source, Totals, Transfer, Window, input};
 
@@ -299,7 +299,7 @@ fn outflow(site: &Site, link: &Link, directory: &Directory, path: &Path, stop: &
         _ => {}
     }
     let tables = keyed::table_names(&connection)?;
-    let owners = tables.iter().map(|table| keyed::owner_of(&connection, table)).collect::<Result<Vec<_>>>()?;
+    let owners = tables.iter().map(|table| contents::owner_of(&connection, table)).collect::<Result<Vec<_>>>()?;
     for name in &filter.names {
         if !tables.iter().zip(&owners).any(|(table, owner)| owner.as_ref().unwrap_or(table).eq_ignore_ascii_case(name))
         {

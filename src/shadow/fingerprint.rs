@@ -16,7 +16,8 @@ use crate::error::{Result, error, fail};
 use crate::journal::{Bound, Journal, Set};
 use crate::os::Stop;
 use crate::site::Site;
-use crate::sqlite::keyed::{Keyed, owner_of, table_names};
+use crate::sqlite::contents::owner_of;
+use crate::sqlite::keyed::{Keyed, table_names};
 use crate::stored::checksum;
 
 /// Each table's name and sum.

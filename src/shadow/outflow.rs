@@ -16,7 +16,8 @@ use crate::change::seal::Envelope;
 use crate::change::{Builder, Change, Changes, Database, Mark, Origin, Seq, Transaction};
 use crate::error::{ErrorKind, Result, fail};
 use crate::journal::Journal;
-use crate::sqlite::keyed::{is_shared, owner_of};
+use crate::sqlite::contents::owner_of;
+use crate::sqlite::keyed::is_shared;
 
 /// What one connection wants.
 #[derive(Default)]

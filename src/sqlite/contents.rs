@@ -28,12 +28,18 @@ impl Definition {
 
     /// The virtual table among `all` whose data this table holds.
     pub(crate) fn owner<'a>(&self, connection: &Connection, all: &'a [Self]) -> Result<Option<&'a Self>> {
-        let stem = self.name.rsplit_once('_').map(|(stem, _)| stem);
-        let is_owner = |other: &&Self| other.kind == ObjectKind::VirtualTable && Some(other.name.as_str()) == stem;
-        let Some(owner) = all.iter().find(is_owner) else { return Ok(None) };
-        let sql = "SELECT 1 FROM pragma_table_list WHERE name=?1 AND type='shadow'";
-        Ok(ask_all(connection, sql, [&self.name], |_| Ok(owner))?.pop())
+        let Some(owner) = owner_of(connection, &self.name)? else { return Ok(None) };
+        Ok(all.iter().find(|other| other.kind == ObjectKind::VirtualTable && other.name == owner))
     }
+}
+
+/// The virtual table whose data is in the table `name`, if there is one. Its module says which tables are its own.
+pub(crate) fn owner_of(connection: &Connection, name: &str) -> Result<Option<String>> {
+    let Some((stem, _)) = name.rsplit_once('_') else { return Ok(None) };
+    let sql = "SELECT name FROM sqlite_schema WHERE type='table' AND ifnull(rootpage, 0)=0 AND name=?";
+    let Some(owner) = ask_all(connection, sql, [stem], |row| row.get::<_, String>(0))?.pop() else { return Ok(None) };
+    let sql = "SELECT 1 FROM pragma_table_list WHERE name=? AND type='shadow'";
+    Ok(ask_all(connection, sql, [name], |_| Ok(()))?.pop().map(|()| owner))
 }
 
 /// The application's schema, in an order in which it can be created.

@@ -4,15 +4,12 @@ use std::ops::ControlFlow;
 
 use rusqlite::{Connection, params_from_iter};
 
+use super::contents::owner_of;
 use super::layout::Layout;
 use super::rows::{Parameter, Prepared};
 use super::{OWN_PREFIX, ask, ask_all, borrowed_value, has_prefix, quote, record};
 use crate::change::{Encoding, Identity, Table, Value};
 use crate::error::{Result, error};
-
-/// How the modules that come with SQLite end the names of the tables that hold a virtual table's data.
-const BACKING_SUFFIXES: [&str; 11] =
-    ["config", "content", "data", "docsize", "idx", "node", "parent", "rowid", "segdir", "segments", "stat"];
 
 /// A row as it is here.
 pub(crate) struct Found {
@@ -42,15 +39,6 @@ pub(crate) fn table_names(connection: &Connection) -> Result<Vec<String>> {
     let sql = "SELECT name FROM sqlite_schema WHERE type='table' AND rootpage>0 ORDER BY name";
     let names: Vec<String> = ask_all(connection, sql, [], |row| row.get(0))?;
     Ok(names.into_iter().filter(|name| is_shared(name)).collect())
-}
-
-/// The virtual table whose data is in the table `name`, if there is one.
-pub(crate) fn owner_of(connection: &Connection, name: &str) -> Result<Option<String>> {
-    let Some((stem, _)) = name.rsplit_once('_').filter(|(_, suffix)| BACKING_SUFFIXES.contains(suffix)) else {
-        return Ok(None);
-    };
-    let sql = "SELECT name FROM sqlite_schema WHERE type='table' AND ifnull(rootpage, 0)=0 AND name=?";
-    Ok(ask_all(connection, sql, [stem], |row| row.get(0))?.pop())
 }
 
 /// Text that is bound as a blob must be made text again.

@@ -119,6 +119,16 @@ fn tables_are_included_or_excluded() {
 }
 
 #[test]
+fn a_table_that_is_only_named_after_a_virtual_table_is_not_excluded_with_it() {
+    let net = Net::pair("CREATE VIRTUAL TABLE f USING fts5(x); CREATE TABLE f_stat(x)", ";EXCLUDE", "");
+    net.ok("a", r#"nbdir "TABLE $DB,b,f""#);
+    net.start();
+    net.sql("a", "INSERT INTO f VALUES('x'); INSERT INTO f_stat VALUES(1)");
+    net.drain("a");
+    assert_eq!(net.query("b", "SELECT (SELECT count(*) FROM f_stat), count(*) FROM f"), "1 0");
+}
+
+#[test]
 fn duplicate_partitions_and_ids_are_refused() {
     let net = Net::new(&["a", "b", "c"], SMALL);
     let enrol = |node, how| net.ok(node, &format!("nbctrl STOP SQL; jlogsql remove $DB; jlogsql add $DB {how}"));
