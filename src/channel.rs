@@ -5,6 +5,8 @@
 
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream, ToSocketAddrs};
+use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::{Duration, Instant};
 
@@ -14,6 +16,7 @@ use snow::{HandshakeState, StatelessTransportState};
 
 use crate::crypto::{Key, fill};
 use crate::error::{Error, Result, error, fail};
+use crate::os::file::NamedFile;
 use crate::os::{self, STOP_CHECK, Stop};
 
 /// The last byte is the version of the protocol.
@@ -35,6 +38,12 @@ mod answer {
     pub const WELCOME: u8 = 0;
     pub const WRONG_KEY: u8 = 1;
     pub const OTHER_VERSION: u8 = 2;
+}
+
+/// A short address for a Unix socket, however long its folder's path is, and the open folder that makes it work.
+pub(crate) fn local_address(folder: &Path, name: &str) -> Result<(PathBuf, NamedFile)> {
+    let folder = NamedFile::read_only(folder)?;
+    Ok((format!("/proc/self/fd/{}/{name}", folder.file.as_raw_fd()).into(), folder))
 }
 
 /// The error of a connection that failed in a way that a new one may not.

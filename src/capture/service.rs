@@ -1,9 +1,7 @@
 //! The capture daemon, and how other commands reach it: one JSON line each way on a Unix socket.
 
 use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
-use std::os::fd::AsRawFd;
 use std::os::unix::net::{UnixListener, UnixStream};
-use std::path::PathBuf;
 use std::sync::{Mutex, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -13,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::Report;
 use super::enrolment::Enrolments;
 use super::worker::Worker;
+use crate::channel::local_address;
 use crate::error::{IoContext, Result, error, fail};
 use crate::journal::Journal;
 use crate::os::file::{self, NamedFile};
@@ -107,12 +106,6 @@ impl Crew {
     }
 }
 
-/// A short name for the socket, however long the home's path is, and the open folder that makes it work.
-fn socket_address(journal: &Journal) -> Result<(PathBuf, NamedFile)> {
-    let folder = NamedFile::read_only(&journal.config_path(""))?;
-    Ok((format!("/proc/self/fd/{}/{SOCKET_FILE}", folder.file.as_raw_fd()).into(), folder))
-}
-
 /// The daemon's reply, or `None` if there is no daemon or it ended without one.
 pub(crate) fn ask_daemon(journal: &Journal, request: Request) -> Result<Option<Reply>> {
     ask_daemon_until(journal, request, &Stop::default())
@@ -120,7 +113,7 @@ pub(crate) fn ask_daemon(journal: &Journal, request: Request) -> Result<Option<R
 
 /// As [`ask_daemon`], but `stop` ends the wait. A sync takes for as long as the journal is suspended or full.
 pub(crate) fn ask_daemon_until(journal: &Journal, request: Request, stop: &Stop) -> Result<Option<Reply>> {
-    let (address, _folder) = socket_address(journal)?;
+    let (address, _folder) = local_address(&journal.config_path(""), SOCKET_FILE)?;
     let exchange = || {
         let (mut daemon, mut reply) = (UnixStream::connect(&address)?, Vec::new());
         daemon.write_all((serde_json::to_string(&request)? + "\n").as_bytes())?;
@@ -207,7 +200,8 @@ pub(crate) fn run(journal: &Journal, stop: &Stop) -> Result<()> {
         Reached::Daemon(reply) => fail!(Failed, "capture is already running, as process {}", reply.process),
         Reached::Nobody(crew) => crew,
     };
-    let (path, (address, _folder)) = (journal.config_path(SOCKET_FILE), socket_address(journal)?);
+    let (path, (address, _folder)) =
+        (journal.config_path(SOCKET_FILE), local_address(&journal.config_path(""), SOCKET_FILE)?);
     file::remove_if_present(&path)?;
     let listener = UnixListener::bind(address).cannot("listen on", &path)?;
     log::info!("capture is running, as process {}", std::process::id());

@@ -284,7 +284,7 @@ impl Export<'_> {
             {
                 post.inactive(Some(&cause.within(&node.name)));
             }
-            super::rest(pause, self.stop);
+            self.stop.sleep(pause);
             pause = RETRY_AT_LATEST.min(pause * 2);
         }
         Ok(())

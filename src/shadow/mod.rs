@@ -29,14 +29,12 @@ mod writer;
 
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::time::{Duration, Instant};
 
 use crate::capture::enrolment::{Enrolment, Enrolments};
 use crate::error::{IoContext, Result, fail};
 use crate::journal::Journal;
 use crate::os::file::{self, NamedFile, PRIVATE_FOLDER};
 use crate::os::lock::Mode;
-use crate::os::{STOP_CHECK, Stop};
 use crate::site::Site;
 use crate::stored::Document;
 use crate::text::shell_word;
@@ -84,11 +82,4 @@ fn sibling(site: &Site, name: &str) -> Result<Command> {
     let mut command = Command::new(std::env::current_exe().cannot("find", Path::new(name))?.with_file_name(name));
     command.envs(site.environment()).stdin(Stdio::null());
     Ok(command)
-}
-
-fn rest(duration: Duration, stop: &Stop) {
-    let until = Instant::now() + duration;
-    while !stop.requested() && Instant::now() < until {
-        std::thread::sleep(STOP_CHECK.min(until.saturating_duration_since(Instant::now())));
-    }
 }

@@ -3,7 +3,6 @@
 //! `nbctrl` changes the session, and the supervisor makes it so. A process that ends with an error leaves that on
 //! its card, and stays down until it is started again.
 
-use std::os::fd::AsRawFd;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -12,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::directory::{Direction, Link, LinkId};
 use super::{Setting, own_path};
 use crate::change::{Seq, Time};
+use crate::channel::local_address;
 use crate::error::{Error, IoContext, Result, error};
 use crate::journal::{Journal, Level};
 use crate::os::file::NamedFile;
@@ -95,10 +95,9 @@ impl LinkId {
         Card::read(&self.card_path(site))
     }
 
-    /// A short name for an import's socket, however long the home's path is, and the open folder that makes it work.
+    /// The address of an import's socket, and the open folder that makes it work.
     pub(super) fn socket(&self, site: &Site) -> Result<(PathBuf, NamedFile)> {
-        let folder = NamedFile::read_only(&own_path(site, ""))?;
-        Ok((format!("/proc/self/fd/{}/{:016x}.sock", folder.file.as_raw_fd(), self.key()).into(), folder))
+        local_address(&own_path(site, ""), &format!("{:016x}.sock", self.key()))
     }
 }
 
