@@ -18,7 +18,7 @@ use follow::Follower;
 pub(crate) use mirror::still::Still;
 pub(crate) use worker::Report;
 
-use crate::error::{Result, fail};
+use crate::error::{ErrorKind, Result, fail};
 use crate::journal::Journal;
 use crate::os::{Stop, file};
 use crate::sqlite::live::Live;
@@ -57,19 +57,25 @@ pub(crate) fn remove(journal: &Journal, path: &Path, stop: &Stop) -> Result<()> 
     if let Some(error) = reports.iter().find(|report| *report.path == *path).and_then(|report| report.error.as_ref()) {
         log::warn!("its last commits may not be in the journal: {error}");
     }
-    let_go(journal, &enrolments, &enrolment)
+    let_go(journal, enrolments, &enrolment, stop)
 }
 
 /// Stops capturing a database without looking at it, since what is at its path is not what was being captured.
-pub(crate) fn release(journal: &Journal, path: &Path) -> Result<()> {
+pub(crate) fn release(journal: &Journal, path: &Path, stop: &Stop) -> Result<()> {
     let _changing = Enrolments::lock(journal)?;
     let mut enrolments = Enrolments::of(journal)?;
-    enrolments.remove(path).map_or(Ok(()), |enrolment| let_go(journal, &enrolments, &enrolment))
+    enrolments.remove(path).map_or(Ok(()), |enrolment| let_go(journal, enrolments, &enrolment, stop))
 }
 
-fn let_go(journal: &Journal, remaining: &Enrolments, enrolment: &Enrolment) -> Result<()> {
+fn let_go(journal: &Journal, mut remaining: Enrolments, enrolment: &Enrolment, stop: &Stop) -> Result<()> {
     remaining.store(journal)?;
-    service::ask_daemon(journal, service::Request::Sync)?;
+    if let Err(error) = service::ask_daemon_until(journal, service::Request::Sync, stop) {
+        // The daemon may still have it. It stays enrolled, so that the command can be run again.
+        if error.kind() == ErrorKind::Interrupted {
+            remaining.add(enrolment).and_then(|_| remaining.store(journal))?;
+        }
+        return Err(error);
+    }
     mirror::remove(&enrolment.mirror_folder(journal))?;
     journal.note_end(&enrolment.path, journal.position()?.seq)
 }

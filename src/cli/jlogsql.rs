@@ -9,7 +9,7 @@ use crate::capture::service::{self, Request};
 use crate::capture::{self, first_error};
 use crate::error::Result;
 use crate::journal::Journal;
-use crate::os::file;
+use crate::os::{Stop, file};
 use crate::site::Site;
 use crate::stored::StoredPath;
 use crate::watch::overview::{Capture, Captured};
@@ -74,7 +74,7 @@ impl super::Command for Arguments {
                 log::info!("{} is {}", enrolment.path.display(), if is_new { "enrolled" } else { "already enrolled" });
             }
             Action::Remove { db } => capture::remove(journal, &db, &stop_on_signals()?)?,
-            Action::Run { background: true } => start_capture(site, journal)?,
+            Action::Run { background: true } => start_capture(site, journal, &stop_on_signals()?)?,
             Action::Run { background: false } => {
                 print::log_as_daemon();
                 service::run(journal, &stop_on_signals()?)?;
@@ -91,8 +91,8 @@ impl super::Command for Arguments {
 }
 
 /// Starts the daemon unless it is running, and waits until it has caught up.
-pub(super) fn start_capture(site: &Site, journal: &Journal) -> Result<()> {
-    let ready = || service::ask_daemon(journal, Request::Sync);
+pub(super) fn start_capture(site: &Site, journal: &Journal, stop: &Stop) -> Result<()> {
+    let ready = || service::ask_daemon_until(journal, Request::Sync, stop);
     let reply = match ready()? {
         Some(reply) => reply,
         None => background::start(site, "jlogsql", &["run"], &journal.config_path("capture.log"), ready)?,

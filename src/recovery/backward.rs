@@ -331,7 +331,7 @@ fn revert(
     // From here the applications of SQLite databases wait, so what capture has once it has caught up is all.
     let mut locked =
         of_kind(true).map(|database| RowReversal::begin(database, run.stop)).collect::<Result<Vec<_>>>()?;
-    let daemon = if locked.is_empty() { None } else { service::ask_daemon(journal, Request::Sync)? };
+    let daemon = if locked.is_empty() { None } else { service::ask_daemon_until(journal, Request::Sync, run.stop)? };
     let mut reports = daemon.as_ref().map(|reply| reply.reports.clone()).unwrap_or_default();
     reports.retain(|report| of_kind(true).any(|database| *report.path == *database.path));
     first_error(reports)?;

@@ -358,7 +358,7 @@ impl<'a> Plan<'a> {
             });
             database.save()?;
             if enrolment.is_some() {
-                capture::release(&self.run.site.journal()?, &database.path)?;
+                capture::release(&self.run.site.journal()?, &database.path, self.run.stop)?;
             }
             if database.kind == Some(Kind::Sqlite) && database.root.settings.refuses_access {
                 // A guard would not follow its table through a renaming.

@@ -100,7 +100,7 @@ impl Database {
         let enrolment = self.enrolment()?.map(|found| (found.id, found.partition));
         self.save()?;
         if enrolment.is_some() {
-            capture::release(&self.site.journal()?, &self.path)?;
+            capture::release(&self.site.journal()?, &self.path, stop)?;
         }
         let mut restoring = Restoring::default();
         restoring.relocation.add_pair(&note.path, &self.path)?;

@@ -162,7 +162,7 @@ impl Export<'_> {
     fn capture_if_due(&mut self) -> Result<()> {
         if self.captured_at.elapsed() >= self.link.frequency {
             self.outflow.check_enrolment()?;
-            if service::ask_daemon(self.journal, Request::Show)?.is_none() {
+            if service::ask_daemon_until(self.journal, Request::Show, self.stop)?.is_none() {
                 let status = super::sibling(self.site, "jlogsql")?.arg("sync").stdout(Stdio::null()).status();
                 status.cannot("run", "jlogsql".as_ref())?;
             }

@@ -53,10 +53,10 @@ fn take(connection: &Connection, tables: &[String]) -> Result<Fingerprint> {
 
 /// The fingerprint of a database that is as it was enrolled. One that has changed may be like its master only
 /// because both made the same change, and that is a conflict.
-pub(super) fn if_untouched(journal: &Journal, path: &Path) -> Result<Option<Fingerprint>> {
+pub(super) fn if_untouched(journal: &Journal, path: &Path, stop: &Stop) -> Result<Option<Fingerprint>> {
     let connection = crate::sqlite::open(path)?;
     snapshot(&connection)?;
-    let (reply, (born, _)) = (service::ask_daemon(journal, Request::Sync)?, enrolled(journal, path)?);
+    let (reply, (born, _)) = (service::ask_daemon_until(journal, Request::Sync, stop)?, enrolled(journal, path)?);
     let report = reply.iter().flat_map(|reply| &reply.reports).find(|report| *report.path == *path);
     let is_untouched =
         report.is_some_and(|report| report.error.is_none() && report.last_seq.is_none_or(|last| last <= born));
@@ -111,7 +111,7 @@ pub(super) fn locate(
 ) -> Result<Option<Seq>> {
     let (journal, connection) = (site.journal()?, crate::sqlite::open(path)?);
     let (born, _) = enrolled(&journal, path)?;
-    if journal.position()?.seq <= born || service::ask_daemon(&journal, Request::Show)?.is_none() {
+    if journal.position()?.seq <= born || service::ask_daemon_until(&journal, Request::Show, stop)?.is_none() {
         return Ok(None);
     }
     let (span, mut tables) = ((born, snapshot_in_journal(site, path, &connection, stop)?.seq), Vec::new());

@@ -36,6 +36,7 @@ const BATCH_STEP: Duration = Duration::from_millis(3);
 pub(super) struct Intake<'a> {
     link: &'a Link,
     journal: Journal,
+    stop: Stop,
     enrolment: Enrolment,
     writer: Writer,
     posting: Posting<'a>,
@@ -73,6 +74,7 @@ impl<'a> Intake<'a> {
         Ok(Self {
             link,
             journal,
+            stop: stop.clone(),
             enrolment,
             writer,
             posting,
@@ -179,7 +181,8 @@ impl<'a> Intake<'a> {
         if self.unpruned.is_none() || self.pruned_at.elapsed() < UPKEEP_INTERVAL {
             return;
         }
-        let reports = service::ask_daemon(&self.journal, Request::Sync).ok().flatten().map(|reply| reply.reports);
+        let reply = service::ask_daemon_until(&self.journal, Request::Sync, &self.stop);
+        let reports = reply.ok().flatten().map(|reply| reply.reports);
         if reports.iter().flatten().any(|report| report.path == self.enrolment.path && report.error.is_none()) {
             self.prunable = self.unpruned.take();
         }
@@ -215,7 +218,7 @@ impl Target for Intake<'_> {
             |partition| self.checkpoints.iter().find(|known| known.partition == partition).map(|known| known.position);
         let wants_base = self.posting.has_one_writer && table_names(self.writer.merger.connection())?.is_empty();
         let fingerprint = match self.checkpoints.is_empty() && !wants_base {
-            true => fingerprint::if_untouched(&self.journal, &self.enrolment.path)?,
+            true => fingerprint::if_untouched(&self.journal, &self.enrolment.path, &self.stop)?,
             false => None,
         };
         let positions = partitions.into_iter().map(|partition| (partition, position(partition))).collect();

@@ -6,6 +6,7 @@ use super::show;
 use crate::cli::print;
 use crate::cli::{Command, background, jlogsql, stop_on_signals};
 use crate::error::{Result, error, fail};
+use crate::os::Stop;
 use crate::shadow::directory::{Direction, Directory, Link, LinkId, PSEUDO_NODE};
 use crate::shadow::network::Network;
 use crate::shadow::session::{self, Session, State, Wanted};
@@ -74,14 +75,14 @@ fn withdraw(site: &Site, is_chosen: impl Fn(&LinkId) -> bool) -> Result<()> {
 }
 
 /// Starts capture, and adds the scope's entries to the session.
-fn prepare(site: &Site, scope: &Scope) -> Result<(u64, Vec<LinkId>)> {
+fn prepare(site: &Site, scope: &Scope, stop: &Stop) -> Result<(u64, Vec<LinkId>)> {
     let (journal, network, directory) = (site.journal()?, Network::of(site)?, Directory::of(site)?);
     if !network.is_sql_enabled {
         fail!(NotReady, "SQL MUST BE CONFIGURED BEFORE IT CAN BE STARTED; run nbctrl 'CONFIG SQL=Y'");
     }
     network.local_node().and_then(|_| site.key().check())?;
     if !crate::capture::enrolment::Enrolments::of(&journal)?.databases.is_empty() {
-        jlogsql::start_capture(site, &journal)?;
+        jlogsql::start_capture(site, &journal, stop)?;
     }
     let has_access = |link: &Link| {
         scope.0.is_some()
@@ -103,7 +104,7 @@ fn prepare(site: &Site, scope: &Scope) -> Result<(u64, Vec<LinkId>)> {
 }
 
 fn start(site: &Site, scope: &Scope) -> Result<()> {
-    let ((revision, links), log) = (prepare(site, scope)?, site.config_path(LOG_FILE));
+    let ((revision, links), log) = (prepare(site, scope, &Stop::default())?, site.config_path(LOG_FILE));
     if session::supervisor(site)?.is_none() {
         let ready = || Ok(session::supervisor(site)?.filter(|card| card.news > 0));
         background::start(site, "nbctrl", &["RUN", "SESSION"], &log, ready).map_err(|error| {
@@ -139,7 +140,7 @@ fn stop(site: &Site, scope: &Scope) -> Result<()> {
 fn supervise(site: &Site, text: &str) -> Result<()> {
     let stop = stop_on_signals().map_err(|cause| error!(Failed, "{cause:#}"))?;
     if abbreviation(if text.is_empty() { "SQL" } else { text }, &["SQL", "SESSION"])? == "SQL" {
-        prepare(site, &Scope(None, None))?;
+        prepare(site, &Scope(None, None), &stop)?;
     }
     print::log_as_daemon();
     supervisor::run(site, &stop)

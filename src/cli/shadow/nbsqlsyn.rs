@@ -52,7 +52,7 @@ impl Arguments {
         stop: &Stop,
     ) -> Result<()> {
         if repairs {
-            jlogsql::start_capture(site, &site.journal()?)?;
+            jlogsql::start_capture(site, &site.journal()?, stop)?;
         }
         let progress = print::progress(None, "");
         progress.set_style(indicatif::ProgressStyle::default_spinner());

@@ -1,8 +1,10 @@
 //! What RECOVER refuses before it changes anything, and what it makes of being cut short.
 
+use rustix::process::Signal;
+
 use super::{commit, recov, recov_with, shop};
 use crate::faults::Faults;
-use crate::harness::Scratch;
+use crate::harness::{Scratch, wait_until};
 use crate::ledger::Batch;
 use crate::sql::connect;
 
@@ -129,4 +131,19 @@ fn a_recovery_that_is_killed_at_any_sync_can_be_run_again() {
             break;
         }
     }
+}
+
+#[test]
+fn a_signal_ends_the_wait_for_a_frozen_capture_and_the_database_stays_enrolled() {
+    let scratch = Scratch::new();
+    drop(scratch.enrolled());
+    scratch.ok("dbstore live/app.db -f tape");
+    let (capture, enrolments) = (scratch.capture(), "home/config/enrolments");
+    let before = scratch.read(enrolments);
+    capture.signal(Signal::STOP);
+    let restore = scratch.start("rm live/*; exec dbrestor live/app.db -f tape");
+    wait_until("capture is asked to let go", || scratch.read(enrolments) != before);
+    restore.signal(Signal::TERM);
+    restore.fails(12, "waiting for capture");
+    assert_eq!(scratch.read(enrolments), before);
 }
