@@ -5,6 +5,7 @@ use std::process::Stdio;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
+use rustix::process::{Pid, Signal, kill_process};
 use serde::{Deserialize, Serialize};
 
 use super::checkpoint::Hold;
@@ -22,7 +23,7 @@ use crate::channel::{Receiver, Sender, lost};
 use crate::error::{Error, ErrorKind, IoContext, Result, fail};
 use crate::journal::standbys::Confirmations;
 use crate::journal::stream::{Preamble, StreamWriter};
-use crate::journal::{Bound, Journal, Set};
+use crate::journal::{Bound, Journal, Level, Set};
 use crate::os::Stop;
 use crate::site::Site;
 use crate::sqlite::{contents, keyed};
@@ -31,6 +32,7 @@ use crate::transfer::{Halt, Sink, Source, Totals, Transfer, Window, input};
 
 const RETRY_SOON: Duration = Duration::from_millis(50);
 const RETRY_AT_LATEST: Duration = Duration::from_secs(2);
+const CAPTURE_LOOK: Duration = Duration::from_millis(5);
 /// An exit on the pseudo-node sees this much again after a crash, at most.
 const SAVE_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -57,6 +59,7 @@ struct Export<'a> {
     outflow: Outflow,
     workspace: Workspace,
     captured_at: Instant,
+    is_capture_failing: bool,
 }
 
 /// Gives a sink what is to be sent.
@@ -163,10 +166,33 @@ impl Export<'_> {
         if self.captured_at.elapsed() >= self.link.frequency {
             self.outflow.check_enrolment()?;
             if service::ask_daemon_until(self.journal, Request::Show, self.stop)?.is_none() {
-                let status = super::sibling(self.site, "jlogsql")?.arg("sync").stdout(Stdio::null()).status();
-                status.cannot("run", "jlogsql".as_ref())?;
+                self.capture_once()?;
             }
             self.captured_at = Instant::now();
+        }
+        Ok(())
+    }
+
+    /// A failure does not end the export, since it may pass or be another database's. The first of a run is an alarm.
+    fn capture_once(&mut self) -> Result<()> {
+        let name = Path::new("jlogsql");
+        let mut child =
+            super::sibling(self.site, "jlogsql")?.arg("sync").stdout(Stdio::null()).spawn().cannot("run", name)?;
+        let status = loop {
+            if let Some(status) = child.try_wait().cannot("wait for", name)? {
+                break status;
+            }
+            if self.stop.requested() {
+                let _ = kill_process(Pid::from_child(&child), Signal::TERM);
+                return child.wait().map(drop).cannot("wait for", name);
+            }
+            std::thread::sleep(CAPTURE_LOOK);
+        };
+        if !std::mem::replace(&mut self.is_capture_failing, !status.success()) && !status.success() {
+            let message =
+                format!("{}: commits may wait unsent, since 'jlogsql sync' ended with {status}", self.link.id());
+            log::warn!("{message}");
+            self.journal.note(Level::Warning, &message);
         }
         Ok(())
     }
@@ -346,6 +372,17 @@ pub(crate) fn run(site: &Site, id: &LinkId, stop: &Stop) -> Result<()> {
         }
         let (outflow, workspace) =
             (outflow(site, link, &directory, &enrolment.path, stop)?, Workspace::new(site.key(), journal.folder()));
-        Export { site, journal, link, enrolment, stop, outflow, workspace, captured_at: Instant::now() }.run(post)
+        Export {
+            site,
+            journal,
+            link,
+            enrolment,
+            stop,
+            outflow,
+            workspace,
+            captured_at: Instant::now(),
+            is_capture_failing: false,
+        }
+        .run(post)
     })
 }

@@ -188,3 +188,15 @@ fn an_older_copy_put_in_place_undoes_nothing_on_other_nodes() {
     net.assert_alike();
     assert_eq!(net.query("a", "SELECT count(*) FROM t WHERE w=0"), "4");
 }
+
+#[test]
+fn an_export_whose_own_capture_fails_raises_the_alarm_and_goes_on() {
+    let net = Net::pair(SMALL, ";FREQ=200ms", "");
+    net.ok("a", "sqlite3 other.db 'CREATE TABLE t(a)'; jlogsql add other.db");
+    net.start();
+    net.drain("a");
+    net.ok("a", "jlogsql stop; rm other.db*");
+    wait_until("it is noted", || net.scratch.text("a/config/jediLoggerAdminLog").contains("'jlogsql sync' ended"));
+    net.sql("a", "DELETE FROM t");
+    wait_until("the change arrives", || net.query("b", "SELECT count(*) FROM t") == "0");
+}
