@@ -69,7 +69,13 @@ fn sync(site: &Site, standbys: usize, timeout: Option<Duration>, stop: &Stop) ->
     let (journal, started) = (site.journal()?, std::time::Instant::now());
     let captured = match Enrolments::of(&journal)?.databases.is_empty() {
         true => Ok(()),
-        false => service::sync(&journal, stop).and_then(first_error),
+        false => {
+            let (journal, stop) = (journal.clone(), stop.clone());
+            within(timeout.unwrap_or(Duration::MAX), move || service::sync(&journal, &stop).and_then(first_error))
+                .ok_or_else(|| {
+                    error!(Timeout, "capture has not yet journaled every commit; 'jlogstatus' may say why")
+                })?
+        }
     };
     let seq = journal.position()?.seq;
     journal.sync_through(seq).and(captured)?;
@@ -116,7 +122,7 @@ impl super::Command for Arguments {
         if self.sync {
             let (site, stop, (standbys, timeout)) =
                 (site.clone(), stop_on_signals()?, (self.standbys.unwrap_or(0), self.timeout));
-            let outcome = within(timeout.map_or(Duration::MAX, |timeout| timeout + GRACE), move || {
+            let outcome = within(timeout.map_or(Duration::MAX, |timeout| timeout.saturating_add(GRACE)), move || {
                 sync(&site, standbys, timeout, &stop)
             });
             let seq = outcome

@@ -201,3 +201,13 @@ fn the_math_functions_give_what_the_systems_sqlite_does() {
         "python3 -c 'import sqlite3; print(*sqlite3.connect(\"copy/app.db\").execute(\"PRAGMA integrity_check\"))'";
     assert_eq!(scratch.ok(check), "('ok',)\n");
 }
+
+#[test]
+fn the_timeout_of_jlogsync_bounds_its_wait_for_capture() {
+    let scratch = Scratch::new();
+    let (_app, capture) = (scratch.enrolled(), scratch.capture());
+    capture.signal(rustix::process::Signal::STOP);
+    scratch.fails(15, "capture has not yet journaled", "jlogsync -S --timeout 100ms");
+    capture.signal(rustix::process::Signal::CONT);
+    scratch.ok("jlogsync -S --timeout 100");
+}
