@@ -110,16 +110,20 @@ impl VolumeWriter {
 
     fn open(&self, device: &Path) -> Result<(NamedFile, Option<PathBuf>)> {
         let (device, mut start) = (file::resolve(device).unwrap_or_else(|_| device.to_owned()), [0; HEADER_BYTES]);
-        if device.metadata().is_ok_and(|found| !found.is_file()) {
+        let kind = device.metadata().ok().map(|found| found.file_type());
+        // To read a tape or a FIFO would move it on. A disk is looked at, since it may or may not have been changed.
+        let is_occupied = kind
+            .is_some_and(|kind| kind.is_file() || (kind.is_block_device() && !self.volumes.is_empty()))
+            && NamedFile::read_only(&device)?.read_padded_at(&mut start, 0)? > 0;
+        let is_this_set = Header::parse(&start).is_some_and(|found| found.set == self.set);
+        if is_this_set || self.volumes.iter().any(|volume| volume.name.as_ref() == Some(&device)) {
+            fail!(Usage, "{} already holds an earlier volume of this set", device.display());
+        }
+        if kind.is_some_and(|kind| !kind.is_file()) {
             return Ok((
                 NamedFile { file: File::options().write(true).open(&device).cannot("open", &device)?, path: device },
                 None,
             ));
-        }
-        let is_occupied = device.exists() && NamedFile::read_only(&device)?.read_padded_at(&mut start, 0)? > 0;
-        let is_this_set = Header::parse(&start).is_some_and(|found| found.set == self.set);
-        if is_this_set || self.volumes.iter().any(|volume| volume.name.as_ref() == Some(&device)) {
-            fail!(Usage, "{} already holds an earlier volume of this set", device.display());
         }
         if is_occupied && !start.starts_with(MAGIC) {
             fail!(

@@ -1,6 +1,6 @@
 //! Serial volumes, and streams that are compressed or encrypted.
 
-use crate::harness::Scratch;
+use crate::harness::{Scratch, skipped};
 
 const WRITE: &str = "jlogdup input set=eldest output set=serial blocksize=4096 blockmax=10";
 const APPLY: &str = "output set=database rename=live,copy";
@@ -37,6 +37,19 @@ fn fifos_and_devices_serve_as_media() {
     scratch.assert_same("copy/app.db", "live/app.db");
     scratch.ok("jlogdup input set=eldest output set=serial device=/dev/null");
     scratch.fails(7, "", "jlogdup input set=eldest output set=serial device=/dev/full");
+}
+
+#[test]
+fn a_file_or_disk_that_is_named_twice_is_not_written_over() {
+    let scratch = filled();
+    scratch.fails(2, "an earlier volume", &format!("{WRITE} device=a device=./a device=b"));
+    let attached = scratch.run("truncate -s 1M image; losetup --find --show image");
+    if attached.code != Some(0) {
+        return skipped("a disk as a volume, which needs root and a loop device");
+    }
+    let disk = attached.stdout.trim();
+    let line = format!("trap 'losetup -d {disk}' EXIT; {WRITE} device={disk} device={disk} device=b");
+    scratch.fails(2, "an earlier volume", &line);
 }
 
 #[test]
