@@ -189,6 +189,7 @@ fn choose_undo<'a>(run: &Run<'_>, databases: &'a [Database], ranges: &'a [Range]
     let first = ranges.iter().map(|(_, range)| *range.start()).min().unwrap_or_default();
     let (excerpt, outcome) = Excerpt::new(run, databases, None).fill(run, [Some(Bound::Seq(first)), None]);
     outcome?;
+    check_history(run, &excerpt)?;
     let choice = Choice { databases, ranges, point: None, suppression: Suppression::default() };
     for (path, range) in ranges {
         let named = range.start().through(*range.end());
@@ -220,6 +221,7 @@ fn choose_rollback<'a>(run: &Run<'_>, databases: &'a [Database], usage: &Usage) 
     };
     let (mut excerpt, outcome) = Excerpt::new(run, databases, Some(Blocks::new(control))).fill(run, [start, None]);
     outcome?;
+    check_history(run, &excerpt)?;
     check_reach(run, &excerpt, start.is_some())?;
     let is_ours = |part: &Part<'_>, _| databases.iter().any(|database| database.holds(part));
     let mut choice = Choice { databases, ranges: &[], point: None, suppression: Suppression::default() };
@@ -255,12 +257,18 @@ fn choose_rollback<'a>(run: &Run<'_>, databases: &'a [Database], usage: &Usage) 
     Ok((excerpt, choice))
 }
 
-/// Checks that the log is this site's, and holds the point and all that came after it.
-fn check_reach(run: &Run<'_>, excerpt: &Excerpt, was_sought: bool) -> Result<()> {
+/// Checks that the log is this site's.
+fn check_history(run: &Run<'_>, excerpt: &Excerpt) -> Result<()> {
     let (start, history) = (excerpt.start(), run.site.journal()?.control()?.history);
     if start.history != history {
         fail!(Foreign, "the log is of history {}, and this site writes history {history}", start.history);
     }
+    Ok(())
+}
+
+/// Checks that the log holds the point and all that came after it.
+fn check_reach(run: &Run<'_>, excerpt: &Excerpt, was_sought: bool) -> Result<()> {
+    let start = excerpt.start();
     match run.control.last {
         Some(last) if last > excerpt.last.seq => {
             fail!(Gap, "EOF={last} is beyond the end of the log, at transaction {}", excerpt.last.seq)

@@ -197,3 +197,16 @@ fn commands_come_from_a_script_in_any_form_and_the_log_from_any_input() {
     scratch.ok(&format!("{} < log", recov_with("--log set=stdin", &format!("UNDO live/orders,{seq}"))));
     assert_eq!(scratch.summary("live/orders"), "");
 }
+
+#[test]
+fn the_log_of_another_history_is_refused() {
+    let scratch = shop();
+    let seq = commit(&scratch, "orders/head/1=a");
+    scratch.ok("jlogdup input set=archive output set=stdout > log; at other jlogadmin --init --logset-size 1MiB");
+    let undo = recov_with("--log set=stdin", &format!("UNDO live/orders,{seq}"));
+    scratch.ok(
+        "rm -r live/orders; at other dbutil CREATE live/orders SETS=head; at other jfile write live/orders/head 1 a",
+    );
+    scratch.fails(9, "this site writes history", &format!("at other {undo} < log"));
+    assert_eq!(scratch.ok("at other jfile read live/orders/head 1").trim(), "a");
+}
