@@ -90,6 +90,11 @@ impl Report {
         self.out.flush()
     }
 
+    /// What became of a run that has no tables. People are told in status lines alone.
+    pub(super) fn outcome(&mut self, outcome: &Json) -> Result<()> {
+        if self.is_json { self.out.json(outcome).and_then(|()| self.out.flush()) } else { Ok(()) }
+    }
+
     /// The four tables. In JSON they join the fields of `outcome`.
     pub(super) fn tables(&mut self, tables: &Tables, outcome: Json) -> Result<()> {
         if self.is_json { self.tables_as_json(tables, outcome) } else { self.tables_as_text(tables) }?;

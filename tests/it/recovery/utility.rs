@@ -105,7 +105,10 @@ fn a_maintenance_word_is_checked_and_never_shown() {
     }
     scratch.ok(&format!("dbstore live/orders | dbrestor copy/orders; {}", recov("STOP; RECOVER copy/orders")));
     scratch.fails(10, "not the maintenance word", "dbrecov ABORT --maint BUY");
-    scratch.ok("dbrecov ABORT --maint SELL");
+    assert_eq!(
+        scratch.json("dbrecov ABORT --maint SELL --json"),
+        json!({ "action": "abort", "databases": [{ "database": scratch.path("copy/orders") }] })
+    );
     scratch.fails(
         10,
         "has no maintenance word",

@@ -2,6 +2,8 @@
 
 use std::ffi::OsString;
 
+use serde_json::json;
+
 use super::{Action, EntryPoint, Orders};
 use crate::cli::print::notice;
 use crate::cli::recovery::script::Script;
@@ -43,7 +45,11 @@ impl Orders<'_> {
             if !commands.is_empty() || !self.arguments.log.is_empty() || self.arguments.dry_run {
                 return Err(error!(Usage, "ABORT and PURGE take no -c, --log or --dry-run").into());
             }
-            return Ok(suspended.end(self.site, entry == EntryPoint::Abort).and_then(|()| list(self))?);
+            let databases = suspended.databases.iter().map(|one| json!({ "database": one.path.to_string_lossy() }));
+            let action = if entry == EntryPoint::Abort { "abort" } else { "purge" };
+            let outcome = json!({ "action": action, "databases": databases.collect::<Vec<_>>() });
+            suspended.end(self.site, entry == EntryPoint::Abort).and_then(|()| list(self))?;
+            return Ok(self.report.borrow_mut().outcome(&outcome)?);
         };
         list(self)?;
         if terminal.is_interactive() && commands.is_empty() {
