@@ -177,3 +177,23 @@ fn capture_does_not_lock_out_an_application_of_another_user() {
         assert_eq!(scratch.json_lines("jloglist --json --where 'TYPE EQ INSERT'").len(), number + 1);
     }
 }
+
+#[test]
+fn a_user_who_did_not_create_a_database_needs_its_maintenance_word() {
+    let Some(scratch) = shared("jlogadmin dbutil") else { return };
+    let dbutil = |command| format!("{NOBODY} bin/dbutil {command}");
+    let count = || scratch.ok("sqlite3 live/app.db 'SELECT count(*) FROM t'");
+    scratch.ok(&format!(
+        "mkdir -m 755 home; mkdir -m 777 live; chown 65534 home; {NOBODY} bin/jlogadmin --init --logset-size 1MiB"
+    ));
+    scratch.ok("sqlite3 live/app.db 'CREATE TABLE t(a); INSERT INTO t VALUES(1)'; chmod 666 live/app.db");
+    scratch.fails(10, "only its creator may maintain it", &dbutil("ERASE live/app.db"));
+    scratch.ok("dbutil SET live/app.db MAINT=SELL");
+    scratch.fails(10, "give its maintenance word", &dbutil("ERASE live/app.db"));
+    scratch.fails(10, "not the maintenance word", &dbutil("ERASE live/app.db/BUY"));
+    scratch.fails(10, "only the creator", &dbutil("SET live/app.db/SELL MAINT=MINE"));
+    assert_eq!(count(), "1\n");
+    scratch.ok(&dbutil("ERASE live/app.db/SELL"));
+    assert_eq!(count(), "0\n");
+    scratch.ok(&dbutil("-c 'CREATE live/own.db' -c 'SET live/own.db MAINT=MINE' -c 'PURGE live/own.db'"));
+}
