@@ -54,12 +54,16 @@ pub(crate) struct DatabaseSink {
     stop: Stop,
     opening: Preamble,
     routes: HashMap<PathBuf, Route>,
+    /// The path in the journal of each copy that a route leads to.
+    sources: HashMap<PathBuf, PathBuf>,
     /// Opened at the first transaction of record files.
     session: Option<Session>,
     /// What was last saved of the progress, and when. `None` for a recovery from the site's own journal.
     received: Option<(Received, Instant)>,
     /// The last transaction that was taken without an error.
     position: Position,
+    /// Some that were taken could not be committed, so the copies do not reach `position`.
+    has_lost_some: bool,
     /// Where this site took over, if it was promoted and the copies would be its own databases.
     promoted_from: Option<Position>,
 }
@@ -87,9 +91,11 @@ impl DatabaseSink {
             stop: stop.clone(),
             opening,
             routes,
+            sources: HashMap::default(),
             session: None,
             received: None,
             position: Position::NOWHERE,
+            has_lost_some: false,
             promoted_from: None,
         }
     }
@@ -103,9 +109,7 @@ impl DatabaseSink {
         if let Some(root) = self.placement.root.as_ref().filter(|root| !path.starts_with(root) || path == **root) {
             fail!(Usage, "{} is outside root={}; bring it inside with rename=", path.display(), root.display());
         }
-        if let Some((other, _)) =
-            self.routes.iter().find(|(other, route)| route.file.path() == path && *other != source)
-        {
+        if let Some(other) = self.sources.get(&path).filter(|other| *other != source) {
             fail!(
                 Usage,
                 "both {} and {} would go to {}; mend the renames",
@@ -155,6 +159,10 @@ impl DatabaseSink {
             if is_database { target.as_ref().and_then(Target::position) } else { self.session()?.standing(&file)? };
         let start = self.opening.start;
         let is_confirmed = position.is_none_or(|here| here.history != start.history || here.seq <= start.seq);
+        if let Some(old) = self.routes.get(source) {
+            self.sources.remove(old.file.path());
+        }
+        self.sources.insert(file.path().to_owned(), source.to_owned());
         self.routes.insert(
             source.to_owned(),
             Route { file, is_database, target, position, unplaced: None, is_confirmed, is_captured_here },
@@ -200,6 +208,7 @@ impl DatabaseSink {
             );
         }
         let outcome = target.write(transaction, database, changes);
+        self.has_lost_some |= outcome.is_err() && target.position().map(|at| at.seq) < route.position.map(|at| at.seq);
         route.position = target.position();
         outcome.map_err(|error| error.misfit_if(&[ErrorKind::Fork]))
     }
@@ -248,7 +257,7 @@ impl DatabaseSink {
                 outcome = outcome.and(target.settle().map(|target| route.target = target));
             }
         }
-        outcome
+        outcome.inspect_err(|_| self.has_lost_some = true)
     }
 
     fn check_complete(&self, halt: Halt, is_exact: bool) -> Result<()> {
@@ -262,51 +271,35 @@ impl DatabaseSink {
             return Err(unplaced(source, &self.routes[source], seq));
         }
         for route in self.routes.values() {
-            let (Some(here), path) =
-                (route.position.filter(|here| here.history == halt.position.history), route.file.path().display())
-            else {
-                continue;
-            };
-            if let Some(tail) = halt.tail.filter(|tail| here.seq > tail.seq) {
-                fail!(
-                    Fork,
-                    "{path} stands at transaction {}, but the journal ends at {}; it has commits that the journal lost",
-                    here.seq,
-                    tail.seq
-                );
-            }
-            if is_exact && here.seq > halt.position.seq {
-                fail!(
-                    Usage,
-                    "{path} is already at transaction {}, past the end that was asked for; recover to a new path with rename=, or leave it out with where=",
-                    here.seq
-                );
+            let (Some(here), path) = (route.position, route.file.path()) else { continue };
+            halt.check_not_ahead(path.display(), here)?;
+            if is_exact {
+                let step = "recover to a new path with rename=, or leave it out with where=";
+                halt.check_not_past(path.display(), here, step)?;
             }
         }
         Ok(())
     }
 
     /// Notes the progress for the next connection and for a promotion. All that has been applied is durable.
-    fn remember(&mut self, is_final: bool) -> Result<()> {
-        let Some((received, saved_at)) = &mut self.received else { return Ok(()) };
+    fn remember(&mut self, is_final: bool) {
+        let Some((received, saved_at)) = &mut self.received else { return };
         let (mut is_news, is_whole) = (false, self.routes.values().all(|route| route.unplaced.is_none()));
-        for route in self.routes.values() {
-            let place = received.copies.iter().position(|copy| *copy.path == *route.file.path());
-            match (place, route.position) {
-                (Some(place), Some(position)) => received.copies[place].position = position,
-                (Some(place), None) => (_, is_news) = (received.copies.remove(place), true),
-                (None, Some(position)) => {
-                    received.copies.push(Copy {
-                        path: StoredPath(route.file.path().to_owned()),
-                        is_database: route.is_database,
-                        position,
-                    });
-                    is_news = true;
-                }
-                (None, None) => {}
+        let mut unlisted: HashMap<_, _> = self.routes.values().map(|route| (route.file.path(), route)).collect();
+        received.copies.retain_mut(|copy| {
+            let Some(route) = unlisted.remove(&*copy.path) else { return true };
+            is_news |= route.position.is_none() || route.is_database != copy.is_database;
+            (copy.position, copy.is_database) = (route.position.unwrap_or(copy.position), route.is_database);
+            route.position.is_some()
+        });
+        for (path, route) in unlisted {
+            if let Some(position) = route.position {
+                let path = StoredPath(path.to_owned());
+                received.copies.push(Copy { path, is_database: route.is_database, position });
+                is_news = true;
             }
         }
-        let has_moved = is_whole && self.position.seq > received.position.seq;
+        let has_moved = is_whole && !self.has_lost_some && self.position.seq > received.position.seq;
         if is_news || (has_moved && (is_final || saved_at.elapsed() >= SAVE_INTERVAL)) {
             (received.position, received.time, *saved_at) =
                 (if has_moved { self.position } else { received.position }, Time::now(), Instant::now());
@@ -314,13 +307,12 @@ impl DatabaseSink {
                 .store(&self.site, &self.placement.identity)
                 .unwrap_or_else(|error| log::warn!("a promotion will not know of these copies: {error}"));
         }
-        Ok(())
     }
 }
 
 impl Sink for DatabaseSink {
     fn begin(&mut self, opening: Preamble) -> Result<()> {
-        (self.opening, self.position) = (opening, opening.start);
+        (self.opening, self.position, self.has_lost_some) = (opening, opening.start, false);
         let control = self.site.journal().and_then(|journal| journal.control()).ok();
         self.promoted_from = control
             .as_ref()
@@ -402,7 +394,8 @@ impl Sink for DatabaseSink {
             return Ok(false);
         }
         self.session.as_mut().map_or(Ok(()), Session::sync)?;
-        self.remember(false).map(|()| true)
+        self.remember(false);
+        Ok(true)
     }
 
     fn caught_up(&mut self, halt: Halt) -> Result<()> {
@@ -421,7 +414,9 @@ impl Sink for DatabaseSink {
     }
 
     fn abandon(&mut self) -> Result<()> {
-        self.settle(|_| true).and(self.session.take().map_or(Ok(()), Session::close))?;
-        self.remember(true)
+        let outcome = self.settle(|_| true).and(self.session.take().map_or(Ok(()), Session::close));
+        outcome.inspect_err(|_| self.has_lost_some = true)?;
+        self.remember(true);
+        Ok(())
     }
 }
