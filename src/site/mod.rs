@@ -54,10 +54,10 @@ pub struct Site {
 }
 
 impl Site {
-    /// The site whose home is `home`.
+    /// The site whose home is `home`, as a member of its default group sees it.
     pub fn at(home: impl AsRef<Path>) -> Result<Self> {
         let home = std::path::absolute(&home).cannot("resolve", home.as_ref())?;
-        Ok(Self { journal_folder: home.clone(), home, group: groups::DEFAULT.to_owned() })
+        Self { journal_folder: home.clone(), home, group: groups::DEFAULT.to_owned() }.in_group(groups::DEFAULT)
     }
 
     /// The site that `JBCRELEASEDIR`, `JBCLOGCONFDIR` and `JBASE_DATABASE` name, as the commands find it.
