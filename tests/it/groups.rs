@@ -47,3 +47,12 @@ fn groups_are_started_shut_down_and_removed_apart() {
     assert_eq!(scratch.ok("db-start; db-remove; db-remove -n sales; db-status -aV | grep -c ^Database"), "1\n");
     scratch.fails(2, "cannot name a database", "db-start -n ../x");
 }
+
+#[test]
+fn the_library_finds_the_journal_that_the_commands_use() {
+    let scratch = Scratch::empty();
+    scratch.ok("mkdir books; db-start -t books; jlogadmin --init; create-file records");
+    let journal = rollforward::Site::at(scratch.path("home")).unwrap().journal().unwrap();
+    assert_eq!(journal.position().unwrap().seq.0, scratch.last_seq());
+    assert!(scratch.path("books/config/jediLoggerConfig").exists());
+}
