@@ -88,6 +88,8 @@ fn real_power_cuts() {
     campaign("real power cuts", 1, |seed, random| {
         let scratch = Scratch::empty();
         let (disk, mut firm) = (Disk::under(&scratch)?, Firm::open(&scratch, seed)?);
+        // Nothing has synced the standby's copy of the key.
+        scratch.ok("sync -f .");
         let rounds = if is_long() { ROUNDS } else { 3 };
         for _ in 0..rounds {
             let mut works = STEPS.map(|step| firm.start(step));
