@@ -16,6 +16,7 @@ pub(super) struct Console {
     reads_input: bool,
     input: Option<Lines>,
     is_terminal: bool,
+    has_had_lines: bool,
 }
 
 /// A command's first word, and the rest.
@@ -41,7 +42,13 @@ impl Console {
             given = vec![given.join(" ")];
         }
         given.reverse();
-        Self { reads_input: given.is_empty(), given, input: None, is_terminal: std::io::stdin().is_terminal() }
+        Self {
+            reads_input: given.is_empty(),
+            given,
+            input: None,
+            is_terminal: std::io::stdin().is_terminal(),
+            has_had_lines: false,
+        }
     }
 
     /// Whether a command that `is_meant` was given, or may come from standard input.
@@ -91,7 +98,12 @@ impl Console {
                 None if self.reads_input => self.read(prompt, Lines::next_answer)?,
                 given => given,
             };
-            let Some(line) = line else { return Ok(()) };
+            let Some(line) = line else {
+                // A job that gave no commands has surely lost them on the way.
+                let none = || error!(Usage, "there were no commands; give them as arguments, or on standard input");
+                return if self.has_had_lines || self.is_terminal { Ok(()) } else { Err(none()) };
+            };
+            self.has_had_lines |= !line.is_empty();
             if line.is_empty() || line.starts_with('#') {
                 continue;
             }

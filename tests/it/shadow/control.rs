@@ -77,3 +77,11 @@ fn show_tells_active_from_inactive_and_down_with_the_lag() {
     wait_until("the key is refused", || net.status("a")["exports"][0]["error"].to_string().contains("wrong key"));
     assert_eq!(net.query("b", "SELECT count(*) FROM t"), "0");
 }
+
+#[test]
+fn a_script_with_no_commands_is_refused() {
+    let scratch = crate::harness::Scratch::new();
+    for command in ["nbctrl", "nbdir"] {
+        scratch.fails(2, "there were no commands", &format!("echo | {command}"));
+    }
+}
