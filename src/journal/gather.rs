@@ -12,6 +12,8 @@ use crate::os::uptime_us;
 /// A sync is put off by no more than this many times the length of the last, nor than this time.
 const DELAY_MAX_SYNCS: u64 = 3;
 const DELAY_MAX_US: u64 = 1000;
+/// How soon a waiter looks whether the one that keeps the deadline has gone.
+const KEEPER_CHECK: Duration = Duration::from_millis(5);
 
 pub(super) struct Gathering<'a> {
     /// Counts requests for a sync.
@@ -30,17 +32,19 @@ impl Gathering<'_> {
         self.arrived.fetch_add(1, SeqCst);
     }
 
-    /// How long to sleep while others come, or `None` if the sync is due. Timers are dear, so only one waiter keeps
-    /// the deadline, and the rest are given `otherwise`.
-    pub(super) fn delay(&self, otherwise: Duration) -> Option<Duration> {
+    /// How long to sleep while others come, or `None` if the sync is due. Near timers are dear, so only one waiter
+    /// keeps the deadline. `kept_us` is the deadline that this one has taken on, and starts at zero.
+    pub(super) fn delay(&self, kept_us: &mut u64) -> Option<Duration> {
         if self.arrived.load(SeqCst) >= self.quorum.load(SeqCst) {
             return None;
         }
         let deadline_us = self.deadline_us.load(SeqCst);
         // A process in another time namespace may have set it.
         let left_us = deadline_us.checked_sub(uptime_us()).filter(|left_us| *left_us <= DELAY_MAX_US)?;
-        let keeps_time = self.timed_us.swap(deadline_us, SeqCst) != deadline_us;
-        Some(if keeps_time { Duration::from_micros(left_us) } else { otherwise })
+        if self.timed_us.swap(deadline_us, SeqCst) != deadline_us {
+            *kept_us = deadline_us;
+        }
+        Some(if *kept_us == deadline_us { Duration::from_micros(left_us) } else { KEEPER_CHECK })
     }
 
     /// Runs a sync, and sets the terms of the next. The caller holds the sync mutex.
@@ -51,5 +55,35 @@ impl Gathering<'_> {
         self.deadline_us.store(now_us + DELAY_MAX_US.min(DELAY_MAX_SYNCS * (now_us - started_us)), SeqCst);
         self.quorum.store(self.arrived.load(SeqCst) + released, SeqCst);
         outcome
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_sync_waits_only_for_those_that_shared_the_last() {
+        let [arrived, served, quorum, deadline_us, timed_us] = &<[AtomicU64; 5]>::default();
+        let gathering = Gathering { arrived, served, quorum, deadline_us, timed_us };
+        // The deadline is set anew for each look, and one that has passed even so proves nothing.
+        let waits = || {
+            (0..1000).any(|_| {
+                deadline_us.store(uptime_us() + DELAY_MAX_US, SeqCst);
+                gathering.delay(&mut 0).is_some()
+            })
+        };
+        for crowd in [1, 3] {
+            (0..crowd).for_each(|_| gathering.arrive());
+            gathering.serve(|| ());
+            for _ in 0..crowd {
+                assert!(waits());
+                gathering.arrive();
+            }
+            assert!(!waits());
+            gathering.serve(|| ());
+        }
+        deadline_us.store(uptime_us() - 1, SeqCst);
+        assert_eq!(gathering.delay(&mut 0), None);
     }
 }

@@ -1,6 +1,6 @@
 //! The files of one logset. Records run through them in 4 KiB blocks, round-robin.
 //!
-//! Writers copy into maps, except between one sync and the next. Readers use `pread`: they need a private copy
+//! Writers copy into maps, unless they sync each commit. Readers use `pread`: they need a private copy
 //! anyway, since the logset may be reused beneath them, and a bad disk then gives an error instead of a signal.
 
 use std::io::{self, IoSlice, IoSliceMut, Read};
@@ -186,8 +186,8 @@ impl Stripes {
 
     /// Writes with a system call, if the bytes lie in one file, and says whether it did.
     ///
-    /// This is the faster way between syncs. Each sync takes the page out of every map that has written to it, and the
-    /// fault that brings it back dirties the kernel's whole folio, which may be hundreds of pages.
+    /// This is the faster way for a writer that syncs each commit. A sync write-protects the page in every map, and the
+    /// fault that follows dirties the kernel's whole folio, which may be hundreds of pages.
     pub(super) fn try_write_unmapped(&self, offset: u64, parts: [&[u8]; 2]) -> bool {
         let ((stripe, file_offset, run), size_bytes) = (self.locate(offset), parts[0].len() + parts[1].len());
         let file = &self.stripes[stripe].file.file;

@@ -27,9 +27,10 @@ impl Journal {
         if !is_done() {
             gathering.arrive();
         }
+        let mut kept_us = 0;
         while !is_done() {
             self.check_sync_latch()?;
-            if let Some(delay) = gathering.delay(LEADER_CHECK) {
+            if let Some(delay) = gathering.delay(&mut kept_us) {
                 state.sync_ended().wait_unless(delay, is_done);
                 continue;
             }

@@ -117,8 +117,18 @@ impl RobustMutex {
             }
             (0..16).for_each(|_| std::hint::spin_loop());
         }
-        // SAFETY: the first opener initialised the mutex.
-        self.guard(unsafe { libc::pthread_mutex_lock(self.0.get()) })
+        // A sleeper that is woken and then killed takes the wake-up with it, so the others look again by themselves.
+        loop {
+            let now = rustix::time::clock_gettime(rustix::time::ClockId::Realtime);
+            // SAFETY: `timespec` is plain integers, so zero is a valid value.
+            let mut deadline: libc::timespec = unsafe { std::mem::zeroed() };
+            (deadline.tv_sec, deadline.tv_nsec) = ((now.tv_sec + 1) as _, now.tv_nsec as _);
+            // SAFETY: the first opener initialised the mutex.
+            match unsafe { libc::pthread_mutex_timedlock(self.0.get(), &deadline) } {
+                libc::ETIMEDOUT => {}
+                code => return self.guard(code),
+            }
+        }
     }
 
     pub(crate) fn try_lock(&self) -> Result<Option<Guard<'_>>> {
