@@ -138,14 +138,15 @@ fn open(
     let live = journal.as_ref().map(|journal| journal.spans(set)).transpose()?.unwrap_or_default();
     let mut parent = journal.as_ref().map(Journal::control).transpose()?.and_then(|control| control.parent);
     let is_wanted = |last, latest| start.is_none_or(|start| start.is_reached_by(last, latest));
-    let starts_live = matches!((start, live.first()), (Some(Bound::Seq(seq)), Some(span)) if seq > span.start.seq);
+    let live_span = live.iter().find(|span| is_wanted(span.last, span.times.latest)).or(live.last());
+    // Logsets may be reused out of turn, so an older one can outlast the one that held the start.
+    let starts_live = matches!((start, live_span), (Some(Bound::Seq(seq)), Some(span)) if seq > span.start.seq);
     let files = archive
         .as_ref()
         .filter(|_| set == Set::Archive && !starts_live)
         .map(Archive::files)
         .transpose()?
         .unwrap_or_default();
-    let live_span = live.iter().find(|span| is_wanted(span.last, span.times.latest)).or(live.last());
     let file = files.iter().find(|file| is_wanted(file.last, file.latest)).or(files.last().filter(|_| live.is_empty()));
     let (first, previous) = match (file.zip(archive.as_ref()), live_span) {
         (Some((file, archive)), _) if live_span.is_none_or(|span| file.first <= span.start.seq.next()) => {

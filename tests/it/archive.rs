@@ -180,3 +180,15 @@ fn a_draft_that_is_still_linked_to_an_archive_file_is_not_written_over() {
     scratch.ok("create-file live/F; jlogadmin -l next; cd home/archive/*; ln *.jlog incoming");
     scratch.ok("jfile write live/F k v; jlogadmin -l next; jlogadmin --verify");
 }
+
+#[test]
+fn a_start_between_two_live_logsets_is_found_in_the_archive() {
+    let scratch = Scratch::new();
+    scratch.ok("create-file live/f; jlogadmin -l 2; jfile write live/f key middle");
+    let middle = scratch.json("jloglist --json --where 'TYPE EQ WRITE'");
+    scratch.ok("jlogadmin -l 3; jlogadmin -l 2; jfile write live/f key last");
+    for start in [format!("seq:{}", middle["seq"]), middle["time"].as_str().unwrap().to_owned()] {
+        let found = scratch.json_lines(&format!("jloglist set=archive start={start} --json --where 'TYPE EQ WRITE'"));
+        assert_eq!(found.iter().map(|change| &change["after"]).collect::<Vec<_>>(), ["middle", "last"]);
+    }
+}
