@@ -32,6 +32,12 @@ const WORK: &str = "/work";
 static SITE: LazyLock<Site> = LazyLock::new(|| Site::at("/work/home").unwrap());
 static TARGET: LazyLock<fn(&[u8])> = LazyLock::new(|| {
     assert!(Path::new(TEMPLATE).join("jailed").exists(), "run scripts/fuzz, which makes the jail");
+    // Standard error is closed while fuzzing.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        drop(fs::write("/kept/panic", format!("{panic}\n{}", std::backtrace::Backtrace::force_capture())));
+        report(panic);
+    }));
     match std::env::var("ROLLFORWARD_FUZZ").unwrap().as_str() {
         "logset" => logset,
         "stream" => stream,
