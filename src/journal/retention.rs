@@ -72,7 +72,6 @@ impl Journal {
         let Some(horizon) = horizon(&files, Duration::from_millis(keep_ms), Time::now()) else { return Ok(0) };
         let count = prunable(&files, &landmarks, horizon, &self.holds()?);
         let kept = files.get(count).map_or(horizon.next(), |file| file.first);
-        archive.all_files()?.iter().filter(|file| file.last < kept).try_for_each(|file| archive.remove(file))?;
         // A round of bases is worth its room only if other work has filled a file since the last one.
         let living = || landmarks.lives.iter().filter(|life| life.ended.is_none());
         let last_bases = || living().map(|life| life.bases.last().map_or(life.born, |base| base.0));
@@ -82,7 +81,7 @@ impl Journal {
         let last_round = renewals.map(|base| base.0).max().or(last_bases().min()).unwrap_or_default();
         let is_due = last_bases().any(|seq| seq <= horizon) && files.last().is_some_and(|file| file.first > last_round);
         let wanted_after = self.tail()?.seq.next();
-        if count > 0 || is_due {
+        let forget = || {
             self.change_landmarks(|landmarks| {
                 landmarks.lives.retain(|life| life.ended.is_none_or(|ended| ended >= kept));
                 landmarks.lives.iter_mut().for_each(|life| life.bases.retain(|base| base.0 >= kept));
@@ -93,7 +92,14 @@ impl Journal {
                 if is_due && landmarks.wanting_bases().next().is_none() {
                     landmarks.bases_wanted_after = wanted_after;
                 }
-            })?;
+            })
+        };
+        // The landmarks change first, or a crash would leave them pointing at files that have gone. On a full disk
+        // they must wait for the room.
+        let is_noted = (count == 0 && !is_due) || forget().is_ok();
+        archive.all_files()?.iter().filter(|file| file.last < kept).try_for_each(|file| archive.remove(file))?;
+        if !is_noted {
+            forget()?;
         }
         drop(lock);
         if count > 0 {

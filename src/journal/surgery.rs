@@ -210,6 +210,8 @@ impl Journal {
         let origin = control.parent.map_or(Seq(0), |parent| parent.seq).max(landmarks.pruned);
         let needed =
             bases.chain(landmarks.backups.first().copied()).chain(control.keep_ms.is_none().then_some(origin)).min();
+        // A base or a backup may be noted after pruning has passed it.
+        let needed = needed.map(|needed| needed.max(landmarks.pruned));
         let (mut reached, mut faults) = (needed.filter(|_| control.archive.is_some()), Vec::new());
         for (index, (start, end, name)) in spans.iter().enumerate() {
             if let Some(reached) = reached.filter(|&reached| start.seq > reached) {

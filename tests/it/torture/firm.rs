@@ -201,8 +201,22 @@ impl<'a> Firm<'a> {
             "{others:?} is ahead of {:?}",
             self.promised.live
         );
-        [Capture, Ship].into_iter().for_each(|step| self.must(step));
+        self.must(Capture);
+        let shipped = self.finish(self.start(Ship));
+        if shipped.code != Some(0) {
+            self.replace_lapsed_standby(&shipped);
+        }
         assert_eq!(self.counts("copy"), self.promised.live);
+    }
+
+    /// A pipe holds nothing back from pruning. A standby that has fallen behind it is told of the gap, and made anew.
+    fn replace_lapsed_standby(&mut self, shipped: &Outcome) {
+        let wanted = shipped.stderr.split("send from ").nth(1).and_then(|rest| rest.split(',').next());
+        let Some(start) = wanted.filter(|_| self.is_pruned) else { panic!("Ship failed:\n{}", shipped.stderr) };
+        self.scratch.fails(5, "the first that this set has", &format!("jloglist set=archive {start}"));
+        self.scratch
+            .ok("rm -r copy standby; mkdir -p standby/config; cp home/config/site.key standby/config; sync -f .");
+        self.must(Ship);
     }
 }
 

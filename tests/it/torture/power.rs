@@ -32,6 +32,26 @@ fn power_cuts_throughout_a_new_base() {
     }
 }
 
+/// Pruning removes files, and changes the list of what the archive should hold.
+#[test]
+fn power_cuts_throughout_a_pruning() {
+    let (scratch, saved) = (Scratch::empty(), Scratch::empty());
+    let Some(mut firm) = Firm::open(&scratch, 1) else { return };
+    [Step::Switch, Step::Record, Step::Backup, Step::Record].into_iter().for_each(|step| firm.must(step));
+    scratch.ok("jlogadmin --keep off; jlogadmin -l next; jlogadmin --keep 1ms");
+    saved.ok(&format!("cp -a {} site", scratch.root.display()));
+    let first_archived = || scratch.json("jlogstatus --json")["archive"]["first_seq"].as_u64().unwrap();
+    let before = first_archived();
+    for at_sync in 1..10 {
+        scratch.ok(&format!("rm -rf ./*; cp -a {}/site/. .", saved.root.display()));
+        let faults = Faults::with_power_cut(&scratch, at_sync);
+        scratch.run("jlogadmin --prune");
+        faults.crash(&mut fastrand::Rng::with_seed(at_sync));
+        scratch.ok("jlogadmin --verify");
+    }
+    assert!(first_archived() > before, "nothing was pruned");
+}
+
 #[test]
 fn simulated_power_cuts() {
     campaign("simulated power cuts", 2, |seed, random| {
