@@ -17,6 +17,7 @@ const MAGIC: &str = "rollforward";
 const SIZE_MAX_BYTES: u64 = 16 << 20;
 
 /// The checksum of every stored format: XXH3, 64 bits.
+#[inline]
 pub(crate) fn checksum(bytes: &[u8]) -> u64 {
     twox_hash::XxHash3_64::oneshot(bytes)
 }

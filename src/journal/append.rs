@@ -12,7 +12,7 @@ use super::prefault::{Prefaulter, STEP_BYTES};
 use super::record::{BODY_MAX_BYTES, HEADER_BYTES, Header, kind, running_checksum};
 use super::{Journal, Level, Locked};
 use crate::change::seal::Envelope;
-use crate::change::{Extended, Origin, Position, Seq, Time};
+use crate::change::{Extended, Origin, Position, Time};
 use crate::error::{Error, Result, error, fail};
 use crate::os::Stop;
 use crate::stored::checksum;
@@ -34,8 +34,9 @@ pub struct Appender {
     /// The logset that a switch could not go to yet.
     wants_room: Option<LogsetNumber>,
     envelope: Option<Box<Envelope>>,
-    /// The last transaction that this writer appended.
-    appended: Option<Seq>,
+    has_appended: bool,
+    /// The version of the synced mark at the last append.
+    synced_version: u64,
     archivers: Vec<JoinHandle<()>>,
     prefaulter: Prefaulter,
 }
@@ -70,7 +71,8 @@ impl Journal {
             alarm: None,
             wants_room: None,
             envelope: None,
-            appended: None,
+            has_appended: false,
+            synced_version: 0,
             archivers: Vec::new(),
             prefaulter: Prefaulter::default(),
         })
@@ -113,7 +115,7 @@ impl Appender {
             let body = if encrypts { envelope.seal(plain)? } else { plain };
             match self.attempt(body, checksum(body), encrypts)? {
                 Attempt::Appended(position, time) => {
-                    self.appended = Some(position.seq);
+                    self.has_appended = true;
                     if self.alarm.take().is_some() {
                         self.journal.state().set_alarm("");
                     }
@@ -171,7 +173,8 @@ impl Appender {
                 return Ok(Attempt::Blocked(error!(NotReady, "the journal is suspended; run 'jlogadmin -a on'")));
             }
         }
-        let is_syncing = self.appended.is_none_or(|seq| seq <= journal.synced().seq);
+        let synced_version = state.synced().version();
+        let is_syncing = std::mem::replace(&mut self.synced_version, synced_version) != synced_version;
         if let Some(stripes) = &self.stripes
             && let Some(after) = locked.write(stripes, body, body_check, is_syncing)
         {
@@ -241,7 +244,7 @@ impl Appender {
 
 impl Drop for Appender {
     fn drop(&mut self) {
-        if self.appended.is_some() {
+        if self.has_appended {
             self.journal
                 .sync()
                 .and_then(|()| self.journal.check_capacity())

@@ -179,7 +179,10 @@ impl Stripes {
         while !bytes.is_empty() {
             let (stripe, file_offset, run) = self.locate(offset);
             let (piece, rest) = bytes.split_at(run.min(bytes.len()));
-            self.stripes[stripe].map.write(file_offset, piece);
+            let (map, ahead) = (&self.stripes[stripe].map, file_offset + BLOCK_BYTES);
+            map.write(file_offset, piece);
+            // Releasing the lock waits for these stores, so each would otherwise cost a trip to memory.
+            map.prefetch(ahead..ahead + piece.len() as u64);
             (offset, bytes) = (offset + piece.len() as u64, rest);
         }
     }

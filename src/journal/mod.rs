@@ -137,6 +137,7 @@ impl Journal {
     }
 
     /// Takes the append lock, and leaves what a crash left behind to the next [`Journal::lock`].
+    #[inline]
     fn lock_as_found(&self) -> Result<Locked<'_>> {
         let guard = self.state().append_mutex().lock()?;
         if guard.inherited {
@@ -146,6 +147,7 @@ impl Journal {
     }
 
     /// Takes the append lock, and first mends whatever a crash left behind.
+    #[inline]
     fn lock(&self) -> Result<Locked<'_>> {
         let locked = self.lock_as_found()?;
         if self.state().settled().load(SeqCst) == 0 {

@@ -41,6 +41,7 @@ pub(super) struct Header {
 }
 
 /// The running checksum after a transaction.
+#[inline]
 pub(super) fn running_checksum(previous: u64, seq: Seq, time: Time, body_check: u64) -> u64 {
     let mut bytes = [0; 32];
     LE::write_u64_into(&[previous, seq.0, time.0 as u64, body_check], &mut bytes);
@@ -66,6 +67,7 @@ impl Header {
         Self { kind, flags, length: 0, seq, time: Time::now(), checksum: running, body_check: checksum(&[]) }
     }
 
+    #[inline]
     pub(super) fn encode(&self, salt: u32) -> [u8; HEADER_BYTES] {
         let mut bytes = [0; HEADER_BYTES];
         let first = u64::from(self.kind) | u64::from(self.flags) << 8 | self.length << 16;

@@ -126,6 +126,12 @@ impl Published<'_> {
         &self.0[1 + (version & 1) as usize * Cursor::WORDS..][..Cursor::WORDS]
     }
 
+    /// Changes with every value.
+    pub(super) fn version(&self) -> u64 {
+        self.0[0].load(Relaxed)
+    }
+
+    #[inline]
     pub(super) fn get(&self) -> Cursor {
         loop {
             let version = self.0[0].load(SeqCst);
@@ -138,6 +144,7 @@ impl Published<'_> {
         }
     }
 
+    #[inline]
     pub(super) fn set(&self, cursor: Cursor) {
         let version = self.0[0].load(Relaxed) + 1;
         fence(Release);

@@ -10,6 +10,9 @@ use super::fault;
 use super::file::NamedFile;
 use crate::error::{IoContext, Result};
 
+const CACHE_LINE_BYTES: usize = 64;
+const PREFETCH_MAX_LINES: usize = 16;
+
 /// A shared, writable map of a file whose blocks are allocated and which is never shrunk.
 ///
 /// Other processes write to the same pages, so no reference into the map is handed out.
@@ -20,11 +23,25 @@ impl WriteMap {
         MmapOptions::new().len(size_bytes as usize).map_raw(&file.file).map(Self).cannot("map", &file.path)
     }
 
+    #[inline]
     pub(crate) fn write(&self, offset: u64, bytes: &[u8]) {
         let offset = offset as usize;
         assert!(offset <= self.0.len() && bytes.len() <= self.0.len() - offset);
         // SAFETY: the range is inside the map, and no reference into the map exists for `bytes` to overlap.
         unsafe { self.0.as_mut_ptr().add(offset).copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()) }
+    }
+
+    /// Starts to fetch the start of a range into the processor's cache. A range beyond the map does no harm.
+    #[inline]
+    pub(crate) fn prefetch(&self, range: Range<u64>) {
+        for offset in range.step_by(CACHE_LINE_BYTES).take(PREFETCH_MAX_LINES) {
+            let _line = self.0.as_ptr().wrapping_add(offset as usize);
+            #[cfg(target_arch = "x86_64")]
+            // SAFETY: a prefetch never faults, whatever the address.
+            unsafe {
+                std::arch::x86_64::_mm_prefetch(_line.cast(), std::arch::x86_64::_MM_HINT_T0)
+            }
+        }
     }
 
     /// Takes the page faults that writing the range would. Linux before 5.14 refuses, which does no harm.

@@ -109,7 +109,13 @@ impl RobustMutex {
         }
     }
 
+    #[inline]
     pub(crate) fn lock(&self) -> Result<Guard<'_>> {
+        self.try_lock()?.map_or_else(|| self.wait_for_lock(), Ok)
+    }
+
+    #[cold]
+    fn wait_for_lock(&self) -> Result<Guard<'_>> {
         // Most holders are done in less time than sleeping and waking would take.
         for _ in 0..SPINS_MAX {
             if let Some(guard) = self.try_lock()? {
@@ -131,6 +137,7 @@ impl RobustMutex {
         }
     }
 
+    #[inline]
     pub(crate) fn try_lock(&self) -> Result<Option<Guard<'_>>> {
         // SAFETY: the first opener initialised the mutex.
         match unsafe { libc::pthread_mutex_trylock(self.0.get()) } {
@@ -139,6 +146,7 @@ impl RobustMutex {
         }
     }
 
+    #[inline]
     fn guard(&self, code: libc::c_int) -> Result<Guard<'_>> {
         let inherited = code == libc::EOWNERDEAD;
         if inherited {
