@@ -2,7 +2,8 @@
 
 from rig import MIB, Figures, library, medians, row, scaled, seconds, shell
 
-RECORD_BYTES = 300
+# What one append takes in a logset.
+RECORD_BYTES = 302
 
 
 def append() -> None:
@@ -21,7 +22,7 @@ def pipe() -> None:
 
     def measure() -> Figures:
         shell(f"jlogadmin --init --logset-size {size_mib}MiB")
-        library("append", "home", size_mib * MIB // (RECORD_BYTES + 2))
+        library("append", "home", size_mib * MIB // RECORD_BYTES)
         ours = seconds("jlogdup input set=eldest output set=stdout | cat > /dev/null", heap_max_bytes=64 * MIB)
         return {"ours": size_mib / ours, "cat": size_mib / seconds("cat home/logsets/logset1.1 | cat > /dev/null")}
 
