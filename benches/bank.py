@@ -110,8 +110,8 @@ def litestream() -> Figures:
 def bank() -> None:
     bare, ours, theirs, triggers = medians(alone, captured, litestream, triggered)
     row("Bank: commits a second under capture", ours["rate"], "alone", bare["rate"], ">= 0.95x")
-    row("The same, beside Litestream", ours["rate"], "under Litestream", theirs["rate"])
-    row("The same, beside triggers", ours["rate"], "with triggers", triggers["rate"])
+    row("Bank: the same, beside Litestream", ours["rate"], "under Litestream", theirs["rate"])
+    row("Bank: the same, beside triggers", ours["rate"], "with triggers", triggers["rate"])
     row("Bank: seconds behind at the end", ours["behind"], "", 0, "<= 1")
     row("Bank: largest WAL, MiB", ours["wal"], "Litestream", theirs["wal"], "<= 64")
     row("Bank: bytes kept a commit", ours["kept"], "Litestream", theirs["kept"], "<= 0.1x")
