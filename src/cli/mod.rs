@@ -104,6 +104,7 @@ impl std::error::Error for Reported {}
 
 /// Makes the first signal a request to stop at a transaction boundary. A second one ends the process at once.
 fn stop_on_signals() -> anyhow::Result<Stop> {
+    // The fuzzer runs many commands in one process, and handlers are never taken away.
     static STOP: OnceLock<Stop> = OnceLock::new();
     if let Some(stop) = STOP.get() {
         return Ok(stop.clone());

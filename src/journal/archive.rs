@@ -69,20 +69,19 @@ fn has_hole(files: &[ArchiveFile]) -> bool {
 pub(crate) type Contents<'a> = &'a mut dyn FnMut(&mut StreamWriter<&mut dyn std::io::Write>) -> Result<()>;
 
 impl Archive {
+    /// All that is at `location`, whatever its history.
+    fn whole(location: &Path, key: &Key) -> Result<Self> {
+        Ok(Self { shelf: shelf::at(location)?, folder: String::new(), key: key.clone(), must_be_encrypted: false })
+    }
+
     /// The archive of `history` under `location`.
     pub(crate) fn of(location: &Path, history: HistoryId, key: &Key) -> Result<Self> {
-        Ok(Self {
-            shelf: shelf::at(location)?,
-            folder: format!("{history}/"),
-            key: key.clone(),
-            must_be_encrypted: false,
-        })
+        Ok(Self { folder: format!("{history}/"), ..Self::whole(location, key)? })
     }
 
     /// The archive that an operator means by `location`: a history's own folder, or the folder above it.
     pub(crate) fn at(location: &Path, preferred: Option<HistoryId>, key: &Key) -> Result<Self> {
-        let whole =
-            Self { shelf: shelf::at(location)?, folder: String::new(), key: key.clone(), must_be_encrypted: false };
+        let whole = Self::whole(location, key)?;
         let histories: Vec<HistoryId> =
             whole.shelf.list("")?.iter().filter(|name| name.len() == 32).filter_map(|name| name.parse().ok()).collect();
         match (&histories[..], histories.iter().find(|history| Some(**history) == preferred)) {
