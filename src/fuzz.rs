@@ -8,7 +8,7 @@ use std::fs::{self, File};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use crate::change::Builder;
 use crate::cli::backup::jrestore;
@@ -20,7 +20,9 @@ use crate::os::file::NamedFile;
 use crate::site::Site;
 use crate::sqlite::diff::Tracker;
 use crate::sqlite::pages::{self, FilePages, Pages};
-use crate::sqlite::wal::{Commits, Log};
+use crate::sqlite::patch::Spill;
+use crate::sqlite::rollback::{self, JournalHeader};
+use crate::sqlite::wal::{Log, LogHeader};
 use crate::transfer::input::Input;
 use crate::transfer::output::Output;
 use crate::transfer::rename::Renames;
@@ -131,14 +133,25 @@ fn pages(input: &[u8]) -> Result<()> {
     let (file, mut out) = (NamedFile::read_only("input".as_ref())?, Builder::new(WORK.as_ref()));
     let base = FilePages::new(&file)?;
     let mut tracker = Tracker::new(&base, Some(&mut out))?;
-    let mut log = Log::unindexed(NamedFile::read_only("log".as_ref())?, tracker.header.geometry.page_size)?;
-    let mut commits = Commits::default();
-    while log.has_unread() {
-        log.read_commit(&mut commits)?;
+    let (file, mut spill) = (Arc::new(NamedFile::read_only("log".as_ref())?), Spill::new(WORK.as_ref()));
+    if let Some(journal) = JournalHeader::read(&file)? {
+        journal.visit(&file, |_, page| {
+            rollback::freelist_leaves(page, journal.count).for_each(drop);
+            Ok(())
+        })?;
+        rollback::has_committed_elsewhere(&file)?;
     }
-    let new = log.overlay(&commits, Some(&base));
+    let Some(header) = LogHeader::read(&file)?.filter(|header| header.page_size == tracker.header.geometry.page_size)
+    else {
+        return Ok(());
+    };
+    let mut log = Log::new(file, header);
+    log.end = log.look_ahead(0, u32::MAX)?.end;
+    spill.reset(1 << 20);
+    let Some(patch) = log.read_commit(&mut spill)? else { return Ok(()) };
+    let new = patch.over(&base);
     if new.header()?.geometry == tracker.header.geometry {
-        tracker.advance(&base, &new, commits.dirty(), &mut out)?;
+        tracker.advance(&base, &new, patch.dirty(), &mut out)?;
         tracker.advance(&new, &base, pages::differing(&new, &base)?, &mut out)?;
     }
     Ok(())

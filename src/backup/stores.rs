@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use super::attributes::Attributes;
 use super::contents::Part;
-use super::image::{READER_BYTE, copy_pages};
+use super::image::copy_pages;
 use super::item::{Entry, Extent, Kind};
 use super::restore::{Existing, Restorer};
 use super::stage::{Draft, in_the_way, leads_outside};
@@ -287,7 +287,7 @@ impl Restorer<'_> {
             }
         }
         // Programs that have the old file open would go on writing to it, so it gets the new pages instead.
-        if target.is_file() && NamedFile::read_only(&target)?.is_locked(READER_BYTE)? {
+        if target.is_file() && NamedFile::read_only(&target)?.is_locked(crate::sqlite::READER_BYTE)? {
             let outcome = copy_pages(&crate::sqlite::open(&draft.path)?, &mut crate::sqlite::open(&target)?, self.stop);
             return outcome
                 .map_err(|error| error.hint("stop the programs that use it, capture included, and restore again"));

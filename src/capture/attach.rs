@@ -9,8 +9,13 @@
 use std::path::Path;
 
 use super::enrolment::Enrolment;
-use super::follow::{Follower, Recorder};
+use super::follow::Follower;
+use super::image::Image;
 use super::mirror::{Mirror, Progress};
+use super::record::Recorder;
+use super::source::compare::{Request, State};
+use super::source::keeper::Kept;
+use super::source::{Source, WriteMode};
 use crate::change::WalMark;
 use crate::change::notes::{self, Note};
 use crate::error::{ErrorKind, IoContext, Result, fail};
@@ -19,8 +24,19 @@ use crate::os::Stop;
 use crate::os::file::{self, NamedFile};
 use crate::sqlite::apply::Applier;
 use crate::sqlite::diff::Tracker;
-use crate::sqlite::live::Live;
-use crate::sqlite::pages::{FilePages, Pages, differing};
+use crate::sqlite::pages::{FilePages, Header, Pages, differing};
+use crate::sqlite::schema;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Purpose {
+    /// Without a base, the database is taken as it is.
+    Enrolment {
+        with_base: bool,
+    },
+    /// A command has found no daemon, and captures what there is.
+    Once,
+    Daemon,
+}
 
 /// The state of a database that the journal leads to.
 struct Known {
@@ -30,15 +46,12 @@ struct Known {
 }
 
 impl Follower {
-    /// Brings the journal up to a commit from which the log can be followed.
-    /// Without `with_base`, a database that has no mirror is taken as it is.
-    pub(super) fn attach(
-        journal: &Journal,
-        enrolment: &Enrolment,
-        mut live: Live,
-        with_base: bool,
-        stop: &Stop,
-    ) -> Result<Self> {
+    /// Brings the journal up to a commit from which the database can be followed.
+    pub(super) fn attach(journal: &Journal, enrolment: &Enrolment, purpose: Purpose, stop: &Stop) -> Result<Self> {
+        Header::of_file(&enrolment.path)?;
+        let mut source = Kept::new(Source::open(&enrolment.path, journal.folder(), purpose == Purpose::Daemon)?);
+        source.lock().look()?;
+        source.set_busy(true);
         let tail = journal.position()?;
         let fresh = Progress {
             history: tail.history,
@@ -47,6 +60,8 @@ impl Follower {
             scanned: tail.seq,
             is_closed: false,
             imported: 0,
+            catch_ups: 0,
+            mode: WriteMode::Wal,
         };
         let mut recorder = Recorder::new(journal, enrolment, fresh, stop)?;
         let folder = enrolment.mirror_folder(journal);
@@ -58,27 +73,36 @@ impl Follower {
                 None
             }
         };
-        let commits = live.freeze(recorder.progress.wal)?;
-        recorder.progress.wal = live.log.mark;
-        let file = FilePages::new(&live.database)?;
-        let now = live.log.overlay(&commits, Some(&file));
-        let geometry = now.header()?.geometry;
-        let (mirror, tracker) =
-            match known.filter(|known| known.mirror.header().is_ok_and(|header| header.geometry == geometry)) {
-                Some(known) => catch_up(known, &now, &mut recorder, &live)?,
-                None if with_base => recorder.record_base(&now, &live)?,
-                None => {
-                    let tail = recorder.mark_break()?.unwrap_or(tail);
-                    recorder.progress.imported = recorder.ledger_serial(&now)?;
-                    let mut mirror = Mirror::create(&folder, &now, recorder.progress)?;
-                    mirror.save(journal, recorder.progress)?;
-                    journal.note_base(&enrolment.path, tail, None)?;
-                    let tracker = Tracker::new(&mirror, None)?;
-                    (mirror, tracker)
-                }
-            };
-        live.thaw()?;
-        Ok(Self::new(live, mirror, tracker, recorder))
+        let State { image, mark, .. } = source.lock().compare(&Request {
+            mirror: known.as_ref().map(|known| &known.mirror),
+            wanted: recorder.progress.wal,
+            is_thorough: true,
+            locks_writers: enrolment.options.locks_writers,
+            image_path: &enrolment.image_path(journal),
+            stop,
+        })??;
+        (recorder.progress.wal, recorder.progress.mode) = (mark, source.lock().write_mode()?);
+        let mirror = known.as_ref().map(|known| &known.mirror);
+        if matches!(purpose, Purpose::Enrolment { .. }) {
+            schema::check_supported(&image.over(mirror))?;
+        }
+        let geometry = image.over(mirror).header()?.geometry;
+        let (mirror, tracker) = match known {
+            Some(known) if known.mirror.header().is_ok_and(|header| header.geometry == geometry) => {
+                catch_up(known, &image, &mut recorder)?
+            }
+            _ if purpose == (Purpose::Enrolment { with_base: false }) => {
+                let tail = recorder.mark_break()?.unwrap_or(tail);
+                recorder.progress.imported = recorder.ledger_serial(&image.over(None))?;
+                let mut mirror = Mirror::create(&folder, image, recorder.progress)?;
+                mirror.save(journal, recorder.progress)?;
+                journal.note_base(&enrolment.path, tail, None)?;
+                let tracker = Tracker::new(&mirror, None)?;
+                (mirror, tracker)
+            }
+            known => recorder.record_base(image.into_whole(known.as_ref().map(|known| &known.mirror))?)?,
+        };
+        Ok(Self::new(source, mirror, tracker, recorder, stop))
     }
 }
 
@@ -89,8 +113,7 @@ fn find_known(folder: &Path, recorder: &mut Recorder) -> Result<Known> {
     if saved.history != recorder.progress.history || saved.scanned > tail {
         fail!(Foreign, "the mirror belongs to another journal");
     }
-    (recorder.progress.last, recorder.progress.wal, recorder.progress.imported) =
-        (saved.last, saved.wal, saved.imported);
+    recorder.progress = Progress { scanned: tail, is_closed: false, ..saved };
     if saved.is_closed {
         return mirror.save(&journal, recorder.progress).map(|()| Known { mirror, redone: None });
     }
@@ -118,6 +141,7 @@ fn find_known(folder: &Path, recorder: &mut Recorder) -> Result<Known> {
             *applier = Err(cause);
         }
         (recorder.progress.last, recorder.progress.wal) = (Some(transaction.position.link()), database.wal);
+        recorder.progress.catch_ups += u64::from(database.catch_up);
         if let Some(serial) =
             notes::find(transaction.body, Note::LedgerSerial)?.first().and_then(|note| note.first_chunk())
         {
@@ -138,23 +162,18 @@ fn open_scratch(pages: &Path, path: &Path) -> Result<Applier> {
     applier.begin().map(|_| applier)
 }
 
-fn catch_up(
-    Known { mut mirror, redone }: Known,
-    now: &dyn Pages,
-    recorder: &mut Recorder,
-    live: &Live,
-) -> Result<(Mirror, Tracker)> {
-    let stale = differing(&mirror, now)?;
+fn catch_up(Known { mut mirror, redone }: Known, image: &Image, recorder: &mut Recorder) -> Result<(Mirror, Tracker)> {
+    let (now, stale) = (image.over(Some(&mirror)), image.changed.clone().unwrap_or_default());
     let redone = redone.as_ref().map(FilePages::new).transpose()?;
     let (old, dirty): (&dyn Pages, _) = match &redone {
-        Some(redone) => (redone, differing(redone, now)?),
+        Some(redone) => (redone, differing(redone, &now)?),
         None => (&mirror, stale.clone()),
     };
     let mut tracker = Tracker::new(old, None)?;
-    if recorder.record(&mut tracker, old, now, dirty, true, live)? {
+    if recorder.record(&mut tracker, old, &now, dirty, true)? {
         log::info!("{}: commits made while capture was down are journaled as one", recorder.enrolment.path.display());
     }
-    mirror.absorb(now, &stale)?;
+    mirror.absorb(&image.over(None), &stale)?;
     if !stale.is_empty() || redone.is_some() {
         let progress = recorder.progress_now()?;
         mirror.start_save(&recorder.journal, progress)?;

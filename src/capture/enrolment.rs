@@ -21,9 +21,26 @@ pub(crate) struct Enrolment {
     pub(crate) id: String,
     /// 0 if none was given.
     pub(crate) partition: u32,
+    #[serde(default)]
+    pub(crate) options: Options,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Options {
+    /// Enrolling does not put the database into WAL mode.
+    pub(crate) keeps_mode: bool,
+    /// Writers are stopped for a moment where capture needs a pause that does not come.
+    pub(crate) locks_writers: bool,
+    /// A connection stays open, so that the application's last one does not remove the log.
+    pub(crate) holds_open: bool,
 }
 
 impl Enrolment {
+    /// Where pages that are read from the database are put together.
+    pub(super) fn image_path(&self, journal: &Journal) -> PathBuf {
+        self.mirror_folder(journal).with_extension("new")
+    }
+
     pub(super) fn mirror_folder(&self, journal: &Journal) -> PathBuf {
         journal.folder().join("mirrors").join(format!("{:016x}", path_key(&self.path)))
     }
@@ -32,6 +49,9 @@ impl Enrolment {
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Enrolments {
     pub(crate) databases: Vec<Enrolment>,
+    /// The options of databases that are being recovered in place, for when they are enrolled again.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(super) released: Vec<(StoredPath, Options)>,
 }
 
 impl Document for Enrolments {
@@ -57,10 +77,13 @@ impl Enrolments {
         self.databases.iter().find(|enrolment| *enrolment.path == *path)
     }
 
-    /// False if the database is already enrolled in just this way.
+    /// False if the database is already enrolled. It then gets the new options.
     pub(super) fn add(&mut self, new: &Enrolment) -> Result<bool> {
-        match self.find(&new.path) {
-            Some(old) if old == new => return Ok(false),
+        match self.databases.iter_mut().find(|old| old.path == new.path) {
+            Some(old) if (&old.id, old.partition) == (&new.id, new.partition) => {
+                old.options = new.options;
+                return Ok(false);
+            }
             Some(_) => fail!(
                 Usage,
                 "{} is enrolled with another partition or id; 'jlogsql remove' it first",
@@ -75,6 +98,7 @@ impl Enrolments {
         if let Some(old) = self.databases.iter().find(|old| new.partition != 0 && old.partition == new.partition) {
             fail!(Usage, "{} already has partition {}; choose another", old.path.display(), old.partition);
         }
+        self.released.retain(|(path, _)| *path != new.path);
         self.databases.push(new.clone());
         Ok(true)
     }

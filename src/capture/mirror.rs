@@ -14,6 +14,8 @@ use byteorder::{ByteOrder, LE};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
+use super::image::Image;
+use super::source::WriteMode;
 use crate::change::{HistoryId, Link, Seq, WalMark};
 use crate::error::{IoContext, Result, error, fail};
 use crate::journal::Journal;
@@ -42,6 +44,11 @@ pub(super) struct Progress {
     /// The journal has the imports up to this piece of the database's ledger.
     #[serde(default)]
     pub(super) imported: i64,
+    /// How many of the database's transactions stand for commits that were not seen one by one.
+    #[serde(default)]
+    pub(super) catch_ups: u64,
+    #[serde(default)]
+    pub(super) mode: WriteMode,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -114,6 +121,10 @@ struct Saved {
 impl Saved {
     fn page(&self, number: u32) -> Result<Page> {
         read_page(&self.pages, offset_of(number, self.state.page_size), self.state.page_size)
+    }
+
+    fn digest(&self) -> Result<u64> {
+        (1..=self.state.count).try_fold(0, |digest, number| Ok(digest ^ page_digest(number, &self.page(number)?)))
     }
 
     fn store(&self) -> Result<()> {
@@ -190,21 +201,17 @@ impl Mirror {
         })
     }
 
-    /// Copies `source`. The mirror counts as lost until it is first saved.
-    pub(super) fn create(folder: &Path, source: &dyn Pages, progress: Progress) -> Result<Self> {
-        let page_size = source.header()?.geometry.page_size;
+    /// Takes over the file of a whole image. The mirror counts as lost until it is first saved.
+    pub(super) fn create(folder: &Path, image: Image, progress: Progress) -> Result<Self> {
         remove(folder)?;
-        file::create_folder(file::folder_of(folder), PRIVATE_FOLDER)?;
         file::create_folder(folder, PRIVATE_FOLDER)?;
-        let pages = NamedFile::create_afresh(&folder.join(PAGES_FILE))?;
-        let mut state = State { progress, page_size, count: source.count(), digest: 0, layer: None };
-        for number in 1..=state.count {
-            let page = source.page(number)?;
-            state.digest ^= page_digest(number, &page);
-            pages.write_at(&page, offset_of(number, page_size))?;
-        }
-        pages.sync()?;
-        Self::new(Saved { folder: folder.to_owned(), pages: Arc::new(pages), state })
+        image.file.sync()?;
+        file::rename(&image.file.path, &folder.join(PAGES_FILE))?;
+        let pages = Arc::new(NamedFile::read_write(&folder.join(PAGES_FILE))?);
+        let state = State { progress, page_size: image.page_size, count: image.count, digest: 0, layer: None };
+        let mut saved = Saved { folder: folder.to_owned(), pages, state };
+        saved.state.digest = saved.digest()?;
+        Self::new(saved)
     }
 
     /// Opens and checks the mirror in `folder`, as of its last save.
@@ -215,9 +222,7 @@ impl Mirror {
         if let Some(layer) = state.layer {
             saved.merge(&Layer::open_sealed(folder, layer, state.page_size)?)?;
         }
-        let digest = (1..=state.count)
-            .try_fold(0, |digest, number| saved.page(number).map(|page| digest ^ page_digest(number, &page)));
-        if digest? != state.digest {
+        if saved.digest()? != state.digest {
             fail!(Damage, "{} fails its checksum", saved.pages.path.display());
         }
         file::remove_if_present(&folder.join(LAYER_FILES[1]))?;
@@ -227,6 +232,23 @@ impl Mirror {
     /// The file that holds all of a mirror that has just been opened.
     pub(super) fn pages_path(&self) -> &Path {
         &self.saved.pages.path
+    }
+
+    pub(super) fn page_size(&self) -> u32 {
+        self.saved.state.page_size
+    }
+
+    /// Fills `run` with the pages from number `first` on.
+    pub(super) fn read_run(&self, first: u32, run: &mut [u8]) -> Result<()> {
+        let page_size = self.page_size();
+        self.saved.pages.read_padded_at(run, offset_of(first, page_size))?;
+        for (page, number) in run.chunks_mut(page_size as usize).zip(first..) {
+            let mut layers = std::iter::once(&self.layer).chain(self.saving.as_ref().map(|(layer, _)| &**layer));
+            if let Some((layer, &slot)) = layers.find_map(|layer| Some((layer, layer.slots.get(&number)?))) {
+                layer.file.read_padded_at(page, offset_of(slot, page_size))?;
+            }
+        }
+        Ok(())
     }
 
     /// Takes the `dirty` pages of a later state.

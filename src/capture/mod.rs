@@ -4,46 +4,65 @@
 //! command that found no daemon and does the work once.
 
 mod attach;
+mod checkpoint;
 pub(crate) mod enrolment;
 mod follow;
+mod image;
 mod mirror;
+mod record;
 mod restored;
 pub(crate) mod service;
+mod source;
 mod worker;
 
 use std::path::Path;
 
-use enrolment::{Enrolment, Enrolments};
+use attach::Purpose;
+use enrolment::{Enrolment, Enrolments, Options};
 use follow::Follower;
 pub(crate) use mirror::still::Still;
+pub(crate) use source::WriteMode;
 pub(crate) use worker::Report;
 
 use crate::error::{ErrorKind, Result, fail};
 use crate::journal::Journal;
 use crate::os::{Stop, file};
-use crate::sqlite::live::Live;
 use crate::sqlite::pages::Header;
-use crate::sqlite::schema;
+use crate::stored::StoredPath;
 
-/// Enrols a database and journals its base, unless that is declined. Says whether it was not yet enrolled.
+/// Enrols a database and journals its base, unless that is declined. Says whether it was not yet enrolled; if it was,
+/// only its options change.
 pub(crate) fn add(journal: &Journal, enrolment: &Enrolment, with_base: bool, stop: &Stop) -> Result<bool> {
     let _changing = Enrolments::lock(journal)?;
     let mut enrolments = Enrolments::of(journal)?;
-    if !enrolments.add(enrolment)? {
+    if enrolments.databases.contains(enrolment) {
         return Ok(false);
     }
-    journal.check_active()?;
-    let path = &*enrolment.path;
-    Header::of_file(path)?;
+    let (is_new, path) = (enrolments.add(enrolment)?, &*enrolment.path);
     let follow = || {
-        schema::check_supported(&crate::sqlite::open(path)?)?;
+        if !enrolment.options.keeps_mode {
+            checkpoint::switch_to_wal(path)?;
+        }
         mirror::remove(&enrolment.mirror_folder(journal))?;
-        Follower::attach(journal, enrolment, Live::open(path)?, with_base, stop)?.close()
+        Follower::attach(journal, enrolment, Purpose::Enrolment { with_base }, stop)?.close()
     };
-    // The pin is kept until a daemon has its own, so that no commit slips between the two.
-    let _pinned = follow().map_err(|error| error.within(path.display()))?;
+    // The log is held until a daemon holds it, so that no commit slips between the two.
+    let mut _source = None;
+    if is_new {
+        journal.check_active()?;
+        Header::of_file(path)?;
+        _source = Some(follow().map_err(|error| error.within(path.display()))?);
+    }
     enrolments.store(journal)?;
-    service::ask_daemon_until(journal, service::Request::Sync, stop).map(|_| true)
+    service::ask_daemon_until(journal, service::Request::Sync, stop).map(|_| is_new)
+}
+
+/// Enrols a database that a recovery or a promotion puts into service, with the options that it had.
+pub(crate) fn resume(journal: &Journal, path: &Path, id: String, partition: u32, stop: &Stop) -> Result<()> {
+    let (enrolments, path) = (Enrolments::of(journal)?, StoredPath(path.to_owned()));
+    let released = enrolments.released.iter().find(|(other, _)| *other == path).map(|(_, options)| *options);
+    let options = enrolments.find(&path).map(|found| found.options).or(released).unwrap_or_default();
+    add(journal, &Enrolment { path, id, partition, options }, true, stop).map(drop)
 }
 
 /// Journals a database's last commits, and stops capturing it. What the journal holds of it stays.
@@ -64,7 +83,11 @@ pub(crate) fn remove(journal: &Journal, path: &Path, stop: &Stop) -> Result<()> 
 pub(crate) fn release(journal: &Journal, path: &Path, stop: &Stop) -> Result<()> {
     let _changing = Enrolments::lock(journal)?;
     let mut enrolments = Enrolments::of(journal)?;
-    enrolments.remove(path).map_or(Ok(()), |enrolment| let_go(journal, enrolments, &enrolment, stop))
+    let Some(enrolment) = enrolments.remove(path) else { return Ok(()) };
+    if enrolment.options != Options::default() {
+        enrolments.released.push((enrolment.path.clone(), enrolment.options));
+    }
+    let_go(journal, enrolments, &enrolment, stop)
 }
 
 fn let_go(journal: &Journal, mut remaining: Enrolments, enrolment: &Enrolment, stop: &Stop) -> Result<()> {
@@ -77,6 +100,7 @@ fn let_go(journal: &Journal, mut remaining: Enrolments, enrolment: &Enrolment, s
         return Err(error);
     }
     mirror::remove(&enrolment.mirror_folder(journal))?;
+    file::remove_if_present(&enrolment.image_path(journal))?;
     journal.note_end(&enrolment.path, journal.position()?.seq)
 }
 

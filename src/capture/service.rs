@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 use super::Report;
+use super::attach::Purpose;
 use super::enrolment::Enrolments;
 use super::worker::Worker;
 use crate::channel::local_address;
@@ -48,6 +49,7 @@ pub(crate) struct Reply {
 /// The workers of the one process that holds the capture lock.
 struct Crew {
     journal: Journal,
+    purpose: Purpose,
     stop: Stop,
     workers: Mutex<Vec<Worker>>,
     /// Released after the workers have ended.
@@ -61,6 +63,7 @@ impl Crew {
         let is_free = lock.try_lock(0, Mode::Exclusive)?;
         Ok(is_free.then(|| Self {
             journal: journal.clone(),
+            purpose: Purpose::Once,
             stop: stop.clone(),
             workers: Mutex::default(),
             _lock: lock,
@@ -77,7 +80,7 @@ impl Crew {
         workers.retain(|worker| enrolments.contains(&worker.enrolment));
         for enrolment in &enrolments {
             if !workers.iter().any(|worker| worker.enrolment == *enrolment) {
-                workers.push(Worker::start(&self.journal, enrolment, &self.stop)?);
+                workers.push(Worker::start(&self.journal, enrolment, self.purpose, &self.stop)?);
             }
         }
         let answers: Vec<_> = workers.iter().map(|worker| worker.drain(saves)).collect();
@@ -198,7 +201,7 @@ pub(crate) fn stop(journal: &Journal) -> Result<Option<Reply>> {
 pub(crate) fn run(journal: &Journal, stop: &Stop) -> Result<()> {
     let crew = match reach(journal, Request::Show, stop)? {
         Reached::Daemon(reply) => fail!(Failed, "capture is already running, as process {}", reply.process),
-        Reached::Nobody(crew) => crew,
+        Reached::Nobody(crew) => Crew { purpose: Purpose::Daemon, ..crew },
     };
     let (path, (address, _folder)) =
         (journal.config_path(SOCKET_FILE), local_address(&journal.config_path(""), SOCKET_FILE)?);

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use super::print::{self, Out};
 use super::{background, stop_on_signals};
-use crate::capture::enrolment::Enrolment;
+use crate::capture::enrolment::{Enrolment, Options};
 use crate::capture::service::{self, Request};
 use crate::capture::{self, first_error};
 use crate::error::Result;
@@ -37,6 +37,15 @@ enum Action {
         /// Journal only later commits. A copy must then come from a backup
         #[arg(long)]
         no_base: bool,
+        /// Leave its journal mode as it is. Outside WAL mode, commits may be merged
+        #[arg(long)]
+        keep_mode: bool,
+        /// Stop its writers for a moment when capture needs a pause that does not come. They need a busy timeout
+        #[arg(long)]
+        lock_writers: bool,
+        /// Keep a connection open, so that no short connection is missed. The application can then not leave WAL mode
+        #[arg(long)]
+        hold_open: bool,
     },
     /// Journal a database's last commits, stop capturing it and delete its mirror
     Remove {
@@ -67,9 +76,10 @@ impl super::Command for Arguments {
     fn run(self, site: &Site) -> anyhow::Result<()> {
         let journal = &site.journal()?;
         match self.action {
-            Action::Add { db, partition, id, no_base } => {
-                let path = StoredPath(file::resolve(&db)?);
-                let enrolment = Enrolment { path, id: id.unwrap_or_default(), partition: partition.unwrap_or(0) };
+            Action::Add { db, partition, id, no_base, keep_mode, lock_writers, hold_open } => {
+                let (path, id) = (StoredPath(file::resolve(&db)?), id.unwrap_or_default());
+                let options = Options { keeps_mode: keep_mode, locks_writers: lock_writers, holds_open: hold_open };
+                let enrolment = Enrolment { path, id, partition: partition.unwrap_or(0), options };
                 let is_new = capture::add(journal, &enrolment, !no_base, &stop_on_signals()?)?;
                 log::info!("{} is {}", enrolment.path.display(), if is_new { "enrolled" } else { "already enrolled" });
             }
@@ -112,6 +122,9 @@ fn show(journal: &Journal, as_json: bool) -> Result<()> {
         [database.path.clone(), database.state.into(), last, database.partition.to_string(), database.id.clone()]
     };
     out.table(["DATABASE", "STATE", "LAST SEQ", "PARTITION", "ID"], capture.databases.iter().map(row))?;
+    for database in &capture.databases {
+        database.notes.iter().try_for_each(|note| out.field("Note", format_args!("{}: {note}", database.path)))?;
+    }
     capture
         .databases
         .iter()

@@ -82,15 +82,10 @@ impl Journal {
 impl Appender {
     /// Appends a body that a builder made. It then survives `kill -9`, and after a sync a power cut.
     pub fn append(&mut self, body: &[u8]) -> Result<Position> {
-        self.append_or_wait(body, || Ok(()))
-    }
-
-    /// Appends, and calls `before_waiting` if the journal makes its writers wait.
-    pub(crate) fn append_or_wait(&mut self, body: &[u8], before_waiting: impl Fn() -> Result<()>) -> Result<Position> {
         loop {
             match self.try_append(body)? {
                 Ok((position, _)) => return self.keep_sync_interval().map(|()| position),
-                Err(cause) => before_waiting().and_then(|()| self.wait(&cause))?,
+                Err(cause) => self.wait(&cause)?,
             }
         }
     }

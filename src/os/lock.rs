@@ -7,7 +7,7 @@ use std::os::fd::AsRawFd;
 use super::file::NamedFile;
 use crate::error::{IoContext, Result};
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Mode {
     Shared,
     Exclusive,
@@ -49,6 +49,16 @@ impl NamedFile {
             Err(cause) if matches!(cause.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => Ok(false),
             outcome => outcome.map(|_| true).cannot("lock", &self.path),
         }
+    }
+
+    /// How the byte is locked, other than through this open file.
+    pub(crate) fn holder(&self, byte: u64) -> Result<Mode> {
+        let found = self.lock_call(libc::F_OFD_GETLK, byte, Mode::Exclusive).cannot("test a lock on", &self.path)?;
+        Ok(match found.l_type.into() {
+            libc::F_RDLCK => Mode::Shared,
+            libc::F_WRLCK => Mode::Exclusive,
+            _ => Mode::Unlocked,
+        })
     }
 
     /// Whether the byte is locked, other than by this process's own POSIX locks, such as SQLite's.

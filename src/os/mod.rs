@@ -12,7 +12,7 @@ pub(crate) mod watch;
 use std::collections::HashMap;
 use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, LazyLock, Mutex, PoisonError};
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, poll};
@@ -43,6 +43,11 @@ impl Stop {
             std::thread::sleep(left.min(STOP_CHECK));
         }
     }
+}
+
+/// Takes a mutex whose contents stay sound if a holder panics.
+pub(crate) fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Bytes from the kernel's random source.
@@ -123,7 +128,7 @@ pub(crate) fn user_name(user: u32) -> String {
         let found = nix::unistd::User::from_uid(user.into()).ok().flatten();
         found.map_or_else(|| user.to_string(), |found| found.name)
     };
-    NAMES.lock().unwrap_or_else(PoisonError::into_inner).entry(user).or_insert_with(look_up).clone()
+    locked(&NAMES).entry(user).or_insert_with(look_up).clone()
 }
 
 /// A random number that is never zero.

@@ -3,14 +3,13 @@
 use super::Run;
 use super::database::{Database, Kind};
 use super::stamps::Start;
-use crate::capture::{self, enrolment::Enrolment};
+use crate::capture;
 use crate::error::{Result, fail};
 use crate::journal::Bound;
 use crate::site::Durability;
 use crate::site::maintenance::Terms;
 use crate::site::root::{Handover, Restored};
 use crate::sqlite::target;
-use crate::stored::StoredPath;
 
 pub(super) fn end_asked_for(run: &Run<'_>) -> String {
     run.control.ends().iter().map(Bound::to_string).collect::<Vec<_>>().join(" ")
@@ -43,8 +42,7 @@ pub(super) fn hand_over(database: &mut Database, run: &Run<'_>) -> Result<()> {
         if database.kind == Some(Kind::Sqlite) {
             target::disown(&database.path)?;
             let Some((id, partition)) = enrolment else { return Ok(()) };
-            let enrolment = Enrolment { path: StoredPath(database.path.clone()), id, partition };
-            return capture::add(&run.site.journal()?, &enrolment, true, run.stop).map(drop);
+            return capture::resume(&run.site.journal()?, &database.path, id, partition, run.stop);
         }
         let (paths, mut session): (Vec<_>, _) =
             (database.files()?.iter().map(|file| file.path().to_owned()).collect(), database.session(run.stop)?);

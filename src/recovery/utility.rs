@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use serde::Serialize;
 
 use super::database::{Database, Kind};
-use crate::capture::{self, enrolment::Enrolment};
+use crate::capture;
 use crate::change::{FileSpec, ObjectKind, Time};
 use crate::error::{IoContext, Result, fail};
 use crate::os::Stop;
@@ -224,8 +224,7 @@ impl Database {
             (None, true) => {
                 let (id, partition) = known.unwrap_or_default();
                 target::disown(&self.path)?;
-                capture::add(&journal, &Enrolment { path: StoredPath(self.path.clone()), id, partition }, true, stop)
-                    .map(drop)
+                capture::resume(&journal, &self.path, id, partition, stop)
             }
             _ => Ok(()),
         }
@@ -294,7 +293,7 @@ pub(super) fn create_sqlite(path: &Path, schema: &str, mode: Option<u32>) -> Res
         if !connection.is_autocommit() {
             fail!(Usage, "the schema begins a transaction, and does not commit it");
         }
-        sqlite::live::ensure_wal_mode(&connection)?;
+        sqlite::ensure_wal_mode(&connection)?;
         connection.close().map_err(|(_, cause)| cause)?;
         NamedFile::read_write(&draft)?.sync()?;
         target::set_leftovers_aside(path)?;

@@ -116,7 +116,7 @@ pub(super) fn answer(
     stop: &Stop,
 ) -> Result<()> {
     let directory = Directory::of(site)?;
-    let Enrolment { path, id, partition: home } = called_for(site, &directory, greeting)?;
+    let Enrolment { path, id, partition: home, .. } = called_for(site, &directory, greeting)?;
     let export = directory.links_of(&path, Direction::Out).find(|link| link.node == greeting.from.0);
     let (connection, mut tables) = (&crate::sqlite::open(&path)?, Vec::new());
     loop {

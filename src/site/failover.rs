@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::{RecordFile, Site};
-use crate::capture::enrolment::{Enrolment, Enrolments};
+use crate::capture::enrolment::Enrolments;
 use crate::capture::{self, service};
 use crate::change::{HistoryId, Position, Time, standing};
 use crate::error::{Result, fail};
@@ -140,12 +140,7 @@ impl Site {
             target::disown(&copy.path)?;
             match Enrolments::of(&journal)?.find(&copy.path) {
                 Some(_) => capture::first_error(service::sync(&journal, stop)?)?,
-                None => drop(capture::add(
-                    &journal,
-                    &Enrolment { path: copy.path.clone(), id: String::new(), partition: 0 },
-                    true,
-                    stop,
-                )?),
+                None => capture::resume(&journal, &copy.path, String::new(), 0, stop)?,
             }
         }
         received.iter().try_for_each(|(path, _)| file::rename(path, &path.with_extension(PROMOTED)))?;

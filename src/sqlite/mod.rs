@@ -9,16 +9,18 @@ pub(crate) mod guard;
 pub(crate) mod keyed;
 pub(crate) mod layout;
 pub(crate) mod ledger;
-pub(crate) mod live;
 mod math;
 pub(crate) mod merge;
 pub(crate) mod merge_rows;
 pub(crate) mod pages;
+pub(crate) mod patch;
 mod record;
+pub(crate) mod rollback;
 pub(crate) mod rows;
 pub(crate) mod schema;
 pub(crate) mod target;
 pub(crate) mod wal;
+pub(crate) mod wal_index;
 
 use std::path::Path;
 
@@ -28,13 +30,16 @@ use rusqlite::{Connection, ErrorCode, OpenFlags};
 
 pub(crate) use self::rows::Parameter;
 use crate::change::{Encoding, Value};
-use crate::error::{Error, ErrorKind, IoContext, Result};
+use crate::error::{Error, ErrorKind, IoContext, Result, fail};
 use crate::os::file;
 
 /// The toolkit's own tables in a user's database have names that start with this. They are never journaled.
 const OWN_PREFIX: &str = "_rollforward";
 /// The files that SQLite keeps beside a database.
 pub(crate) const COMPANIONS: [&str; 3] = ["-wal", "-shm", "-journal"];
+/// One of the bytes of a database that SQLite locks shared in order to read, and exclusively before it writes to the
+/// file. In WAL mode a connection holds it for as long as it is open.
+pub(crate) const READER_BYTE: u64 = 0x4000_0002;
 
 impl From<rusqlite::Error> for Error {
     fn from(cause: rusqlite::Error) -> Self {
@@ -63,6 +68,17 @@ impl From<rusqlite::Error> for Error {
 pub(crate) fn open(path: &Path) -> Result<Connection> {
     let path = std::path::absolute(path).cannot("resolve", path)?;
     equip(Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX)?)
+}
+
+/// Puts a database into WAL mode, and says whether it was in another.
+pub(crate) fn ensure_wal_mode(connection: &Connection) -> Result<bool> {
+    if ask::<String>(connection, "PRAGMA journal_mode")? == "wal" {
+        return Ok(false);
+    }
+    match ask::<String>(connection, "PRAGMA journal_mode=WAL")?.as_str() {
+        "wal" => Ok(true),
+        mode => fail!(Unsupported, "it cannot be put into WAL mode, and stays in {mode} mode"),
+    }
 }
 
 /// Removes a database and its companions, as far as they exist.

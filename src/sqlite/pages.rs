@@ -1,7 +1,7 @@
 //! A database as numbered pages, and the header on its first page.
 
 use std::path::Path;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use byteorder::{BE, ByteOrder};
 
@@ -12,7 +12,7 @@ use crate::os::file::NamedFile;
 pub(crate) const MAGIC: &[u8; 16] = b"SQLite format 3\0";
 pub(crate) const HEADER_BYTES: usize = 100;
 
-pub(crate) type Page = Rc<[u8]>;
+pub(crate) type Page = Arc<[u8]>;
 pub(crate) type PageSet = foldhash::HashSet<u32>;
 
 /// One state of a database. Pages are numbered from 1.
@@ -33,7 +33,7 @@ pub(super) fn corrupt(page: u32) -> Error {
 /// Reads a page's worth of bytes. SQLite reads zeros beyond the end of a file, and so does this.
 pub(crate) fn read_page(file: &NamedFile, offset: u64, page_size: u32) -> Result<Page> {
     let mut page: Page = std::iter::repeat_n(0, page_size as usize).collect();
-    file.read_padded_at(Rc::make_mut(&mut page), offset)?;
+    file.read_padded_at(Arc::make_mut(&mut page), offset)?;
     Ok(page)
 }
 
@@ -56,6 +56,13 @@ pub(crate) struct Header {
     pub(crate) auto_vacuum: u8,
     pub(crate) user_version: i32,
     pub(crate) application_id: i32,
+    pub(crate) is_wal: bool,
+    /// Outside WAL mode it counts commits, or under exclusive locking the times that the lock was taken.
+    pub(crate) change_counter: u32,
+    /// The size of the database in pages, if the header can be trusted for it.
+    pub(crate) count: Option<u32>,
+    /// The release of SQLite that last wrote the header, such as 3040001.
+    pub(crate) writer_version: u32,
 }
 
 impl Header {
@@ -80,7 +87,18 @@ impl Header {
             auto_vacuum: if word(52) == 0 { 0 } else { 1 + u8::from(word(64) != 0) },
             user_version: word(60) as i32,
             application_id: word(68) as i32,
+            is_wal: bytes[19] == 2,
+            change_counter: word(24),
+            count: Some(word(28)).filter(|&count| count > 0 && word(24) == word(92)),
+            writer_version: word(96),
         })
+    }
+
+    /// `None` if the file is empty.
+    pub(crate) fn read(file: &NamedFile) -> Result<Option<Self>> {
+        let mut bytes = [0; HEADER_BYTES];
+        let count = file.read_padded_at(&mut bytes, 0)?;
+        (count > 0).then(|| Self::parse(&bytes[..count])).transpose()
     }
 
     /// The header of the file at `path`, or `None` if the file is empty.
@@ -90,10 +108,21 @@ impl Header {
         if !std::fs::metadata(path).cannot("open", path)?.is_file() {
             fail!(Unsupported, "{} is not an SQLite database: it is not a regular file", path.display());
         }
-        let mut bytes = [0; HEADER_BYTES];
-        let count = NamedFile::read_only(path)?.read_padded_at(&mut bytes, 0)?;
-        (count > 0).then(|| Self::parse(&bytes[..count]).map_err(|error| error.within(path.display()))).transpose()
+        Self::read(&NamedFile::read_only(path)?).map_err(|error| error.within(path.display()))
     }
+}
+
+/// The only page of a database with nothing in it, which is what SQLite takes an empty file for.
+pub(crate) fn blank_page(geometry: Geometry) -> Vec<u8> {
+    let (page_size, mut page) = (geometry.page_size, vec![0; geometry.page_size as usize]);
+    page[..16].copy_from_slice(MAGIC);
+    BE::write_u16(&mut page[16..], (page_size | page_size >> 16) as u16);
+    page[18..24].copy_from_slice(&[1, 1, (page_size as usize - geometry.usable_bytes) as u8, 64, 32, 32]);
+    BE::write_u32(&mut page[56..], geometry.encoding as u32 - Encoding::Utf8 as u32 + 1);
+    // A leaf of a table with no cells.
+    page[HEADER_BYTES] = 13;
+    BE::write_u16(&mut page[HEADER_BYTES + 5..], geometry.usable_bytes as u16);
+    page
 }
 
 /// A page size as 16 bits hold it.

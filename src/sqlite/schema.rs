@@ -7,8 +7,8 @@ use rusqlite::Connection;
 
 use super::btree::{Cursor, Side};
 use super::layout::Layout;
-use super::pages::{PageSet, corrupt};
-use super::{OWN_PREFIX, ask_all, ddl, has_prefix, owned_value, record};
+use super::pages::{PageSet, Pages, corrupt};
+use super::{OWN_PREFIX, ddl, has_prefix, record};
 use crate::change::{Identity, Object, ObjectKind, Value};
 use crate::error::{Error, Result, error};
 
@@ -194,17 +194,10 @@ fn parse_entry(rowid: i64, fields: &[Value<'_>]) -> Result<Option<Entry>> {
     Ok(Some(Entry { rowid, root, kind, name: text(1)?, table: text(2)?, sql: text(4)? }))
 }
 
-/// Checks that a copy of a database can be built and written. It changes nothing.
-pub(crate) fn check_supported(connection: &Connection) -> Result<()> {
-    let sql = "SELECT rowid, * FROM sqlite_schema ORDER BY name<>'sqlite_sequence', type<>'table'";
-    let read = |row: &rusqlite::Row<'_>| {
-        Ok((row.get(0)?, (1..=5).map(|index| row.get_ref(index).map(owned_value)).collect::<Result<Vec<_>, _>>()?))
-    };
-    let entries = ask_all(connection, sql, [], read)?
-        .into_iter()
-        .filter_map(|(rowid, fields)| parse_entry(rowid, &fields).transpose());
-    let entries = entries.collect::<Result<Vec<_>>>()?;
-    try_creating(&entries.iter().map(Entry::object).filter(ddl::owns_pages).collect::<Vec<_>>())
+/// Checks that a copy of a database can be built and written.
+pub(crate) fn check_supported(pages: &dyn Pages) -> Result<()> {
+    let (side, nothing) = (Side { pages, geometry: pages.header()?.geometry }, Schema::default());
+    Schema::read(side, &nothing)?.unsupported_since(&nothing).into_iter().next().map_or(Ok(()), Err)
 }
 
 /// Creates tables and indexes in a scratch database, which has none of the application's functions or collations.

@@ -14,9 +14,8 @@ use rusqlite::backup::{Backup, StepResult};
 use rusqlite::{Connection, OptionalExtension};
 
 use super::apply::Applier;
-use super::live::ensure_wal_mode;
 use super::pages::Header;
-use super::{ask, ddl};
+use super::{ask, ddl, ensure_wal_mode};
 use crate::change::{Base, Changes, Database, Encoding, Position, Seq, Time, Transaction, standing};
 use crate::error::{IoContext, Result, error, fail};
 use crate::os::Stop;

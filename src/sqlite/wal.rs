@@ -1,25 +1,28 @@
 //! Reading commits from a write-ahead log, as "WAL-mode File Format" lays it out.
 //!
-//! Only frames that the wal-index has published are read. Such a frame that fails its checks is damage, not the
-//! end of the log.
+//! The log is written again from its start from time to time, with a new salt. Each such pass is a *generation*, and a
+//! [`Log`] reads one. A frame is valid if it has the salt, and its checksum continues that of the frame before.
+//!
+//! SQLite before 3.50.2 can commit *bare* frames, whose salt and checksum are zero, after it has rolled back pages
+//! that it had written twice. They are valid too, and the chain of checksums starts again after them.
 
-use byteorder::{BE, ByteOrder, LE, NativeEndian};
-use foldhash::HashMap;
+use std::sync::Arc;
 
-use super::pages::{Page, PageSet, Pages, corrupt, page_size_from, read_page};
+use byteorder::{BE, ByteOrder, LE};
+
+use super::patch::{Patch, Spill};
 use crate::change::WalMark;
-use crate::error::{Result, error, fail};
+use crate::error::Result;
 use crate::os::file::NamedFile;
-use crate::stored::agrees;
+use crate::stored::{agrees, checksum as hash};
 
+/// The lowest bit says whether checksums read words as big-endian.
+const MAGIC: u32 = 0x377f_0682;
 const HEADER_BYTES: u64 = 32;
-const FRAME_HEADER_BYTES: usize = 24;
-const INDEX_VERSION: u32 = 3_007_000;
-const READ_BYTES: usize = 256 << 10;
-/// How much of one commit is kept in memory. The rest is read from the log again.
-const HELD_MAX_BYTES: usize = 1 << 20;
+pub(super) const FRAME_HEADER_BYTES: usize = 24;
+const READ_MAX_BYTES: usize = 256 << 10;
 
-fn checksum<Order: ByteOrder>([mut first, mut second]: [u32; 2], bytes: &[u8]) -> [u32; 2] {
+pub(super) fn checksum<Order: ByteOrder>([mut first, mut second]: [u32; 2], bytes: &[u8]) -> [u32; 2] {
     for pair in bytes.chunks_exact(8) {
         first = first.wrapping_add(Order::read_u32(pair)).wrapping_add(second);
         second = second.wrapping_add(Order::read_u32(&pair[4..])).wrapping_add(first);
@@ -27,55 +30,34 @@ fn checksum<Order: ByteOrder>([mut first, mut second]: [u32; 2], bytes: &[u8]) -
     [first, second]
 }
 
-fn words<Order: ByteOrder>(bytes: &[u8]) -> [u32; 2] {
+pub(super) fn words<Order: ByteOrder>(bytes: &[u8]) -> [u32; 2] {
     [Order::read_u32(bytes), Order::read_u32(&bytes[4..])]
 }
 
-/// The header of the wal-index: what SQLite has published.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Index {
-    page_size: u32,
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct LogHeader {
+    pub(crate) page_size: u32,
     is_big_endian: bool,
-    /// Changes whenever the log starts again from its beginning.
-    salt: [u8; 8],
-    /// The last commit.
-    pub(crate) end: WalMark,
-    /// How many frames are in the database file.
-    pub(crate) backfilled: u32,
-    /// How many may be.
-    pub(crate) attempted: u32,
+    /// How often the connection that wrote the header had started the log again.
+    pub(crate) restarts: u32,
+    /// A restart adds one to the first word, and draws the second at random.
+    pub(crate) salt: [u32; 2],
+    checksum: [u32; 2],
 }
 
-impl Index {
-    /// `None` while a writer is changing the header, or after one died doing so.
-    pub(super) fn read(shm: &NamedFile) -> Result<Option<Self>> {
-        let mut bytes = [0; 136];
-        shm.read_padded_at(&mut bytes, 0)?;
-        let word = |offset: usize| NativeEndian::read_u32(&bytes[offset..]);
-        let is_whole = bytes[..48] == bytes[48..96]
-            && checksum::<NativeEndian>([0, 0], &bytes[..40]) == words::<NativeEndian>(&bytes[40..]);
-        if !is_whole || bytes[12] == 0 {
-            return Ok(None);
-        }
-        if word(0) != INDEX_VERSION {
-            fail!(Unsupported, "{} has version {}, which is unknown", shm.path.display(), word(0));
-        }
-        Ok(Some(Self {
-            page_size: page_size_from(NativeEndian::read_u16(&bytes[14..])),
-            is_big_endian: bytes[13] != 0,
-            salt: std::array::from_fn(|index| bytes[32 + index]),
-            end: WalMark { frame: word(16), checksum: words::<NativeEndian>(&bytes[24..]) },
-            backfilled: word(96),
-            attempted: word(128),
-        }))
-    }
-
-    pub(crate) fn is_backfilled(&self) -> bool {
-        self.backfilled >= self.end.frame
-    }
-
-    pub(crate) fn size_bytes(&self) -> u64 {
-        u64::from(self.end.frame) * self.frame_bytes() as u64
+impl LogHeader {
+    /// `None` if the log is empty, or SQLite would take it to be.
+    pub(crate) fn read(file: &NamedFile) -> Result<Option<Self>> {
+        let mut bytes = [0; HEADER_BYTES as usize];
+        file.read_padded_at(&mut bytes, 0)?;
+        let (magic, [page_size, restarts]) = (BE::read_u32(&bytes), words::<BE>(&bytes[8..]));
+        let (salt, checksum) = (words::<BE>(&bytes[16..]), words::<BE>(&bytes[24..]));
+        let header = Self { page_size, is_big_endian: magic & 1 == 1, restarts, salt, checksum };
+        let is_valid = magic & !1 == MAGIC
+            && page_size.is_power_of_two()
+            && (512..=1 << 16).contains(&page_size)
+            && agrees(checksum, header.extend([0, 0], &bytes[..24]));
+        Ok(is_valid.then_some(header))
     }
 
     fn frame_bytes(&self) -> usize {
@@ -86,141 +68,153 @@ impl Index {
         HEADER_BYTES + u64::from(frame - 1) * self.frame_bytes() as u64
     }
 
-    fn checksum(&self, seed: [u32; 2], bytes: &[u8]) -> [u32; 2] {
+    fn extend(&self, seed: [u32; 2], bytes: &[u8]) -> [u32; 2] {
         if self.is_big_endian { checksum::<BE>(seed, bytes) } else { checksum::<LE>(seed, bytes) }
     }
 }
 
-enum Frame {
-    Held(Page),
-    At(u64),
-}
-
-/// The pages that one or more commits wrote.
-#[derive(Default)]
-pub(crate) struct Commits {
-    frames: HashMap<u32, Frame>,
-    /// The size of the database afterwards, in pages; 0 if there was no commit.
+struct Frame<'a> {
+    page_number: u32,
+    /// The size of the database in pages if the frame ends a commit, and else 0.
     count: u32,
+    page: &'a [u8],
+    /// No checksum vouches for it: it is bare, or follows one that is.
+    is_unchecked: bool,
+    is_bare: bool,
 }
 
-impl Commits {
-    pub(crate) fn dirty(&self) -> PageSet {
-        self.frames.keys().copied().filter(|&page| page <= self.count).collect()
-    }
+/// The commits that lie ahead of a reader.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Ahead {
+    /// The last frame of the last one.
+    pub(crate) end: u32,
+    /// The repeats of a commit's last frame, with which SQLite may pad the log, are not counted.
+    pub(crate) commits: u32,
 }
 
-/// A state of the database: commits on top of an earlier state.
-pub(crate) struct Overlay<'a> {
-    commits: &'a Commits,
-    log: &'a Log,
-    below: Option<&'a dyn Pages>,
-}
-
-impl Pages for Overlay<'_> {
-    fn count(&self) -> u32 {
-        self.below.filter(|_| self.commits.count == 0).map_or(self.commits.count, Pages::count)
-    }
-
-    fn page(&self, number: u32) -> Result<Page> {
-        match self.commits.frames.get(&number) {
-            Some(Frame::Held(page)) => Ok(page.clone()),
-            Some(Frame::At(offset)) => read_page(&self.log.file, *offset, self.log.index.page_size),
-            None => self.below.ok_or_else(|| corrupt(number))?.page(number),
-        }
-    }
-}
-
-/// A log that is being followed. Its reader must keep SQLite from overwriting frames that are still unread.
 pub(crate) struct Log {
-    pub(super) file: NamedFile,
-    /// What was published at the last look.
-    pub(crate) index: Index,
-    /// The last commit that was read.
+    file: Arc<NamedFile>,
+    pub(crate) header: LogHeader,
+    /// The last frame that was read.
     pub(crate) mark: WalMark,
+    is_after_bare: bool,
+    /// The frames up to here are known to be committed.
+    pub(crate) end: u32,
     /// Frames that were read ahead, and how many bytes of them have been used.
     buffer: Vec<u8>,
     used_bytes: usize,
 }
 
 impl Log {
-    pub(super) fn new(file: NamedFile) -> Self {
-        Self { file, index: Index::default(), mark: WalMark::default(), buffer: Vec::new(), used_bytes: 0 }
+    pub(crate) fn new(file: Arc<NamedFile>, header: LogHeader) -> Self {
+        let mark = WalMark { frame: 0, checksum: header.checksum };
+        Self { file, header, mark, is_after_bare: false, end: 0, buffer: Vec::new(), used_bytes: 0 }
     }
 
-    /// A log with no wal-index, all of whose frames count as published.
-    #[cfg(any(test, fuzzing))]
-    pub(crate) fn unindexed(file: NamedFile, page_size: u32) -> Result<Self> {
-        let mut index = Index { page_size, ..Index::default() };
-        file.read_at(&mut index.salt, 16)?;
-        index.end.frame = (file.size_bytes()?.saturating_sub(HEADER_BYTES) / index.frame_bytes() as u64) as u32;
-        Ok(Self { index, ..Self::new(file) })
-    }
-
-    /// Takes note of what has been published.
-    pub(super) fn refresh(&mut self, index: Index) -> Result<()> {
-        if index.salt != self.index.salt {
-            (self.mark, self.used_bytes) = (WalMark::default(), self.buffer.len());
-        }
-        self.index = index;
-        if index.end.frame < self.mark.frame {
-            fail!(Damage, "{} has lost commits that it had published", self.file.path.display());
-        }
+    /// Passes over all frames up to a commit that the wal-index names.
+    pub(crate) fn skip_to(&mut self, mark: WalMark) -> Result<()> {
+        let mut header = [0; FRAME_HEADER_BYTES];
+        self.file.read_padded_at(&mut header, self.header.offset_of(mark.frame))?;
+        (self.mark, self.end, self.is_after_bare) = (mark, mark.frame, header[8..] == [0; 16]);
+        self.used_bytes = self.buffer.len();
         Ok(())
     }
 
     pub(crate) fn has_unread(&self) -> bool {
-        self.mark.frame < self.index.end.frame
+        self.mark.frame < self.end
     }
 
-    /// Whether `mark` is a commit of the log as it is now.
-    pub(super) fn holds(&self, mark: WalMark) -> Result<bool> {
-        if !(1..=self.index.end.frame).contains(&mark.frame) {
-            return Ok(false);
+    /// Whether the reader stands at this commit of the wal-index.
+    pub(crate) fn is_at(&self, mark: WalMark) -> bool {
+        self.mark.frame == mark.frame && (self.is_after_bare || self.mark.checksum == mark.checksum)
+    }
+
+    /// A second reader at the same place, which may go up to frame `end`.
+    fn fork(&self, end: u32) -> Self {
+        Self { mark: self.mark, is_after_bare: self.is_after_bare, end, ..Self::new(self.file.clone(), self.header) }
+    }
+
+    /// `None` at the end, or if the next frame is not valid.
+    fn next_frame(&mut self) -> Result<Option<Frame<'_>>> {
+        let frame_bytes = self.header.frame_bytes();
+        if self.used_bytes == self.buffer.len() {
+            // Most looks past the known end find nothing, so reads start small.
+            let wanted = (self.buffer.capacity() * 4).clamp(frame_bytes, READ_MAX_BYTES) / frame_bytes;
+            self.buffer.resize(wanted.min(self.end.saturating_sub(self.mark.frame) as usize) * frame_bytes, 0);
+            let offset = self.header.offset_of(self.mark.frame.saturating_add(1));
+            let found_bytes = self.file.read_padded_at(&mut self.buffer, offset)?;
+            self.buffer.truncate(found_bytes - found_bytes % frame_bytes);
+            self.used_bytes = 0;
         }
+        let Some(frame) = self.buffer[self.used_bytes..].get(..frame_bytes) else { return Ok(None) };
+        let (header, page) = frame.split_at(FRAME_HEADER_BYTES);
+        let ([page_number, count], stored) = (words::<BE>(header), words::<BE>(&header[16..]));
+        let computed = self.header.extend(self.header.extend(self.mark.checksum, &header[..8]), page);
+        let is_bare = header[8..] == [0; 16];
+        let is_chained =
+            words::<BE>(&header[8..]) == self.header.salt && (self.is_after_bare || agrees(stored, computed));
+        if page_number == 0 || !(is_bare || is_chained) {
+            return Ok(None);
+        }
+        let is_unchecked = is_bare || self.is_after_bare;
+        self.mark = WalMark { frame: self.mark.frame + 1, checksum: if is_bare { computed } else { stored } };
+        (self.is_after_bare, self.used_bytes) = (is_bare, self.used_bytes + frame_bytes);
+        Ok(Some(Frame { page_number, count, page, is_unchecked, is_bare }))
+    }
+
+    /// The next commit before the end. `None` if it has been overwritten or is damaged; the reader is then useless.
+    pub(crate) fn read_commit(&mut self, spill: &mut Spill) -> Result<Option<Patch>> {
+        let (mut patch, mut is_unchecked) = (Patch::default(), false);
+        while let Some(frame) = self.next_frame()? {
+            patch.insert(frame.page_number, frame.page, spill)?;
+            is_unchecked |= frame.is_unchecked;
+            if frame.count != 0 {
+                patch.count = frame.count;
+                // A new generation writes its header before any frame.
+                let is_sound = !is_unchecked || LogHeader::read(&self.file)? == Some(self.header);
+                return Ok(is_sound.then_some(patch));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Whether `mark` lies ahead in this generation.
+    pub(crate) fn leads_to(&self, mark: WalMark) -> Result<bool> {
+        let mut reader = self.fork(self.end.min(mark.frame));
+        while reader.next_frame()?.is_some() {}
+        Ok(reader.mark == mark)
+    }
+
+    /// Finds the commits after the mark by their checksums, up to frame `limit`. The wal-index vouches for the frames up
+    /// to `published`.
+    pub(crate) fn look_ahead(&self, published: u32, limit: u32) -> Result<Ahead> {
+        let mut reader = self.fork(limit);
+        let mut seen = Ahead { end: self.mark.frame, commits: 0 };
+        let (mut sure, mut frame_number, mut last_commit) = (seen, seen.end, None);
+        while let Some(frame) = reader.next_frame()? {
+            frame_number += 1;
+            let commit = (frame.count != 0).then(|| (frame.page_number, hash(frame.page)));
+            if commit.is_some() {
+                seen = Ahead { end: frame_number, commits: seen.commits + u32::from(commit != last_commit) };
+            }
+            last_commit = commit;
+            // A bare frame may be left from an earlier generation, unless a frame of this one comes after it.
+            if !frame.is_bare || frame_number <= published || self.header.restarts == 0 {
+                sure = seen;
+            }
+        }
+        Ok(sure)
+    }
+
+    /// Once a later generation has begun: whether the file still shows that this one ended at the mark.
+    pub(crate) fn has_ended_at_mark(&self) -> Result<bool> {
+        let (size_bytes, next) = (self.file.size_bytes()?, self.mark.frame + 1);
+        // A size limit may have cut the following commits off.
+        let is_last = size_bytes == self.header.offset_of(next)
+            || (size_bytes >= self.header.offset_of(next + 1) && self.fork(next).next_frame()?.is_none());
+        // The later generation writes upwards, so it has not reached the next frame if it has not reached this one.
         let mut header = [0; FRAME_HEADER_BYTES];
-        self.file.read_padded_at(&mut header, self.index.offset_of(mark.frame))?;
-        Ok(header[8..16] == self.index.salt && words::<BE>(&header[16..]) == mark.checksum)
-    }
-
-    /// Adds the next commit to `commits`. There must be one.
-    pub(crate) fn read_commit(&mut self, commits: &mut Commits) -> Result<()> {
-        let (index, mut mark) = (self.index, self.mark);
-        if mark.frame == 0 {
-            let mut header = [0; HEADER_BYTES as usize];
-            self.file.read_at(&mut header, 0)?;
-            mark.checksum = index.checksum([0, 0], &header[..24]);
-        }
-        while mark.frame < index.end.frame {
-            mark.frame += 1;
-            if self.used_bytes == self.buffer.len() {
-                let frames = (READ_BYTES / index.frame_bytes()).min((index.end.frame - mark.frame) as usize + 1);
-                self.buffer.resize(frames * index.frame_bytes(), 0);
-                self.file.read_at(&mut self.buffer, index.offset_of(mark.frame))?;
-                self.used_bytes = 0;
-            }
-            let (header, page) = self.buffer[self.used_bytes..][..index.frame_bytes()].split_at(FRAME_HEADER_BYTES);
-            self.used_bytes += index.frame_bytes();
-            mark.checksum = index.checksum(index.checksum(mark.checksum, &header[..8]), page);
-            let [number, count] = words::<BE>(header);
-            if header[8..16] != index.salt || !agrees(words::<BE>(&header[16..]), mark.checksum) || number == 0 {
-                break;
-            }
-            let frame = match commits.frames.len() * page.len() < HELD_MAX_BYTES {
-                true => Frame::Held(page.into()),
-                false => Frame::At(index.offset_of(mark.frame) + FRAME_HEADER_BYTES as u64),
-            };
-            commits.frames.insert(number, frame);
-            if count != 0 {
-                (commits.count, self.mark) = (count, mark);
-                return Ok(());
-            }
-        }
-        Err(error!(Damage, "frame {} of {} fails its checks", mark.frame, self.file.path.display()))
-    }
-
-    /// With nothing below, only the dirty pages can be read.
-    pub(crate) fn overlay<'a>(&'a self, commits: &'a Commits, below: Option<&'a dyn Pages>) -> Overlay<'a> {
-        Overlay { commits, log: self, below }
+        self.file.read_padded_at(&mut header, self.header.offset_of(self.mark.frame.max(1)))?;
+        Ok(is_last && words::<BE>(&header[8..]) == self.header.salt && words::<BE>(&header[16..]) == self.mark.checksum)
     }
 }

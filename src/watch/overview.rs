@@ -6,9 +6,9 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::{daemon, within};
-use crate::capture::Report;
 use crate::capture::enrolment::Enrolments;
 use crate::capture::service::{Request, ask_daemon};
+use crate::capture::{Report, WriteMode};
 use crate::change::{HistoryId, Seq, Time};
 use crate::error::Result;
 use crate::journal::control::{Control, Cursor, Stamp, Status, Warning};
@@ -17,6 +17,7 @@ use crate::journal::{Bound, Journal, LogsetNumber, Set};
 use crate::os::user_name;
 use crate::site::Site;
 use crate::site::store::Store;
+use crate::text::counted;
 use crate::text::{local, without_password};
 use crate::transfer::news::News;
 
@@ -150,6 +151,14 @@ pub(crate) struct Captured {
     /// Every commit that is older is in the journal.
     pub(crate) lag_seconds: Option<f64>,
     pub(crate) wal_bytes: u64,
+    pub(crate) mode: WriteMode,
+    pub(crate) commits_may_be_merged: bool,
+    /// How often commits were missed, and then journaled together.
+    pub(crate) catch_ups: u64,
+    pub(crate) lock_writers: bool,
+    pub(crate) hold_open: bool,
+    /// What an operator should know, though it is no trouble.
+    pub(crate) notes: Vec<String>,
     pub(crate) error: Option<String>,
 }
 
@@ -197,6 +206,19 @@ pub(crate) struct Overview {
     pub(crate) sync_daemon: Option<SyncDaemon>,
 }
 
+fn notes_on(report: &Report) -> Vec<String> {
+    let mode = match report.mode {
+        WriteMode::Wal => None,
+        WriteMode::Exclusive => Some("commits may be merged, since the application locks it exclusively".into()),
+        WriteMode::Rollback => Some("commits may be merged, since it is not in WAL mode".into()),
+    };
+    let count = (report.catch_ups > 0)
+        .then(|| format!("{} journaled for missed commits", counted(report.catch_ups, "catch-up")));
+    let advice =
+        report.misses_often.then(|| "commits are often missed; 'jlogsql add --hold-open' prevents that".into());
+    [mode, count, advice].into_iter().flatten().collect()
+}
+
 impl Capture {
     pub(crate) fn of(journal: &Journal) -> Result<Self> {
         let asked = journal.clone();
@@ -220,6 +242,12 @@ impl Capture {
                 last_seq: report.last_seq,
                 lag_seconds: report.current_at.map(|time| Moment(time).age().as_secs_f64()),
                 wal_bytes: report.wal_bytes,
+                mode: report.mode,
+                commits_may_be_merged: report.mode != WriteMode::Wal,
+                catch_ups: report.catch_ups,
+                lock_writers: enrolment.options.locks_writers,
+                hold_open: enrolment.options.holds_open,
+                notes: notes_on(&report),
                 error: report.error.map(|error| error.to_string()),
             }
         });

@@ -86,6 +86,11 @@ pub(super) fn show(out: &mut Out, site: &Overview) -> Result<()> {
             databases(&|database| Some(database.wal_bytes as f64)),
         ),
         (
+            "capture_catch_ups",
+            "How often commits were missed, and then journaled together.",
+            databases(&|database| Some(database.catch_ups as f64)),
+        ),
+        (
             "jlogdup_up",
             "Whether each jlogdup runs without trouble.",
             transfers(&|transfer| flag(transfer.error.is_none())),

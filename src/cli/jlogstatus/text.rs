@@ -110,6 +110,7 @@ fn readers(out: &mut Out, overview: &Overview, is_verbose: bool) -> Result<()> {
         let behind =
             database.lag_seconds.map(|seconds| format!(" , at most {seconds:.1} s behind")).unwrap_or_default();
         out.field("Capture", format_args!("{} , {}{behind}", database.path, database.state))?;
+        database.notes.iter().try_for_each(|note| out.field("Note", format_args!("{}: {note}", database.path)))?;
         database.error.iter().try_for_each(|error| out.field("", error))?;
     }
     transfers(out, &overview.transfers, is_verbose)?;

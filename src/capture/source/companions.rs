@@ -1,0 +1,356 @@
+//! The files beside a live database, opened as they appear, and what the kernel has reported of them.
+//!
+//! An application's last connection removes the log, and its next one makes another, perhaps within a millisecond. An
+//! open descriptor still reaches a removed file, so the thread of [`watch`] opens each one at once, whatever capture is
+//! busy with. It also puts empty files in the place of removed ones, which SQLite ignores until it needs them. They are
+//! never removed here: that would race with a connection that is opening them.
+//!
+//! Closing any descriptor of a file drops the process's POSIX locks on it, which are those of its SQLite connections.
+//! So the database and a wal-index are each opened once, and stay open while they are in place.
+
+use std::collections::VecDeque;
+use std::ffi::OsStr;
+use std::fs::{File, Metadata, OpenOptions};
+use std::io::ErrorKind;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt, fchown};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, Weak};
+use std::thread::{self, Thread};
+use std::time::{Duration, Instant};
+
+use rustix::fs::{AtFlags, CWD, linkat};
+use rustix::process::{Resource, geteuid, getrlimit};
+
+use super::hold;
+use crate::error::{IoContext, Result};
+use crate::os::file::{NamedFile, folder_of, with_suffix};
+use crate::os::locked;
+use crate::os::watch::{self, Listener, ReadFlags, WatchFlags};
+use crate::sqlite::COMPANIONS;
+use crate::sqlite::pages::Header;
+use crate::sqlite::wal_index::IndexFile;
+
+/// The tags of the watches.
+const FOLDER: u8 = 0;
+const DATABASE: u8 = 1;
+const LOG: u8 = 2;
+const INDEX: u8 = 3;
+const NEXT_WRITE: WatchFlags = WatchFlags::MODIFY.union(WatchFlags::ONESHOT);
+
+/// How many removed logs or journals may wait to be read. They take at most a quarter of the process's descriptors.
+const REMOVED_MAX: u64 = 4096;
+/// Whoever removes empty files that SQLite has not used may be about to remove their folder.
+const RECREATE_DELAY: Duration = Duration::from_secs(1);
+
+/// One of the files that have had the log's name, and what happened until it was removed.
+#[derive(Clone, Default)]
+pub(super) struct LogFile {
+    /// They are numbered in order, those that were never opened included.
+    pub(super) number: u64,
+    pub(super) log: Option<Arc<NamedFile>>,
+    pub(super) index: Option<Arc<IndexFile>>,
+    /// Counts writes to the database file.
+    pub(super) writes: u64,
+    /// The last of those that was no checkpoint by this log's last connection: it came before the log had frames, or
+    /// its writer closed the database and left the log in place.
+    pub(super) stray_writes: u64,
+    /// The database's name was given to another file.
+    pub(super) is_replaced: bool,
+    is_begun: bool,
+}
+
+#[derive(Default)]
+struct Seen {
+    removed_logs: VecDeque<LogFile>,
+    current: LogFile,
+    journal: Option<NamedFile>,
+    journal_number: u64,
+    removed_journals: Vec<NamedFile>,
+    has_lost_journal: bool,
+    has_news: bool,
+    create_after: Option<Instant>,
+}
+
+impl Seen {
+    /// Without events, the database may have been written in any way.
+    fn end_log(&mut self, has_lost_events: bool) {
+        let writes = has_lost_events.into();
+        let next = LogFile { number: self.current.number + 1, writes, stray_writes: writes, ..LogFile::default() };
+        let ended = std::mem::replace(&mut self.current, next);
+        let is_unused = ended.index.as_ref().is_some_and(|index| index.file.size_bytes().is_ok_and(|size| size == 0));
+        self.create_after = (is_unused && !ended.is_begun).then(|| Instant::now() + RECREATE_DELAY);
+        self.removed_logs.push_back(ended);
+    }
+}
+
+/// What the one thread at a time that opens files needs.
+struct Opener {
+    database: Arc<NamedFile>,
+    index: Option<Arc<IndexFile>>,
+}
+
+pub(super) struct Companions {
+    path: PathBuf,
+    /// Of the log, its index and the rollback journal.
+    paths: [PathBuf; 3],
+    /// Empty files take the place of removed ones.
+    creates: bool,
+    removed_max: usize,
+    owner: Thread,
+    this: Weak<Self>,
+    seen: Mutex<Seen>,
+    /// Locked before `seen`. `None` once closed.
+    opener: Mutex<Option<Opener>>,
+}
+
+impl Companions {
+    /// Starts watching, and says whether the kernel will report changes. Any of them unparks the calling thread.
+    pub(super) fn watch(database: &Arc<NamedFile>, creates: bool) -> (Arc<Self>, bool) {
+        let path = &database.path;
+        let companions = Arc::new_cyclic(|this| Self {
+            path: path.clone(),
+            paths: COMPANIONS.map(|suffix| with_suffix(path, suffix)),
+            creates,
+            removed_max: getrlimit(Resource::Nofile).current.map_or(REMOVED_MAX, |most| REMOVED_MAX.min(most / 8))
+                as usize,
+            owner: thread::current(),
+            this: this.clone(),
+            seen: Mutex::new(Seen { has_news: true, ..Seen::default() }),
+            opener: Mutex::new(Some(Opener { database: database.clone(), index: None })),
+        });
+        let names = WatchFlags::CREATE | WatchFlags::DELETE | WatchFlags::MOVE;
+        let contents = WatchFlags::MODIFY | WatchFlags::CLOSE_WRITE | WatchFlags::ATTRIB;
+        let has_events = watch::add(folder_of(path), names, &companions, FOLDER)
+            && watch::add(path, contents, &companions, DATABASE);
+        if !has_events {
+            watch::remove(&*companions);
+        }
+        (companions, has_events)
+    }
+
+    /// Stops watching, and closes every file before it returns.
+    pub(super) fn close(&self) {
+        watch::remove(self);
+        *locked(&self.opener) = None;
+        *locked(&self.seen) = Seen::default();
+    }
+
+    /// The log that is in place, with all that has happened so far. Without events, `polls` looks for itself.
+    pub(super) fn current(&self, polls: bool) -> Result<LogFile> {
+        watch::flush();
+        let mut opener = locked(&self.opener);
+        let mut seen = locked(&self.seen);
+        if polls && seen.current.log.as_ref().is_some_and(|log| !log.is_in_place()) {
+            seen.end_log(true);
+        }
+        if !(polls || seen.has_news || seen.current.log.is_none()) {
+            return Ok(seen.current.clone());
+        }
+        drop(seen);
+        let current = opener.as_mut().map_or_else(|| Ok(LogFile::default()), |opener| self.open_files(opener));
+        drop(opener);
+        watch::flush();
+        current
+    }
+
+    /// The log of this number, unless too many came after it. Earlier ones are closed.
+    pub(super) fn numbered(&self, number: u64) -> Option<LogFile> {
+        let mut seen = locked(&self.seen);
+        let earlier = seen.removed_logs.partition_point(|file| file.number < number);
+        let _closed_after_unlocking: Vec<_> = seen.removed_logs.drain(..earlier).collect();
+        let found =
+            Some(seen.removed_logs.front().unwrap_or(&seen.current)).filter(|file| file.number == number).cloned();
+        drop(seen);
+        found
+    }
+
+    /// The log that was in place at the last event.
+    pub(super) fn last(&self) -> LogFile {
+        locked(&self.seen).current.clone()
+    }
+
+    /// The rollback journals that have been removed since the last call, and whether they are all of them.
+    pub(super) fn take_journals(&self) -> (Vec<NamedFile>, bool) {
+        let mut seen = locked(&self.seen);
+        (std::mem::take(&mut seen.removed_journals), !std::mem::take(&mut seen.has_lost_journal))
+    }
+
+    /// The rollback journal that is in place.
+    pub(super) fn journal(&self) -> Result<Option<NamedFile>> {
+        open(&self.paths[2], false)
+    }
+
+    /// Asks for a wake-up at the next write to the log, and perhaps at the next connection's to the index.
+    pub(super) fn wake_on_write(&self, or_to_index: bool) {
+        let Some(this) = self.this.upgrade() else { return };
+        watch::add(&self.paths[0], NEXT_WRITE, &this, LOG);
+        if or_to_index {
+            watch::add(&self.paths[1], NEXT_WRITE, &this, INDEX);
+        }
+    }
+
+    /// Opens what has appeared. A file belongs to a number if no removal is reported between taking the number and
+    /// having opened the file.
+    fn open_files(&self, opener: &mut Opener) -> Result<LogFile> {
+        loop {
+            let mut seen = locked(&self.seen);
+            let (before, journal_number) =
+                (seen.current.clone(), seen.journal.is_none().then_some(seen.journal_number));
+            let may_create = before.log.is_none() && seen.create_after.is_none_or(|after| Instant::now() >= after);
+            seen.has_news = false;
+            drop(seen);
+            // A connection that is closing has removed its index, so one is made only along with a new log.
+            let header = Header::read(&opener.database).ok().flatten();
+            let creates = self.creates && may_create && header.is_some_and(|header| header.is_wal);
+            let model = self.path.metadata().ok();
+            let template = model.as_ref().filter(|_| creates && opener.database.is_in_place());
+            let index = self.open_index(opener, header, template)?.or(before.index);
+            let log = match before.log.clone() {
+                None => open_or_create(&self.paths[0], false, template)?.map(Arc::new),
+                known => known,
+            };
+            let journal = journal_number.map(|_| self.journal()).transpose()?.flatten();
+            let is_empty = |log: &Arc<NamedFile>| log.size_bytes().is_ok_and(|size_bytes| size_bytes == 0);
+            let awaits_frames = before.log.is_none()
+                && log.as_ref().is_some_and(is_empty)
+                && self.this.upgrade().is_some_and(|this| watch::add(&self.paths[0], NEXT_WRITE, &this, LOG));
+            watch::take_events();
+
+            let mut seen = locked(&self.seen);
+            if journal_number == Some(seen.journal_number) {
+                seen.journal = journal;
+            }
+            let excess = seen.removed_logs.len().saturating_sub(self.removed_max);
+            seen.removed_logs.drain(..excess);
+            let current = &mut seen.current;
+            if current.number != before.number {
+                continue;
+            }
+            if awaits_frames && log.as_ref().is_some_and(is_empty) {
+                (current.is_begun, current.stray_writes) = (false, current.writes);
+            } else if before.log.is_none() && log.is_some() {
+                current.is_begun = true;
+            }
+            (current.log, current.index) = (log, index);
+            let current = current.clone();
+            drop(seen);
+            let files = current.log.as_deref().into_iter().chain(current.index.as_deref().map(|index| &index.file));
+            if let Some(model) = model.filter(|_| self.creates) {
+                files.for_each(|file| restyle(file, &model));
+            }
+            return Ok(current);
+        }
+    }
+
+    fn open_index(
+        &self,
+        opener: &mut Opener,
+        header: Option<Header>,
+        template: Option<&Metadata>,
+    ) -> Result<Option<Arc<IndexFile>>> {
+        if !opener.index.as_ref().is_some_and(|index| index.file.is_in_place()) {
+            let opened = match open_or_create(&self.paths[1], true, template) {
+                Ok(file) => file.map(|file| IndexFile { file, is_writable: true }),
+                Err(_) => open(&self.paths[1], false)?.map(|file| IndexFile { file, is_writable: false }),
+            };
+            opener.index = opened.map(Arc::new);
+            opener.index.iter().try_for_each(|index| hold::seize(index, header))?;
+        }
+        Ok(opener.index.clone())
+    }
+}
+
+impl Listener for Companions {
+    fn note(&self, tag: u8, event: ReadFlags, name: &OsStr) -> bool {
+        let is_named = |path: &Path| path.file_name() == Some(name);
+        let is_removal = event.intersects(ReadFlags::DELETE | ReadFlags::MOVED_FROM | ReadFlags::MOVED_TO);
+        let seen = &mut *locked(&self.seen);
+        let current = &mut seen.current;
+        let mut is_news = tag == FOLDER || event.contains(ReadFlags::ATTRIB);
+        match tag {
+            FOLDER if event.contains(ReadFlags::QUEUE_OVERFLOW) => {
+                seen.end_log(true);
+                (seen.journal, seen.has_lost_journal) = (None, true);
+                seen.journal_number += 1;
+            }
+            FOLDER if is_named(&self.path) => current.is_replaced = true,
+            FOLDER if is_named(&self.paths[0]) && is_removal => seen.end_log(!event.contains(ReadFlags::DELETE)),
+            FOLDER if is_named(&self.paths[0]) => current.is_begun = true,
+            FOLDER if is_named(&self.paths[2]) && is_removal => {
+                match seen.journal.take().filter(|_| seen.removed_journals.len() < self.removed_max) {
+                    Some(journal) => seen.removed_journals.push(journal),
+                    None => seen.has_lost_journal = true,
+                }
+                seen.journal_number += 1;
+            }
+            FOLDER if !self.paths.iter().any(|path| is_named(path)) => return false,
+            DATABASE if event.contains(ReadFlags::MODIFY) => {
+                current.writes += 1;
+                if !current.is_begun {
+                    current.stray_writes = current.writes;
+                }
+            }
+            DATABASE if event.contains(ReadFlags::CLOSE_WRITE) => current.stray_writes = current.writes,
+            LOG if event.contains(ReadFlags::MODIFY) => current.is_begun = true,
+            _ => is_news &= !event.contains(ReadFlags::QUEUE_OVERFLOW),
+        }
+        seen.has_news |= is_news;
+        self.owner.unpark();
+        is_news
+    }
+
+    fn react(&self) {
+        // The owner meets the same error at its next look, and reports it.
+        if locked(&self.opener).as_mut().is_some_and(|opener| self.open_files(opener).is_err()) {
+            locked(&self.seen).has_news = true;
+        }
+    }
+}
+
+/// Like SQLite, this follows no symbolic link.
+fn open(path: &Path, writes: bool) -> Result<Option<NamedFile>> {
+    match OpenOptions::new().read(true).write(writes).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK).open(path) {
+        Err(cause) if cause.kind() == ErrorKind::NotFound => Ok(None),
+        outcome => Ok(Some(NamedFile { file: outcome.cannot("open", path)?, path: path.to_owned() })),
+    }
+}
+
+/// With a `template`, a missing file is made like it, if that can be done.
+fn open_or_create(path: &Path, writes: bool, template: Option<&Metadata>) -> Result<Option<NamedFile>> {
+    // The file gets its name last, so that no connection meets it with another owner.
+    let create = |template: &Metadata| {
+        let mut options = OpenOptions::new();
+        let file = options.read(true).write(true).custom_flags(libc::O_TMPFILE).open(folder_of(path))?;
+        imitate(&file, template)?;
+        linkat(CWD, format!("/proc/self/fd/{}", file.as_raw_fd()), CWD, path, AtFlags::SYMLINK_FOLLOW)?;
+        std::io::Result::Ok(())
+    };
+    match (open(path, writes)?, template) {
+        // The application may make it first, or be left to.
+        (None, Some(template)) => {
+            drop(create(template));
+            open(path, writes)
+        }
+        (found, _) => Ok(found),
+    }
+}
+
+/// Gives a file the database's owner and mode, and its group unless that cannot write and cannot be given.
+fn imitate(file: &File, database: &Metadata) -> std::io::Result<()> {
+    match fchown(file, Some(database.uid()), Some(database.gid())) {
+        Err(_) if database.uid() == geteuid().as_raw() && database.mode() & 0o020 == 0 => {}
+        outcome => outcome?,
+    }
+    file.set_permissions(PermissionsExt::from_mode(database.mode() & 0o777))
+}
+
+/// Keeps an empty file usable by whoever may use the database now, as a new one would be.
+fn restyle(companion: &NamedFile, database: &Metadata) {
+    let access = |found: &Metadata| (found.uid(), found.gid(), found.mode() & 0o777);
+    let is_stale = |found: Metadata| found.len() == 0 && found.nlink() == 1 && access(&found) != access(database);
+    if companion.file.metadata().is_ok_and(is_stale) {
+        // Only root and the owner can, and only they made any.
+        drop(imitate(&companion.file, database));
+    }
+}
