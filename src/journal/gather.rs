@@ -39,7 +39,7 @@ impl Gathering<'_> {
             return None;
         }
         let deadline_us = self.deadline_us.load(SeqCst);
-        // A process in another time namespace may have set it.
+        // A process that cannot read the offset of its time namespace may have set it.
         let left_us = deadline_us.checked_sub(uptime_us()).filter(|left_us| *left_us <= DELAY_MAX_US)?;
         if self.timed_us.swap(deadline_us, SeqCst) != deadline_us {
             *kept_us = deadline_us;

@@ -46,7 +46,7 @@ use state::State;
 use crate::change::Position;
 use crate::crypto::Key;
 use crate::error::{IoContext, Result, error};
-use crate::os::shared::Guard;
+use crate::os::mutex::Guard;
 use crate::stored::Document;
 
 /// The folder of the control file, within the journal's folder.

@@ -7,9 +7,10 @@ use std::sync::atomic::{AtomicU64, fence};
 use super::control::Cursor;
 use super::gather::Gathering;
 use crate::error::Result;
-use crate::os::shared::{RobustMutex, Shared, Signal};
+use crate::os::mutex::RobustMutex;
+use crate::os::shared::{Shared, Signal};
 
-const MAGIC: [u8; 8] = *b"RFWDSHM\x01";
+const MAGIC: [u8; 8] = *b"RFWDSHM\x02";
 
 const EPOCH: usize = 0;
 const SETTLED: usize = 1;
@@ -35,13 +36,13 @@ impl State {
     }
 
     /// Guards the tail, the current logset and the control file.
-    pub(super) fn append_mutex(&self) -> &RobustMutex {
-        &self.0.mutexes[0]
+    pub(super) fn append_mutex(&self) -> RobustMutex<'_> {
+        self.0.mutex(0)
     }
 
     /// Held by the one process that is syncing. Never wait for the append mutex with this one held.
-    pub(super) fn sync_mutex(&self) -> &RobustMutex {
-        &self.0.mutexes[1]
+    pub(super) fn sync_mutex(&self) -> RobustMutex<'_> {
+        self.0.mutex(1)
     }
 
     /// Fires after an append or a change of the control file.

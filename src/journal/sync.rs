@@ -73,7 +73,7 @@ impl Journal {
     /// Syncs if the last sync is more than `interval_ms` ago.
     #[inline]
     pub(crate) fn sync_if_due(&self, interval_ms: u64) -> Result<()> {
-        if uptime_ms().saturating_sub(self.state().synced_at_ms().load(Relaxed)) < interval_ms {
+        if uptime_ms().abs_diff(self.state().synced_at_ms().load(Relaxed)) < interval_ms {
             return Ok(());
         }
         self.sync()

@@ -6,6 +6,8 @@ pub(crate) mod file;
 pub(crate) mod lock;
 pub(crate) mod map;
 pub(crate) mod math;
+pub(crate) mod mutex;
+pub(crate) mod process;
 pub(crate) mod shared;
 pub(crate) mod watch;
 
@@ -55,16 +57,21 @@ pub(crate) fn random<const N: usize>() -> Result<[u8; N]> {
     Ok(bytes)
 }
 
+/// The machine's monotonic clock, whatever time namespace this process is in.
+#[inline]
+fn uptime_ns(clock: ClockId) -> u64 {
+    let now = clock_gettime(clock);
+    (now.tv_sec * 1_000_000_000 + now.tv_nsec - process::clock_offset_ns()) as u64
+}
+
 /// Milliseconds since boot: cheap to read, the same in every process, and never set back.
 pub(crate) fn uptime_ms() -> u64 {
-    let now = clock_gettime(ClockId::MonotonicCoarse);
-    now.tv_sec as u64 * 1000 + now.tv_nsec as u64 / 1_000_000
+    uptime_ns(ClockId::MonotonicCoarse) / 1_000_000
 }
 
 /// The same in microseconds, at a little more cost.
 pub(crate) fn uptime_us() -> u64 {
-    let now = clock_gettime(ClockId::Monotonic);
-    now.tv_sec as u64 * 1_000_000 + now.tv_nsec as u64 / 1000
+    uptime_ns(ClockId::Monotonic) / 1000
 }
 
 /// The processor time that this process has used, in user and in system mode.

@@ -3,8 +3,6 @@
 //! The contents mean something only while some process has the file open. A power cut can leave a mutex
 //! locked, so the first opener resets everything.
 
-use std::cell::UnsafeCell;
-use std::marker::PhantomData;
 use std::ops::Deref;
 use std::path::Path;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
@@ -15,6 +13,7 @@ use rustix::thread::futex;
 
 use super::file::NamedFile;
 use super::lock::Mode;
+use super::mutex::{MutexWords, RobustMutex, Token};
 use crate::error::{IoContext, Result, fail};
 
 /// Held by one opener at a time, while it finds out whether it is the first.
@@ -22,27 +21,27 @@ const GATE_BYTE: u64 = 0;
 /// Held shared by every process that has the memory open.
 const PRESENCE_BYTE: u64 = 1;
 
-/// How often a taker tries a mutex before it sleeps: for some tens of microseconds.
-const SPINS_MAX: u32 = 60;
-
+/// Every version of the layout has its words at the same place.
 #[repr(C)]
 pub(crate) struct Memory<const WORDS: usize> {
     magic: AtomicU64,
-    pub(crate) mutexes: [RobustMutex; 2],
+    tokens_issued: AtomicU64,
+    mutexes: [MutexWords; 2],
     pub(crate) signals: [Signal; 3],
     pub(crate) words: [AtomicU64; WORDS],
 }
 
 pub(crate) struct Shared<const WORDS: usize> {
     map: MmapRaw,
-    _presence: NamedFile,
+    token: Token,
+    file: NamedFile,
 }
 
 impl<const WORDS: usize> Shared<WORDS> {
     /// Joins the processes that use `path`. The last byte of `magic` is the version of the layout.
     ///
-    /// The first opener gets the words that were left behind, and may fill in the fresh memory before anyone
-    /// else sees it.
+    /// Processes of different versions never have it open at once. The first opener gets the words that this version
+    /// or an earlier one left behind, and may fill in the fresh memory before anyone else sees it.
     pub(crate) fn open(path: &Path, magic: [u8; 8], first: impl FnOnce(&Memory<WORDS>, &[u64])) -> Result<Self> {
         let magic = u64::from_le_bytes(magic);
         let size_bytes = size_of::<Memory<WORDS>>();
@@ -55,21 +54,29 @@ impl<const WORDS: usize> Shared<WORDS> {
             fail!(Damage, "{} was cut short while in use; stop the programs that use it", path.display());
         }
         let map = MmapOptions::new().len(size_bytes).map_raw(&file.file).cannot("map", path)?;
-        let shared = Self { map, _presence: file };
+        let shared = Self { map, token: Token::default(), file };
         if is_first {
-            let known = shared.magic.load(SeqCst) == magic;
+            let found = shared.magic.load(SeqCst);
+            let known = found.to_le_bytes()[..7] == magic.to_le_bytes()[..7] && found <= magic;
             let left: Vec<u64> =
                 shared.words.iter().map(|word| word.swap(0, SeqCst)).map(|word| if known { word } else { 0 }).collect();
-            shared.mutexes.iter().for_each(RobustMutex::reset);
+            shared.mutexes.iter().for_each(MutexWords::reset);
+            shared.tokens_issued.store(0, SeqCst);
             shared.signals.iter().for_each(|signal| signal.0.store(0, SeqCst));
             shared.magic.store(magic, SeqCst);
             first(&shared, &left);
         } else if shared.magic.load(SeqCst) != magic {
             fail!(Unsupported, "{} is in use by another release; stop the programs that use it", path.display());
         }
-        shared._presence.lock(PRESENCE_BYTE, Mode::Shared)?;
-        shared._presence.lock(GATE_BYTE, Mode::Unlocked)?;
+        shared.token.claim(&shared.file, &shared.tokens_issued)?;
+        shared.file.lock(PRESENCE_BYTE, Mode::Shared)?;
+        shared.file.lock(GATE_BYTE, Mode::Unlocked)?;
         Ok(shared)
+    }
+
+    #[inline]
+    pub(crate) fn mutex(&self, index: usize) -> RobustMutex<'_> {
+        RobustMutex { words: &self.mutexes[index], token: &self.token, issued: &self.tokens_issued, file: &self.file }
     }
 }
 
@@ -78,91 +85,8 @@ impl<const WORDS: usize> Deref for Shared<WORDS> {
 
     fn deref(&self) -> &Memory<WORDS> {
         // SAFETY: the map is page-aligned and as large as `Memory`, whose fields are valid for any bits and are
-        // changed only through atomics or the pthread functions.
+        // changed only through atomics.
         unsafe { &*self.map.as_ptr().cast() }
-    }
-}
-
-/// A mutex that passes to the next taker when its holder dies.
-#[repr(C, align(64))]
-pub(crate) struct RobustMutex(UnsafeCell<libc::pthread_mutex_t>);
-
-pub(crate) struct Guard<'a> {
-    mutex: &'a RobustMutex,
-    /// The previous holder died with the lock held, so what it guards may be half changed.
-    pub(crate) inherited: bool,
-    /// A mutex is released by the thread that took it.
-    _not_send: PhantomData<*const ()>,
-}
-
-impl RobustMutex {
-    fn reset(&self) {
-        // SAFETY: only the first opener calls this, while nobody else can reach the mutex, and the attributes
-        // are initialised before use.
-        unsafe {
-            let mut attributes = std::mem::zeroed();
-            libc::pthread_mutexattr_init(&mut attributes);
-            libc::pthread_mutexattr_setpshared(&mut attributes, libc::PTHREAD_PROCESS_SHARED);
-            libc::pthread_mutexattr_setrobust(&mut attributes, libc::PTHREAD_MUTEX_ROBUST);
-            libc::pthread_mutex_init(self.0.get(), &attributes);
-            libc::pthread_mutexattr_destroy(&mut attributes);
-        }
-    }
-
-    #[inline]
-    pub(crate) fn lock(&self) -> Result<Guard<'_>> {
-        self.try_lock()?.map_or_else(|| self.wait_for_lock(), Ok)
-    }
-
-    #[cold]
-    fn wait_for_lock(&self) -> Result<Guard<'_>> {
-        // Most holders are done in less time than sleeping and waking would take.
-        for _ in 0..SPINS_MAX {
-            if let Some(guard) = self.try_lock()? {
-                return Ok(guard);
-            }
-            (0..16).for_each(|_| std::hint::spin_loop());
-        }
-        // A sleeper that is woken and then killed takes the wake-up with it, so the others look again by themselves.
-        loop {
-            let now = rustix::time::clock_gettime(rustix::time::ClockId::Realtime);
-            // SAFETY: `timespec` is plain integers, so zero is a valid value.
-            let mut deadline: libc::timespec = unsafe { std::mem::zeroed() };
-            (deadline.tv_sec, deadline.tv_nsec) = ((now.tv_sec + 1) as _, now.tv_nsec as _);
-            // SAFETY: the first opener initialised the mutex.
-            match unsafe { libc::pthread_mutex_timedlock(self.0.get(), &deadline) } {
-                libc::ETIMEDOUT => {}
-                code => return self.guard(code),
-            }
-        }
-    }
-
-    #[inline]
-    pub(crate) fn try_lock(&self) -> Result<Option<Guard<'_>>> {
-        // SAFETY: the first opener initialised the mutex.
-        match unsafe { libc::pthread_mutex_trylock(self.0.get()) } {
-            libc::EBUSY => Ok(None),
-            code => self.guard(code).map(Some),
-        }
-    }
-
-    #[inline]
-    fn guard(&self, code: libc::c_int) -> Result<Guard<'_>> {
-        let inherited = code == libc::EOWNERDEAD;
-        if inherited {
-            // SAFETY: this thread holds the mutex.
-            unsafe { libc::pthread_mutex_consistent(self.0.get()) };
-        } else if code != 0 {
-            fail!(Failed, "cannot take a shared lock: {}", std::io::Error::from_raw_os_error(code));
-        }
-        Ok(Guard { mutex: self, inherited, _not_send: PhantomData })
-    }
-}
-
-impl Drop for Guard<'_> {
-    fn drop(&mut self) {
-        // SAFETY: this thread holds the mutex.
-        unsafe { libc::pthread_mutex_unlock(self.mutex.0.get()) };
     }
 }
 
@@ -188,5 +112,25 @@ impl Signal {
         if seen & 1 == 1 && self.0.compare_exchange(seen, seen.wrapping_add(1), SeqCst, SeqCst).is_ok() {
             let _ = futex::wake(&self.0, futex::Flags::empty(), i32::MAX as u32);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn versions_exclude_each_other_and_a_later_one_gets_the_words() {
+        assert_eq!(std::mem::offset_of!(Memory<1>, words), 384);
+        let folder = tempfile::tempdir().unwrap();
+        let open = |magic: &[u8; 8]| {
+            Shared::<1>::open(&folder.path().join("state"), *magic, |memory, left| {
+                memory.words[0].store(left[0] + 1, SeqCst)
+            })
+        };
+        let earlier = open(b"RFWDTST\x01").unwrap();
+        assert!(open(b"RFWDTST\x02").is_err());
+        drop(earlier);
+        assert_eq!(open(b"RFWDTST\x02").unwrap().words[0].load(SeqCst), 2);
     }
 }

@@ -14,7 +14,7 @@ use crate::stored::{Document, StoredPath};
 
 pub(crate) const DEFAULT: &str = "default";
 const FOLDER: &str = "databases";
-const MAGIC: [u8; 8] = *b"RFWDGRP\x01";
+const MAGIC: [u8; 8] = *b"RFWDGRP\x02";
 const NAME_MAX_BYTES: usize = 64;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -119,7 +119,7 @@ impl Gate {
 
     /// Changes the group, or removes it if `change` gives `None`, and tells its programs.
     pub(crate) fn change(&self, change: impl FnOnce(Group) -> Option<Group>) -> Result<()> {
-        let _guard = self.shared.mutexes[0].lock()?;
+        let _guard = self.shared.mutex(0).lock()?;
         match change(Group::load(&self.path)?.unwrap_or_default()) {
             Some(group) => Group { since: Some(Time::now()), ..group }.save(&self.path)?,
             None => file::remove_if_present(&self.path).and_then(|()| file::sync_name(&self.path))?,

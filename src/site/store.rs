@@ -21,13 +21,14 @@ use crate::files::DataFile;
 use crate::files::head::State;
 use crate::journal::Journal;
 use crate::os::file::{self, NamedFile, PRIVATE_FOLDER};
-use crate::os::shared::{Guard, Shared};
+use crate::os::mutex::Guard;
+use crate::os::shared::Shared;
 use crate::os::{random_word, uptime_ms};
 use crate::stored::{Document, path_key};
 use crate::text::shell_word;
 
 const FOLDER: &str = "files";
-const MAGIC: [u8; 8] = *b"RFWDREC\x01";
+const MAGIC: [u8; 8] = *b"RFWDREC\x02";
 /// A checkpoint is due after this much has been logged, which bounds the time that recovery takes.
 const CHECKPOINT_BYTES: u64 = 256 << 20;
 /// The most handles that one thread keeps open, however many files a commit or a checkpoint goes through.
@@ -75,7 +76,7 @@ impl Core {
     /// Whether a change has waited this long for a checkpoint.
     pub(super) fn is_checkpoint_overdue(&self, interval_ms: u64) -> bool {
         let since_ms = self.word(Word::DirtySinceMs).load(Relaxed);
-        since_ms != 0 && uptime_ms().saturating_sub(since_ms) >= interval_ms
+        since_ms != 0 && uptime_ms().abs_diff(since_ms) >= interval_ms
     }
 
     pub(super) fn is_checkpoint_due(&self, interval_ms: u64) -> bool {
@@ -123,7 +124,7 @@ impl Store {
         file::create_folder(&folder, PRIVATE_FOLDER)?;
         let shared =
             Shared::open(&folder.join("state"), MAGIC, |memory, _| memory.words[Word::Busy as usize].store(1, SeqCst))?;
-        let (guard, redo) = (shared.mutexes[0].lock()?, NamedFile::open_or_create(&folder.join("redo"))?);
+        let (guard, redo) = (shared.mutex(0).lock()?, NamedFile::open_or_create(&folder.join("redo"))?);
         let id = match Self::peek(home)? {
             Some(registry) => registry.id,
             None => {
@@ -148,7 +149,7 @@ impl Store {
 
     #[inline]
     pub(crate) fn lock(&mut self) -> Result<Held<'_>> {
-        let _guard = self.core.shared.mutexes[0].lock()?;
+        let _guard = self.core.shared.mutex(0).lock()?;
         let mut held = Held { core: &self.core, cache: &mut self.cache, recovered: 0, _guard };
         if held.core.word(Word::Busy).load(SeqCst) != 0 {
             held.recovered = held.recover()?;
@@ -158,7 +159,7 @@ impl Store {
 
     pub(super) fn release_locks(&self, seat: &locks::Seat) {
         // The locks of a session that cannot get here go when it closes.
-        if let Ok(_guard) = self.core.shared.mutexes[0].lock() {
+        if let Ok(_guard) = self.core.shared.mutex(0).lock() {
             self.core.table().release_all(seat.number);
         }
     }
