@@ -1,17 +1,24 @@
 //! How a running command tells others what it is doing: a small file that it keeps locked and rewrites.
 //!
 //! A card that is there but not locked was left by a process that died or failed.
+//!
+//! A process is asked to stop through its card, since its id means nothing in another PID namespace. The asker locks
+//! the byte that the card names, and the process, which keeps looking at that byte, sends itself SIGTERM.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal, getpid, kill_process};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{IoContext, Result, fail};
 use crate::os::file::{self, NamedFile, PRIVATE_FOLDER};
 use crate::os::lock::Mode;
+use crate::os::{STOP_CHECK, process, random_word};
 use crate::stored::checksum;
 use crate::time::Time;
 
@@ -22,7 +29,10 @@ const END_PATIENCE: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Card<T> {
+    /// Its id in its own PID namespace.
     pub(crate) process: u32,
+    /// Random, so that a request cannot reach the next owner of the card. Release 0.1.0 has none.
+    stop_byte: Option<u64>,
     pub(crate) started: Time,
     /// When the card was last written, in the time since boot.
     updated_ms: u64,
@@ -33,29 +43,62 @@ pub(crate) struct Card<T> {
     path: PathBuf,
 }
 
+/// The thread that turns a lock on the stop byte into a signal. It ends when this is dropped.
+struct StopWatcher(Option<(Sender<()>, JoinHandle<()>)>);
+
+impl StopWatcher {
+    fn start(file: &Arc<NamedFile>, stop_byte: u64) -> Result<Self> {
+        let (card, (running, ended)) = (file.clone(), channel());
+        let watch = move || {
+            let mut was_asked = false;
+            while ended.recv_timeout(STOP_CHECK) == Err(RecvTimeoutError::Timeout) {
+                let is_asked = card.is_locked(stop_byte).unwrap_or(was_asked);
+                if is_asked && !was_asked {
+                    let _ = kill_process(getpid(), Signal::TERM);
+                }
+                was_asked = is_asked;
+            }
+        };
+        let thread = std::thread::Builder::new().name("stop requests".into()).spawn(watch);
+        Ok(Self(Some((running, thread.cannot("watch", &file.path)?))))
+    }
+}
+
+impl Drop for StopWatcher {
+    fn drop(&mut self) {
+        if let Some((running, thread)) = self.0.take() {
+            drop(running);
+            drop(thread.join());
+        }
+    }
+}
+
 /// This process's card. Dropping it leaves the card behind.
 pub(crate) struct Posted<T> {
-    file: NamedFile,
+    file: Arc<NamedFile>,
     card: Card<T>,
+    _watcher: StopWatcher,
 }
 
 impl<T: Serialize> Posted<T> {
     /// `None` if a living process has a card of this name.
     pub(crate) fn new(path: &Path, news: T) -> Result<Option<Self>> {
         file::create_folder(file::folder_of(path), PRIVATE_FOLDER)?;
-        let file = NamedFile::open_or_create(path)?;
+        let file = Arc::new(NamedFile::open_or_create(path)?);
         if !file.try_lock(0, Mode::Exclusive)? || !file.is_in_place() {
             return Ok(None);
         }
+        let stop_byte = random_word()? % (1 << 52);
         let card = Card {
             process: std::process::id(),
+            stop_byte: Some(stop_byte),
             started: Time::now(),
             updated_ms: 0,
             news,
             is_alive: true,
             path: path.to_owned(),
         };
-        let mut posted = Self { file, card };
+        let mut posted = Self { _watcher: StopWatcher::start(&file, stop_byte)?, file, card };
         posted.update(|_| {});
         Ok(Some(posted))
     }
@@ -106,16 +149,37 @@ impl<T: DeserializeOwned> Card<T> {
         Duration::from_millis(crate::os::uptime_ms().saturating_sub(self.updated_ms))
     }
 
+    /// Unlike its process id, this is no other card's in the folder.
+    pub(crate) fn name(&self) -> String {
+        self.path.file_name().unwrap_or_default().to_string_lossy().into_owned()
+    }
+
+    /// The request stands for as long as the file that is returned stays open.
+    fn ask_to_stop(&self) -> Result<Option<NamedFile>> {
+        if let Some(stop_byte) = self.stop_byte {
+            return match NamedFile::read_only(&self.path) {
+                Ok(file) => file.lock(stop_byte, Mode::Shared).map(|()| Some(file)),
+                Err(_) if !self.path.exists() => Ok(None),
+                Err(error) => Err(error),
+            };
+        }
+        let is_in_reach = process::is_proc_of_own_namespace() && process::has_open(self.process, &self.path);
+        match Pid::from_raw(self.process as i32).filter(|_| is_in_reach) {
+            Some(id) => kill_process(id, Signal::TERM).cannot("signal the process of", &self.path).map(|()| None),
+            None => fail!(
+                Failed,
+                "process {} is of an earlier release, and cannot be seen from here; stop it where it was started",
+                self.process
+            ),
+        }
+    }
+
     /// Stops the process and waits for it to end, and takes the card away.
     pub(crate) fn end(&self) -> Result<()> {
-        let is_running = || {
-            Ok::<_, crate::Error>(
-                Self::read(&self.path)?.is_some_and(|card| card.is_alive && card.process == self.process),
-            )
-        };
-        if let Some(process) = Pid::from_raw(self.process as i32).filter(|_| is_running().unwrap_or(false)) {
-            kill_process(process, Signal::TERM).cannot("signal the process of", &self.path)?;
-        }
+        let is_same = |card: &Self| (card.process, card.stop_byte) == (self.process, self.stop_byte);
+        let is_running =
+            || Ok::<_, crate::Error>(Self::read(&self.path)?.is_some_and(|card| card.is_alive && is_same(&card)));
+        let _request = if is_running()? { self.ask_to_stop()? } else { None };
         let deadline = Instant::now() + END_PATIENCE;
         while is_running()? {
             if Instant::now() > deadline {

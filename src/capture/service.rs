@@ -41,7 +41,11 @@ pub(crate) enum Request {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Reply {
+    /// The daemon's id in its own PID namespace.
     pub(crate) process: u32,
+    /// Tells the daemon from its successor, which in a container has the same process id.
+    #[serde(default)]
+    instance: u64,
     pub(crate) reports: Vec<Report>,
 }
 
@@ -49,6 +53,7 @@ pub(crate) struct Reply {
 struct Crew {
     journal: Journal,
     stop: Stop,
+    instance: u64,
     workers: Mutex<Vec<Worker>>,
     /// Released after the workers have ended.
     _lock: NamedFile,
@@ -59,9 +64,11 @@ impl Crew {
         let lock = NamedFile::open_or_create(&journal.config_path(LOCK_FILE))?;
         os::allow_many_files();
         let is_free = lock.try_lock(0, Mode::Exclusive)?;
+        let instance = os::random_word()?;
         Ok(is_free.then(|| Self {
             journal: journal.clone(),
             stop: stop.clone(),
+            instance,
             workers: Mutex::default(),
             _lock: lock,
         }))
@@ -101,7 +108,7 @@ impl Crew {
                 Ok(self.workers.lock().unwrap_or_else(PoisonError::into_inner).iter().map(Worker::report).collect())
             }
         };
-        let reply = reports.map(|reports| Reply { process: std::process::id(), reports });
+        let reply = reports.map(|reports| Reply { process: std::process::id(), instance: self.instance, reports });
         (&mut &*client).write_all(&serde_json::to_vec(&reply)?)
     }
 }
@@ -141,6 +148,11 @@ pub(crate) fn ask_daemon_until(journal: &Journal, request: Request, stop: &Stop)
 pub(crate) fn has_died(journal: &Journal) -> Result<bool> {
     let lock = NamedFile::open_or_create(&journal.config_path(LOCK_FILE))?;
     Ok(!lock.is_locked(0)? && journal.config_path(SOCKET_FILE).exists())
+}
+
+/// Whether the process with this id in `/proc` is the one that captures. The id in a [`Reply`] may be another's there.
+pub(crate) fn is_capturing(journal: &Journal, process: u32) -> bool {
+    os::process::has_open(process, &journal.config_path(LOCK_FILE))
 }
 
 enum Reached {
@@ -184,10 +196,9 @@ pub(crate) fn save(journal: &Journal, stop: &Stop) -> Result<Vec<Report>> {
 pub(crate) fn stop(journal: &Journal) -> Result<Option<Reply>> {
     let reply = ask_daemon(journal, Request::Stop)?;
     let lock = NamedFile::open_or_create(&journal.config_path(LOCK_FILE))?;
-    while reply.is_some()
+    while let Some(Reply { instance, .. }) = reply
         && lock.is_locked(0)?
-        && ask_daemon(journal, Request::Show)?
-            .is_none_or(|other| Some(other.process) == reply.as_ref().map(|reply| reply.process))
+        && ask_daemon(journal, Request::Show)?.is_none_or(|other| other.instance == instance)
     {
         thread::sleep(RETRY);
     }

@@ -21,7 +21,8 @@ pub mod recovery;
 pub mod shadow;
 
 use std::process::ExitCode;
-use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, LazyLock, OnceLock};
 
 use anyhow::Context;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
@@ -79,7 +80,7 @@ pub fn main<C: Command>() -> ExitCode {
     print::start_log(definition.get_name());
     let arguments = C::from_arg_matches(&definition.get_matches()).unwrap_or_else(|error| error.exit());
     background::leave_terminal_if_detached();
-    let outcome = Site::from_environment().map_err(anyhow::Error::from).and_then(|site| arguments.run(&site));
+    let outcome = end_on_signals_as_init().and_then(|()| arguments.run(&Site::from_environment()?));
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     if let Some(Reported(code)) = error.downcast_ref() {
         return ExitCode::from(*code);
@@ -102,6 +103,23 @@ impl std::fmt::Display for Reported {
 
 impl std::error::Error for Reported {}
 
+/// Whether the next signal ends the process at once.
+static IS_SIGNAL_FATAL: LazyLock<Arc<AtomicBool>> = LazyLock::new(|| Arc::new(AtomicBool::new(true)));
+
+/// A command that was started under nohup keeps ignoring the hang-up.
+fn stop_signals() -> impl Iterator<Item = libc::c_int> {
+    [SIGINT, SIGTERM, SIGHUP].into_iter().filter(|&signal| signal != SIGHUP || !crate::os::is_ignored(signal))
+}
+
+/// The kernel gives the first process of a container no default action for a signal, so it exits by itself.
+fn end_on_signals_as_init() -> anyhow::Result<()> {
+    for signal in stop_signals().filter(|_| std::process::id() == 1) {
+        signal_hook::flag::register_conditional_shutdown(signal, 128 + signal, IS_SIGNAL_FATAL.clone())
+            .context("cannot handle signals")?;
+    }
+    Ok(())
+}
+
 /// Makes the first signal a request to stop at a transaction boundary. A second one ends the process at once.
 fn stop_on_signals() -> anyhow::Result<Stop> {
     // The fuzzer runs many commands in one process, and handlers are never taken away.
@@ -110,13 +128,10 @@ fn stop_on_signals() -> anyhow::Result<Stop> {
         return Ok(stop.clone());
     }
     let stop = STOP.get_or_init(Stop::default).clone();
-    let signalled = Stop::default();
-    // A command that was started under nohup keeps ignoring the hang-up.
-    for signal in
-        [SIGINT, SIGTERM, SIGHUP].into_iter().filter(|&signal| signal != SIGHUP || !crate::os::is_ignored(signal))
-    {
-        signal_hook::flag::register_conditional_default(signal, signalled.0.clone())
-            .and_then(|_| signal_hook::flag::register(signal, signalled.0.clone()))
+    IS_SIGNAL_FATAL.store(false, Ordering::SeqCst);
+    for signal in stop_signals() {
+        signal_hook::flag::register_conditional_default(signal, IS_SIGNAL_FATAL.clone())
+            .and_then(|_| signal_hook::flag::register(signal, IS_SIGNAL_FATAL.clone()))
             .and_then(|_| signal_hook::flag::register(signal, stop.0.clone()))
             .context("cannot handle signals")?;
     }

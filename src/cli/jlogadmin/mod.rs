@@ -17,6 +17,7 @@ use crate::error::{Result, error, fail};
 use crate::journal::control::Status;
 use crate::journal::{Journal, Level, LogsetNumber};
 use crate::os::{Stop, file};
+use crate::presence::Card;
 use crate::site::Site;
 use crate::site::session::Upkeep;
 use crate::site::store::Store;
@@ -141,17 +142,35 @@ impl Actions {
     }
 }
 
-/// Stops the transfers that `is_meant` picks, and gives their number.
-fn end_transfers(site: &Site, is_meant: impl Fn(u32, &News) -> bool) -> Result<usize> {
+/// The transfers that `-k` names: all, or one by its process id or by the name of its card.
+fn named_transfers(site: &Site, which: &str) -> Result<Vec<Card<News>>> {
     let mut cards = News::all(site)?;
-    cards.retain(|card| is_meant(card.process, &card.news));
-    for card in &cards {
+    if which == "*" {
+        return Ok(cards);
+    }
+    cards.retain(|card| card.process.to_string() == which || card.name() == which);
+    let choice = |card: &Card<News>| {
+        format!("\"jlogadmin -k {}\" for '{}' to '{}'", card.name(), card.news.input, card.news.output)
+    };
+    match cards.len() {
+        0 => fail!(Usage, "there is no jlogdup with process id {which}; \"jlogadmin -k '?'\" lists them"),
+        1 => Ok(cards),
+        count => fail!(
+            Usage,
+            "{count} transfers have process id {which}, as happens in separate containers; run {}",
+            cards.iter().map(choice).collect::<Vec<_>>().join(", or ")
+        ),
+    }
+}
+
+fn end_transfers(site: &Site, cards: impl IntoIterator<Item = Card<News>>) -> Result<()> {
+    for card in cards {
         if let Some(journal) = site.journal().ok().filter(|_| card.is_alive) {
             journal.note(Level::Information, &format!("Kill initiated on jlogdup process id {}", card.process));
         }
         card.end()?;
     }
-    Ok(cards.len())
+    Ok(())
 }
 
 impl Arguments {
@@ -167,15 +186,15 @@ impl Arguments {
         if Journal::exists(site.journal_folder()) {
             settings::check_access(&site.journal()?, self.password.as_deref())?;
         }
-        if let Some(which) = self.kill.as_ref().filter(|which| *which != "?")
-            && end_transfers(site, |process, _| which == "*" || process.to_string() == *which)? == 0
-            && which != "*"
-        {
-            fail!(Usage, "there is no jlogdup with process id {which}; \"jlogadmin -k '?'\" lists them");
+        if let Some(which) = self.kill.as_ref().filter(|which| *which != "?") {
+            end_transfers(site, named_transfers(site, which)?)?;
         }
         let actions = self.actions.as_ref();
         if actions.is_some_and(|actions| actions.promote) {
-            end_transfers(site, |_, news| news.applies && news.is_following)?;
+            end_transfers(
+                site,
+                News::all(site)?.into_iter().filter(|card| card.news.applies && card.news.is_following),
+            )?;
             let parent = site.promote(stop)?;
             log::info!(
                 "this site is the primary now, from transaction {} of the old one; start capture with 'jlogsql run -b'",

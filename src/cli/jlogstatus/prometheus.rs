@@ -3,7 +3,7 @@
 use crate::cli::print::Out;
 use crate::error::Result;
 use crate::journal::control::Status;
-use crate::watch::overview::{Moment, Overview};
+use crate::watch::overview::{Moment, Overview, Transfer};
 
 /// The labels of a sample, and its value.
 type Sample = (String, f64);
@@ -22,14 +22,21 @@ fn each<T>(items: &[T], name: impl Fn(&T) -> String, value: impl Fn(&T) -> Optio
     items.iter().filter_map(|item| Some((name(item), value(item)?))).collect()
 }
 
+/// Transfers in separate containers can have the same process id and output, and a series must not be repeated.
+fn transfer_labels(transfer: &Transfer, all: &[Transfer]) -> String {
+    let earlier = all.iter().take_while(|other| !std::ptr::eq(*other, transfer));
+    match earlier.filter(|other| other.pid == transfer.pid && other.output == transfer.output).count() {
+        0 => labels(&[("pid", &transfer.pid), ("output", &transfer.output)]),
+        twin => labels(&[("pid", &transfer.pid), ("output", &transfer.output), ("twin", &twin)]),
+    }
+}
+
 pub(super) fn show(out: &mut Out, site: &Overview) -> Result<()> {
     let (flag, seconds) = (|is_so: bool| Some(f64::from(u8::from(is_so))), |moment: Moment| moment.0.0 as f64 / 1e6);
     let logsets = |value| each(&site.logsets, |logset| labels(&[("logset", &logset.number)]), value);
     let databases =
         |value: &dyn Fn(&_) -> _| each(&site.capture.databases, |database| labels(&[("path", &database.path)]), value);
-    let transfers = |value: &dyn Fn(&_) -> _| {
-        each(&site.transfers, |transfer| labels(&[("pid", &transfer.pid), ("output", &transfer.output)]), value)
-    };
+    let transfers = |value: &dyn Fn(&_) -> _| each(&site.transfers, |one| transfer_labels(one, &site.transfers), value);
     let standbys = |value: &dyn Fn(&_) -> _| {
         each(&site.standbys, |standby| labels(&[("name", &standby.name), ("id", &standby.id)]), value)
     };
