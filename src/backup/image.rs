@@ -13,11 +13,9 @@ use crate::error::{IoContext, Result, fail};
 use crate::os::file::{NamedFile, with_suffix};
 use crate::os::lock::Mode;
 use crate::os::{STOP_CHECK, Stop};
-use crate::sqlite::COMPANIONS;
 use crate::sqlite::pages::MAGIC;
+use crate::sqlite::{COMPANIONS, READER_BYTE};
 
-/// One of the bytes that SQLite locks shared in order to read, and exclusively before it writes to the file.
-pub(super) const READER_BYTE: u64 = 0x4000_0002;
 const PATIENCE: Duration = Duration::from_secs(60);
 
 /// Whether a file is a companion of a database, whose image stands for it.

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use super::attributes::Attributes;
 use super::contents::Part;
-use super::image::{READER_BYTE, copy_pages};
+use super::image::copy_pages;
 use super::item::{Entry, Extent, Kind};
 use super::restore::{Existing, Restorer};
 use super::stage::{Draft, in_the_way, leads_outside};
@@ -22,8 +22,8 @@ use crate::journal::Journal;
 use crate::os::file::{self, NamedFile, with_suffix};
 use crate::site::failover::{Copy, Received};
 use crate::site::{Durability, RecordFile};
-use crate::sqlite::COMPANIONS;
 use crate::sqlite::target::{self, Standing};
+use crate::sqlite::{COMPANIONS, READER_BYTE};
 use crate::stored::{StoredPath, path_key};
 use crate::text::counted;
 use crate::transfer::output::Output;

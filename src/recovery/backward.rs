@@ -336,6 +336,9 @@ fn revert(
     let record_files = of_kind(false).map(Database::files).collect::<Result<Vec<_>>>()?.concat();
     let mut session = of_kind(false).next().map(|database| database.session(run.stop)).transpose()?;
 
+    // These are closed after the connections below, whose locks they would take with them.
+    let probes: Vec<_> = of_kind(true).map(Database::lock_probe).collect();
+
     // From here the applications of SQLite databases wait, so what capture has once it has caught up is all.
     let mut locked =
         of_kind(true).map(|database| RowReversal::begin(database, run.stop)).collect::<Result<Vec<_>>>()?;
@@ -352,8 +355,8 @@ fn revert(
         );
     }
     survey.advance(&excerpt, choice, run)?;
-    for database in of_kind(true) {
-        let is_obscure = !run.log.is_default() || (daemon.is_none() && !database.users()?.is_empty());
+    for (database, probe) in of_kind(true).zip(&probes) {
+        let is_obscure = !run.log.is_default() || (daemon.is_none() && database.user(probe.as_ref())?.is_some());
         survey
             .footprint
             .files

@@ -13,14 +13,15 @@ use crate::capture::service::{self, Request};
 use crate::change::{Change, NewFile, Record, Time};
 use crate::error::{IoContext, Result, error, fail};
 use crate::files::{DIRECTORY_HEAD, head};
-use crate::os::{Stop, file};
+use crate::os::file::{self, NamedFile};
+use crate::os::{Stop, process};
 use crate::site::root::Root;
 use crate::site::usage::{Company, Usage};
 use crate::site::{RecordFile, Session, Site};
 use crate::sqlite::apply::Applier;
 use crate::sqlite::pages::Header;
 use crate::sqlite::target::Standing;
-use crate::sqlite::{self, contents, guard};
+use crate::sqlite::{self, READER_BYTE, contents, guard};
 use crate::stored::StoredPath;
 use crate::text::shell_word;
 use crate::transfer::part::Part;
@@ -216,25 +217,31 @@ impl Database {
         Ok(Enrolments::of(&self.site.journal()?)?.find(&self.path).cloned())
     }
 
-    /// The processes other than capture that have an SQLite database open, as far as this user can see.
-    pub(super) fn users(&self) -> Result<Vec<u32>> {
-        let identity = |path: &Path| path.metadata().ok().map(|found| (found.dev(), found.ino()));
-        let Some(wanted) = identity(&self.path).filter(|_| self.kind == Some(Kind::Sqlite)) else {
-            return Ok(Vec::new());
-        };
-        let daemon = self.enrolment()?.map(|_| service::ask_daemon(&self.site.journal()?, Request::Show));
-        let own = [Some(std::process::id()), daemon.transpose()?.flatten().map(|reply| reply.process)];
-        // Only links with the database's name are followed, so that no dead mount can hold the search up.
-        let has_it = |process: &u32| {
-            let links = std::fs::read_dir(format!("/proc/{process}/fd")).into_iter().flatten().flatten();
-            links.map(|link| link.path()).any(|link| {
-                link.read_link().is_ok_and(|to| to.file_name() == self.path.file_name())
-                    && identity(&link) == Some(wanted)
-            })
-        };
-        let processes = file::list_folder(Path::new("/proc"))?.into_iter();
-        let numbers = processes.filter_map(|folder| folder.file_name()?.to_str()?.parse().ok());
-        Ok(numbers.filter(|process| !own.contains(&Some(*process))).filter(has_it).collect())
+    /// Opens an SQLite database for [`Database::user`]. Closing the file drops the locks of this process's
+    /// connections to the database, so it must outlive them.
+    pub(super) fn lock_probe(&self) -> Option<NamedFile> {
+        (self.kind == Some(Kind::Sqlite)).then(|| NamedFile::read_only(&self.path).ok()).flatten()
+    }
+
+    /// Names a process other than capture that has an SQLite database open. `/proc` shows those that this user may see
+    /// in this container, and SQLite's own lock shows the rest.
+    pub(super) fn user(&self, probe: Option<&NamedFile>) -> Result<Option<String>> {
+        if self.kind != Some(Kind::Sqlite) {
+            return Ok(None);
+        }
+        let journal = self.enrolment()?.map(|_| self.site.journal()).transpose()?;
+        let daemon = journal.as_ref().map(|journal| service::ask_daemon(journal, Request::Show)).transpose()?.flatten();
+        let captured = journal.filter(|_| daemon.is_some());
+        let is_capture = |id| captured.as_ref().is_some_and(|journal| service::is_capturing(journal, id));
+        if let Some(id) =
+            process::others()?.into_iter().find(|&id| process::has_open(id, &self.path) && !is_capture(id))
+        {
+            return Ok(Some(format!("process {id}")));
+        }
+        // The lock of a connection that capture holds cannot be told from an application's.
+        let is_held_by_capture = captured.is_some();
+        let is_locked = probe.filter(|_| !is_held_by_capture).map_or(Ok(false), |file| file.is_locked(READER_BYTE))?;
+        Ok(is_locked.then(|| "a process of another user or container".to_owned()))
     }
 
     /// The users of record files are counted by folder.
@@ -243,8 +250,9 @@ impl Database {
         Ok(if is_one_file { file::folder_of(&self.path) } else { &self.path })
     }
 
+    /// This process must have no connection to it.
     pub(super) fn is_in_use(&self) -> Result<bool> {
-        Ok(Usage::open(&self.site)?.is_in_use(self.counted_as()?)? || !self.users()?.is_empty())
+        Ok(Usage::open(&self.site)?.is_in_use(self.counted_as()?)? || self.user(self.lock_probe().as_ref())?.is_some())
     }
 
     /// Keeps out whom `company` does not allow, for as long as `usage` lives, and looks at the database again.
@@ -254,9 +262,9 @@ impl Database {
             fail!(Failed, "DATABASE IN USE: another program is using {path}; let it finish, or stop it");
         }
         if company == Company::Nobody
-            && let Some(process) = self.users()?.first()
+            && let Some(user) = self.user(self.lock_probe().as_ref())?
         {
-            fail!(Failed, "DATABASE IN USE: process {process} has {path} open; let it finish, or stop it");
+            fail!(Failed, "DATABASE IN USE: {user} has {path} open; let it finish, or stop it");
         }
         self.refresh()
     }

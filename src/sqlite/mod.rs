@@ -35,6 +35,9 @@ use crate::os::file;
 const OWN_PREFIX: &str = "_rollforward";
 /// The files that SQLite keeps beside a database.
 pub(crate) const COMPANIONS: [&str; 3] = ["-wal", "-shm", "-journal"];
+/// One of the bytes that SQLite locks shared in order to read, and exclusively before it writes to the file. A
+/// connection in WAL mode keeps its shared lock until it closes.
+pub(crate) const READER_BYTE: u64 = 0x4000_0002;
 
 impl From<rusqlite::Error> for Error {
     fn from(cause: rusqlite::Error) -> Self {
