@@ -41,7 +41,8 @@ pub(super) fn origin(body: &[u8]) -> Result<Origin<'_>> {
             aborted: fields.number()?,
         }),
     };
-    Ok(Origin { partition, position, is_imported, user, process, program, block, extended })
+    let namespace = if fields.0.is_empty() { 0 } else { fields.small()? };
+    Ok(Origin { partition, position, is_imported, user, process, namespace, program, block, extended })
 }
 
 /// The changes of a transaction. It ends after the first error.

@@ -49,6 +49,9 @@ impl Builder {
                 ];
                 numbers.into_iter().for_each(|number| out.number(number));
             }
+            if origin.namespace != 0 {
+                out.number(origin.namespace.into());
+            }
         })
     }
 

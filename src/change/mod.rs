@@ -101,8 +101,10 @@ pub struct Origin<'a> {
     pub is_imported: bool,
     /// The user id of the process that journaled it.
     pub user: u32,
-    /// The id of that process.
+    /// The id of that process, in its own PID namespace.
     pub process: u32,
+    /// Tells that namespace from the others of its time. Zero outside containers.
+    pub(crate) namespace: u32,
     /// The name of that process's program.
     pub program: Cow<'a, [u8]>,
     /// The work block that the transaction belongs to, named by the transaction that began it.
@@ -165,6 +167,7 @@ impl Origin<'static> {
             is_imported: false,
             user,
             process: std::process::id(),
+            namespace: crate::os::process::namespace(),
             program: program.into(),
             block: None,
             extended: None,

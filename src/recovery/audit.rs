@@ -55,6 +55,13 @@ pub(super) enum Fate {
 /// The fate of a transaction that changes data; `None` if it is no part of this run.
 pub(super) type Judge<'a> = &'a dyn Fn(&Transaction<'_>) -> Result<Option<Fate>>;
 
+/// A user, a PID namespace, and a process id in it.
+type Process = (u32, u32, u32);
+
+fn process_of(origin: &Origin<'_>) -> Process {
+    (origin.user, origin.namespace, origin.process)
+}
+
 /// What the modes choose from one process's work.
 #[derive(Default)]
 struct Choice {
@@ -123,7 +130,7 @@ impl<'a> Files<'a> {
         let mut names = HashMap::default();
         for transaction in transactions() {
             let (origin, seq, unit) = (transaction.origin()?, transaction.position.seq, unit(&transaction)?);
-            let Some((fate, choice)) = fates.of(&transaction)?.zip(choices.get(&(origin.user, origin.process))) else {
+            let Some((fate, choice)) = fates.of(&transaction)?.zip(choices.get(&process_of(&origin))) else {
                 continue;
             };
             let name = names.entry(origin.user).or_insert_with(|| user_name(origin.user));
@@ -183,7 +190,7 @@ struct Fates<'a> {
     databases: &'a [Database],
     judge: Judge<'a>,
     blocks: HashMap<Seq, Fate>,
-    processes: HashSet<(u32, u32)>,
+    processes: HashSet<Process>,
 }
 
 impl<'a> Fates<'a> {
@@ -196,7 +203,7 @@ impl<'a> Fates<'a> {
         for transaction in transactions.filter(|transaction| mark_of(transaction).is_none()) {
             let Some(fate) = fates.of(&transaction)? else { continue };
             let origin = transaction.origin()?;
-            fates.processes.insert((origin.user, origin.process));
+            fates.processes.insert(process_of(&origin));
             if let Some(block) = origin.block.filter(|block| !matches!(fates.blocks.get(block), Some(Fate::Failed(_))))
             {
                 fates.blocks.insert(block, fate);
@@ -209,7 +216,7 @@ impl<'a> Fates<'a> {
         let origin = transaction.origin()?;
         match mark_of(transaction) {
             Some(Mark::Memo) if origin.block.is_none() => {
-                Ok(self.processes.contains(&(origin.user, origin.process)).then_some(Fate::Recovered))
+                Ok(self.processes.contains(&process_of(&origin)).then_some(Fate::Recovered))
             }
             Some(_) => Ok(self.blocks.get(&unit(transaction)?).cloned()),
             None => {
@@ -224,13 +231,13 @@ impl<'a> Fates<'a> {
 fn choose<'t>(
     transactions: impl Iterator<Item = Transaction<'t>>,
     fates: &Fates<'_>,
-) -> Result<HashMap<(u32, u32), Choice>> {
+) -> Result<HashMap<Process, Choice>> {
     let mut choices = HashMap::<_, Choice>::default();
     for transaction in transactions {
         let Some(fate) = fates.of(&transaction)? else { continue };
         let (origin, seq, unit, mark) =
             (transaction.origin()?, transaction.position.seq, unit(&transaction)?, mark_of(&transaction));
-        let choice = choices.entry((origin.user, origin.process)).or_default();
+        let choice = choices.entry(process_of(&origin)).or_default();
         match fate {
             Fate::Recovered if mark == Some(Mark::Memo) && origin.block.is_none() => {
                 choice.memos.0.extend(choice.memos.1.then_some(seq))
