@@ -30,7 +30,7 @@ use crate::error::{IoContext, Result, error};
 use crate::journal::retention::Hold;
 use crate::journal::{CONFIG_FOLDER, Journal, KEY_FILE};
 use crate::os::file::{self, NamedFile, PRIVATE_FOLDER};
-use crate::os::random;
+use crate::os::{random, random_word};
 
 /// What the next recovery of record files would replay.
 fn holds(folder: &Path) -> Result<Option<Hold>> {
@@ -155,7 +155,7 @@ impl Site {
         let path = journal.config_path(KEY_FILE);
         if !path.try_exists().cannot("open", &path)? {
             let key: String = random::<32>()?.iter().map(|byte| format!("{byte:02x}")).collect();
-            let draft = NamedFile::create_afresh(&file::with_suffix(&path, &format!(".{}", std::process::id())))?;
+            let draft = NamedFile::create_afresh(&file::with_suffix(&path, &format!(".{:x}", random_word()?)))?;
             draft.write_at(format!("{key}\n").as_bytes(), 0)?;
             draft.sync()?;
             file::rename_if_absent(&draft.path, &path)?;
