@@ -16,6 +16,7 @@ mod ledger;
 mod manual;
 mod mistakes;
 mod monitor;
+mod namespaces;
 mod network;
 mod oracle;
 mod records;
