@@ -23,6 +23,7 @@ use crate::os::file::{self, NamedFile, with_suffix};
 use crate::site::failover::{Copy, Received};
 use crate::site::{Durability, RecordFile};
 use crate::sqlite::COMPANIONS;
+use crate::sqlite::computed::Purpose;
 use crate::sqlite::target::{self, Standing};
 use crate::stored::{StoredPath, path_key};
 use crate::text::counted;
@@ -176,11 +177,12 @@ impl Restorer<'_> {
             return Ok(false);
         }
         if is_merged {
-            return tables::copy(&store.draft.path, &store.draft.target, &found, self.options.existing).map(|()| false);
+            return tables::copy(&store.draft.path, &store.draft.target, &found, self.options.existing, Purpose::Live)
+                .map(|()| false);
         }
         let extract = self.stage.draft(&store.draft.target);
         NamedFile::create_afresh(&extract.path)?;
-        tables::copy(&store.draft.path, &extract.path, &found, Existing::Refuse)?;
+        tables::copy(&store.draft.path, &extract.path, &found, Existing::Refuse, Purpose::Copy)?;
         (store.draft, store.position) = (extract, None);
         Ok(true)
     }

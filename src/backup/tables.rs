@@ -7,9 +7,13 @@ use rusqlite::config::DbConfig;
 use rusqlite::{Connection, OpenFlags, OptionalExtension, TransactionBehavior};
 
 use super::Existing;
+use crate::change::{Object, ObjectKind};
 use crate::error::{Result, error, fail};
-use crate::sqlite::{ask, ask_all, has_prefix, open, quote};
+use crate::sqlite::computed::{Bulk, Computed, Purpose};
+use crate::sqlite::{ask, ask_all, ddl, equip, has_prefix, open, quote};
 
+/// The value of `hidden` in `PRAGMA table_xinfo` for a stored generated column.
+const STORED: i64 = 3;
 const BUSY_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// A table's name as it is spelt, and its definition.
@@ -26,21 +30,22 @@ pub(super) fn among(database: &Path, tables: &[String]) -> Result<Vec<String>> {
 }
 
 /// Copies tables with their indexes and triggers, in one transaction. No trigger fires, and nothing cascades.
-pub(super) fn copy(from: &Path, to: &Path, tables: &[String], existing: Existing) -> Result<()> {
+pub(super) fn copy(from: &Path, to: &Path, tables: &[String], existing: Existing, purpose: Purpose) -> Result<()> {
     let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_URI;
-    let mut connection = Connection::open_with_flags(file_uri(to), flags)?;
+    let mut connection = equip(Connection::open_with_flags(file_uri(to), flags)?)?;
+    let mut computed = Computed::new(&connection, purpose)?;
     let encoding = ask::<String>(&open(from)?, "PRAGMA encoding")?;
-    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DDL, true)?;
     connection.busy_timeout(BUSY_TIMEOUT)?;
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_TRIGGER, false)?;
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_FKEY, false)?;
     // This has no effect on a database that has a table already.
     connection.pragma_update(None, "encoding", encoding)?;
-    connection.execute_batch("PRAGMA synchronous=FULL; PRAGMA ignore_check_constraints=ON")?;
+    connection.execute_batch("PRAGMA synchronous=FULL")?;
     connection.execute("ATTACH ?1 AS saved", [file_uri(from)])?;
     let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
     for table in tables {
-        copy_table(&transaction, table, existing).map_err(|error| error.within(format_args!("table {table}")))?;
+        copy_table(&transaction, &mut computed, table, existing)
+            .map_err(|error| error.within(format_args!("table {table}")))?;
     }
     let has_orphans = |table| {
         ask_all(&transaction, "SELECT 1 FROM pragma_foreign_key_check(?1, 'main') LIMIT 1", [table], |_| Ok(()))
@@ -61,7 +66,7 @@ fn file_uri(path: &Path) -> String {
     format!("file:{}", escaped.collect::<String>())
 }
 
-fn copy_table(connection: &Connection, table: &str, existing: Existing) -> Result<()> {
+fn copy_table(connection: &Connection, computed: &mut Computed, table: &str, existing: Existing) -> Result<()> {
     let (name, sql) =
         find(connection, "saved", table)?.ok_or_else(|| error!(NotFound, "the backup does not have it"))?;
     if has_prefix(&sql, "CREATE VIRTUAL") || has_prefix(&name, "sqlite_") {
@@ -91,20 +96,30 @@ fn copy_table(connection: &Connection, table: &str, existing: Existing) -> Resul
     if is_new {
         connection.execute(&sql, [])?;
     }
-    let columns = columns(connection, &name, adds)?;
+    // Under another definition the rows have yet to pass the checks, and their generated columns may differ.
+    let is_same = is_new || find(connection, "main", table)?.is_some_and(|(_, found)| found == sql);
+    connection.pragma_update(None, "ignore_check_constraints", is_same)?;
+    let columns = columns(connection, &name, adds, is_same)?;
     let verb = if adds { "INSERT OR IGNORE" } else { "INSERT OR ABORT" };
-    let rows = connection
-        .execute(&format!("{verb} INTO main.{quoted}({columns}) SELECT {columns} FROM saved.{quoted}"), [])?;
+    let insert = format!("{verb} INTO main.{quoted}({columns}) SELECT {columns} FROM saved.{quoted} NOT INDEXED");
+    let rows =
+        computed.execute(connection, if is_same { Bulk::Given(&name) } else { Bulk::Computed(&name) }, &insert)?;
     log::info!("table {name}: {} restored", crate::text::counted(rows as u64, "row"));
-    let belongings = "SELECT sql FROM saved.sqlite_schema WHERE type IN ('index', 'trigger') AND tbl_name=?1 COLLATE NOCASE AND sql NOT NULL";
-    for sql in ask_all(connection, belongings, [&name], |row| row.get::<_, String>(0))?.iter().filter(|_| is_new) {
-        connection.execute(sql, [])?;
+    let belongings = "SELECT type='index', name, sql FROM saved.sqlite_schema WHERE type IN ('index', 'trigger') AND tbl_name=?1 COLLATE NOCASE AND sql NOT NULL";
+    let belongings: Vec<(bool, String, String)> = ask_all(connection, belongings, [&name], |row| row.try_into())?;
+    for (is_index, own_name, sql) in belongings.iter().filter(|_| is_new) {
+        if *is_index {
+            let index = Object { kind: ObjectKind::Index, name: own_name, table: &name, sql };
+            ddl::create_index(connection, computed, &index)?;
+        } else {
+            connection.execute(sql, [])?;
+        }
     }
     raise_sequence(connection, &name)
 }
 
 /// The stored columns, as SQL. The rowid is one of them, unless rows are added to a table that has a key of its own.
-fn columns(connection: &Connection, table: &str, adds: bool) -> Result<String> {
+fn columns(connection: &Connection, table: &str, adds: bool, with_generated: bool) -> Result<String> {
     let sql = "SELECT name, hidden, pk FROM pragma_table_xinfo(?1, 'saved')";
     let all: Vec<(String, i64, i64)> = ask_all(connection, sql, [table], |row| row.try_into())?;
     let sql = "SELECT NOT wr FROM pragma_table_list(?1) WHERE schema='saved'";
@@ -112,7 +127,10 @@ fn columns(connection: &Connection, table: &str, adds: bool) -> Result<String> {
     let is_free = |alias: &&str| all.iter().all(|(name, ..)| !name.eq_ignore_ascii_case(alias));
     let wants_rowid = has_rowid && !(adds && all.iter().any(|(.., key)| *key > 0));
     let rowid = ["rowid", "_rowid_", "oid"].into_iter().find(is_free).filter(|_| wants_rowid);
-    let stored = all.iter().filter(|(_, hidden, _)| *hidden == 0).map(|(name, ..)| quote(name));
+    let stored = all
+        .iter()
+        .filter(|(_, hidden, _)| *hidden == 0 || (*hidden == STORED && with_generated))
+        .map(|(name, ..)| quote(name));
     Ok(rowid.map(str::to_owned).into_iter().chain(stored).collect::<Vec<_>>().join(","))
 }
 

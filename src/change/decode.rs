@@ -50,13 +50,20 @@ pub struct Changes<'a> {
     rest: Fields<'a>,
     /// The width of the rows that may come next.
     columns: Option<usize>,
+    has_stored: bool,
 }
 
 impl<'a> Changes<'a> {
     /// The changes in a body that a [`super::Builder`] made.
     #[doc(hidden)]
     pub fn new(body: &'a [u8]) -> Self {
-        Self { rest: Fields(body), columns: None }
+        Self { rest: Fields(body), columns: None, has_stored: false }
+    }
+
+    /// Lets the images of a row go on beyond its table's columns, with a fingerprint of the table's stored generated
+    /// columns and then their values, where the journal has them.
+    pub(crate) fn with_stored(self) -> Self {
+        Self { has_stored: true, ..self }
     }
 
     pub(crate) fn origin_of(body: &'a [u8]) -> Result<Origin<'a>> {
@@ -105,7 +112,11 @@ impl<'a> Changes<'a> {
         let fields = &mut Fields(self.rest.bytes()?);
         let change = match tag {
             entry::INSERT | entry::UPDATE | entry::DELETE => {
-                return row(fields, tag, self.columns.ok_or_else(malformed)?).map(|row| Some(Change::Row(row)));
+                let mut row = row(fields, tag, self.columns.ok_or_else(malformed)?)?;
+                if self.has_stored && !fields.0.is_empty() {
+                    add_stored(fields, &mut row)?;
+                }
+                return Ok(Some(Change::Row(row)));
             }
             entry::ORIGIN | entry::FIRST_ADVISORY.. => return Ok(None),
             entry::DATABASE => Change::Database(database(fields)?),
@@ -212,6 +223,16 @@ fn row<'a>(fields: &mut Fields<'a>, tag: u8, columns: usize) -> Result<Row<'a>> 
     let earlier = before.as_deref().unwrap_or_default();
     let after = if tag == entry::DELETE { None } else { Some(image(fields, columns, earlier)?) };
     Ok(Row { rowid, before, after })
+}
+
+fn add_stored<'a>(fields: &mut Fields<'a>, row: &mut Row<'a>) -> Result<()> {
+    let count = Some(fields.number()?).filter(|count| *count <= COLUMNS_MAX).ok_or_else(malformed)?;
+    let mut stored = Vec::new();
+    for values in row.before.iter_mut().chain(&mut row.after) {
+        stored = image(fields, count as usize, &stored)?;
+        values.extend_from_slice(&stored);
+    }
+    Ok(())
 }
 
 fn image<'a>(fields: &mut Fields<'a>, columns: usize, before: &[Value<'a>]) -> Result<Vec<Value<'a>>> {

@@ -12,12 +12,14 @@ use crate::error::Result;
 pub struct Builder {
     spool: Spool,
     entry: Vec<u8>,
+    /// The width of the last table. What a row has beyond it is stored generated values.
+    columns: usize,
 }
 
 impl Builder {
     /// A builder that spools large transactions in `folder`.
     pub fn new(folder: &Path) -> Self {
-        Self { spool: Spool::new(folder), entry: Vec::new() }
+        Self { spool: Spool::new(folder), entry: Vec::new(), columns: usize::MAX }
     }
 
     /// Drops what was collected and starts a transaction.
@@ -104,6 +106,7 @@ impl Builder {
     }
 
     pub(crate) fn push_table(&mut self, table: &Table<'_>) -> Result<()> {
+        self.columns = table.columns.len();
         self.add(entry::TABLE, |out| {
             out.bytes(table.name.as_bytes());
             out.push(table.identity as u8);
@@ -122,12 +125,17 @@ impl Builder {
             (Some(_), Some(_)) => entry::UPDATE,
             (Some(_), None) => entry::DELETE,
         };
-        let before = row.before.as_deref().unwrap_or_default();
+        let [before, after] = [&row.before, &row.after].map(|image| {
+            let values = image.as_deref().unwrap_or_default();
+            values.split_at(self.columns.min(values.len()))
+        });
         self.add(tag, |out| {
             out.signed(row.rowid);
-            before.iter().for_each(|value| put_value(out, value));
-            for (index, value) in row.after.iter().flatten().enumerate() {
-                if before.get(index) == Some(value) { out.push(value::SAME) } else { put_value(out, value) }
+            put_images(out, before.0, after.0);
+            let stored = before.1.len().max(after.1.len());
+            if stored > 0 && (tag != entry::UPDATE || before.1.len() == after.1.len()) {
+                out.number(stored as u64);
+                put_images(out, before.1, after.1);
             }
         })
     }
@@ -187,6 +195,13 @@ fn put_place(out: &mut Vec<u8>, path: &Path, previous: Option<Link>) {
     if let Some(link) = previous {
         out.extend(link.checksum.to_le_bytes());
         out.number(link.excused);
+    }
+}
+
+fn put_images(out: &mut Vec<u8>, before: &[Value<'_>], after: &[Value<'_>]) {
+    before.iter().for_each(|value| put_value(out, value));
+    for (index, value) in after.iter().enumerate() {
+        if before.get(index) == Some(value) { out.push(value::SAME) } else { put_value(out, value) }
     }
 }
 

@@ -24,7 +24,7 @@ impl Transaction<'_> {
     }
 
     fn invert_rows(&self, builder: &mut Builder) -> Result<()> {
-        let mut changes = self.changes();
+        let mut changes = self.changes().with_stored();
         let mut database = None;
         let mut steps: Vec<(_, Change<'_>, Changes<'_>)> = Vec::new();
         while let Some(change) = changes.next() {

@@ -361,6 +361,18 @@ pub struct Row<'a> {
     pub after: Option<Vec<Value<'a>>>,
 }
 
+impl Row<'_> {
+    /// The row without the values that [`Changes::with_stored`] adds.
+    pub(crate) fn narrowed(&self, table: &Table<'_>) -> Cow<'_, Self> {
+        let (width, mut row) = (table.columns.len(), Cow::Borrowed(self));
+        if self.before.iter().chain(&self.after).any(|values| values.len() > width) {
+            let Row { before, after, .. } = row.to_mut();
+            before.iter_mut().chain(after).for_each(|values| values.truncate(width));
+        }
+        row
+    }
+}
+
 /// A row of `sqlite_schema`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]

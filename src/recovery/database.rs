@@ -18,6 +18,7 @@ use crate::site::root::Root;
 use crate::site::usage::{Company, Usage};
 use crate::site::{RecordFile, Session, Site};
 use crate::sqlite::apply::Applier;
+use crate::sqlite::computed::Purpose;
 use crate::sqlite::pages::Header;
 use crate::sqlite::target::Standing;
 use crate::sqlite::{self, contents, guard};
@@ -270,7 +271,7 @@ impl Database {
     pub(super) fn begin(&self, stop: &Stop) -> Result<Applier> {
         Header::of_file(&self.path)?;
         let begin = || {
-            let (mut applier, mut has_warned) = (Applier::open(&self.path)?, false);
+            let (mut applier, mut has_warned) = (Applier::open_for(&self.path, Purpose::Live)?, false);
             applier.connection.busy_timeout(BUSY_TIMEOUT)?;
             applier.connection.execute_batch("PRAGMA synchronous=FULL")?;
             while !applier.begin()? {

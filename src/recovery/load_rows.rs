@@ -109,7 +109,7 @@ impl RowLoad {
         })
     }
 
-    fn write(&mut self, mut changes: Changes<'_>) -> Result<()> {
+    fn write(&mut self, changes: Changes<'_>) -> Result<()> {
         if changes.base().is_some_and(|base| base.encoding != self.applier.encoding()) {
             log::warn!("the database stores text in another encoding than the one that was unloaded");
             self.is_transcoded = true;
@@ -117,6 +117,7 @@ impl RowLoad {
         if self.is_transcoded {
             check_text(changes.clone())?;
         }
+        let mut changes = changes.with_stored();
         if self.theirs.is_empty() {
             return self.applier.apply(changes);
         }
@@ -204,6 +205,7 @@ impl RowLoad {
         if matches!(way, Way::Exact) {
             return self.applier.apply(std::iter::once(Ok(Change::Table(table.clone()))).chain(rows));
         }
+        self.applier.computed.prepare(&self.applier.connection)?;
         for change in rows {
             let Change::Row(row) = change? else { continue };
             match way {
@@ -223,6 +225,7 @@ impl RowLoad {
 
 fn insert(applier: &Applier, sql: &str, kept: &[bool], table: &Table<'_>, row: &Row<'_>) -> Result<()> {
     let values = row.after.as_deref().unwrap_or_default();
+    applier.computed.offer(table, values);
     let misfit = |column: &str, what: String| -> Error {
         error!(Trouble, "table {}, {}: column {column} {what}", table.name, table.describe_key(row.rowid, values))
     };

@@ -54,8 +54,9 @@ impl<'a> RowReversal<'a> {
             }
             Ok(!is_in_counters || !matches!(change, Change::Table(_) | Change::Row(_)))
         };
-        let sifted =
-            changes.filter_map(|change| change.and_then(|change| Ok(sift(&change)?.then_some(change))).transpose());
+        let sifted = changes
+            .with_stored()
+            .filter_map(|change| change.and_then(|change| Ok(sift(&change)?.then_some(change))).transpose());
         let outcome = self.applier.apply(sifted).map_err(|cause| {
             let is_conflict = matches!(cause.kind(), ErrorKind::Fork | ErrorKind::Trouble) || cause.is_misfit;
             let cause = if is_conflict {

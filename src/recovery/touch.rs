@@ -87,17 +87,20 @@ pub(super) struct Digest {
     pub(super) sum: u64,
     /// Stands for the table or file that is being read.
     seed: u64,
+    columns: usize,
 }
 
 impl Digest {
     pub(super) fn add(&mut self, change: &Change<'_>) {
         match change {
             Change::File { path, .. } => self.seed = path_key(path),
-            Change::Table(table) => self.seed = checksum(table.name.as_bytes()),
+            Change::Table(table) => (self.seed, self.columns) = (checksum(table.name.as_bytes()), table.columns.len()),
             _ => {}
         }
         self.sum = self.sum.wrapping_add(match change {
-            Change::Row(row) => hash_values(mix(self.seed, &row.rowid.to_le_bytes()), row.after.iter().flatten()),
+            Change::Row(row) => {
+                hash_values(mix(self.seed, &row.rowid.to_le_bytes()), row.after.iter().flatten().take(self.columns))
+            }
             Change::Record(record) => mix(mix(self.seed, record.key), record.after.unwrap_or_default()),
             Change::Create(object) => checksum(object.sql.as_bytes()),
             Change::Pragma { name, after, .. } => mix(*name as u64, &after.to_le_bytes()),

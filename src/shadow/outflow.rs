@@ -155,7 +155,7 @@ impl Outflow {
 
     fn add(&mut self, parcel: &mut Parcel<'_>, partition: u32, changes: Changes<'_>) -> Result<()> {
         let (seq, mut current, mut is_named) = (parcel.transaction.position.seq, None, false);
-        for change in changes {
+        for change in changes.with_stored() {
             let change = change?;
             let is_sent = match &change {
                 Change::Table(table) => {
@@ -165,7 +165,7 @@ impl Outflow {
                 }
                 Change::Row(row) => {
                     let Some(Change::Table(table)) = &current else { continue };
-                    match self.consult(parcel, partition, Record::Row(table, row))? {
+                    match self.consult(parcel, partition, Record::Row(table, &row.narrowed(table)))? {
                         Action::Ignore => continue,
                         Action::Exclude => {
                             self.verdicts.insert(table.name.to_string(), false);

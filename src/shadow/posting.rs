@@ -12,6 +12,7 @@ use super::exit::{Action, Exit, Point, Record};
 use crate::change::notes::{self, Note};
 use crate::change::{Change, Changes, ObjectKind, Origin, Table, Transaction};
 use crate::error::{Error, Result, error, fail};
+use crate::sqlite::computed::is_refusal;
 use crate::sqlite::keyed::table_names;
 use crate::sqlite::merge::Merger;
 use crate::sqlite::merge_rows::{Clash, Obstacle, Remedy};
@@ -64,6 +65,9 @@ impl<'a> Posting<'a> {
                 log::warn!("{}: the exit has rolled back transaction {}", self.link.id(), transaction.position.seq);
                 merger.take_back()?
             }
+            Err(error) if is_refusal(error.message()) => {
+                return Err(error.hint("imports get the variable from 'nbctrl START SQL', after 'nbctrl STOP SQL'"));
+            }
             Err(error) => return Err(error),
         }
         self.holds[held..].iter().try_for_each(|hold| hold.store(merger.connection()))
@@ -76,7 +80,7 @@ impl<'a> Posting<'a> {
 
     fn post_changes(&mut self, merger: &mut Merger, work: &mut Work<'_>, changes: Changes<'_>) -> Result<()> {
         self.consult(Point::Before, merger.connection(), work, Record::Begin)?;
-        let mut changes = changes.peekable();
+        let mut changes = changes.with_stored().peekable();
         while let Some(change) = changes.next().transpose()? {
             let mut group = match change {
                 Change::Table(table) => {
@@ -112,7 +116,10 @@ impl<'a> Posting<'a> {
             }
         }
         let step = "make the schemas alike, and run nbsqlsyn REPAIR";
-        merger.define(&needed).map_err(|error| error.within("the schema cannot follow").hint(step))
+        merger.define(&needed).map_err(|error| match is_refusal(error.message()) {
+            true => error,
+            false => error.within("the schema cannot follow").hint(step),
+        })
     }
 
     fn post_rows(
@@ -125,7 +132,8 @@ impl<'a> Posting<'a> {
         let mut rows = merger.rows(table)?;
         while let Some(Ok(Change::Row(row))) = changes.next_if(|next| matches!(next, Ok(Change::Row(_)))) {
             if self.is_held(work, &table.name)
-                || self.consult(Point::Before, rows.connection, work, Record::Row(table, &row))?.0 != Action::Proceed
+                || self.consult(Point::Before, rows.connection, work, Record::Row(table, &row.narrowed(table)))?.0
+                    != Action::Proceed
             {
                 continue;
             }

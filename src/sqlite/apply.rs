@@ -10,6 +10,7 @@ use rusqlite::Connection;
 use rusqlite::config::DbConfig;
 
 use super::ask;
+use super::computed::{Computed, Purpose};
 use super::ddl::{self, Saved};
 use super::layout::Layout;
 use super::rows::{Prepared, RowWriter};
@@ -22,6 +23,7 @@ const STATEMENTS_MAX: usize = 512;
 
 pub(crate) struct Applier {
     pub(crate) connection: Connection,
+    pub(crate) computed: Computed,
     spool_folder: PathBuf,
     encoding: Encoding,
     /// The tables that have been written, as of `schema_version`.
@@ -32,14 +34,28 @@ pub(crate) struct Applier {
 }
 
 impl Applier {
+    /// Opens a scratch database, which no application will use.
     pub(crate) fn open(path: &Path) -> Result<Self> {
+        Self::open_for(path, Purpose::Scratch)
+    }
+
+    pub(crate) fn open_for(path: &Path, purpose: Purpose) -> Result<Self> {
         let connection = super::open(path)?;
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_TRIGGER, false)?;
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_FKEY, false)?;
         connection.set_prepared_statement_cache_capacity(STATEMENTS_MAX);
         connection.execute_batch("PRAGMA ignore_check_constraints=ON")?;
         let (spool_folder, tables) = (folder_of(path).to_owned(), HashMap::default());
-        Ok(Self { connection, spool_folder, encoding: Encoding::Utf8, tables, schema_version: None, is_stale: false })
+        let computed = Computed::new(&connection, purpose)?;
+        Ok(Self {
+            connection,
+            computed,
+            spool_folder,
+            encoding: Encoding::Utf8,
+            tables,
+            schema_version: None,
+            is_stale: false,
+        })
     }
 
     /// Takes the write lock. False if another connection kept it for all of the busy timeout.
@@ -52,6 +68,7 @@ impl Applier {
         if self.schema_version != version {
             self.schema_version = version;
             self.tables.clear();
+            self.computed.invalidate();
             self.connection.execute_batch(&format!("PRAGMA cache_size=-{CACHE_KIB}"))?;
             self.encoding = super::encoding(&self.connection)?;
         }
@@ -68,6 +85,7 @@ impl Applier {
 
     pub(crate) fn roll_back(&mut self) -> Result<()> {
         (self.schema_version, self.is_stale) = (None, false);
+        self.computed.invalidate();
         if !self.connection.is_autocommit() {
             self.connection.execute_batch("ROLLBACK")?;
         }
@@ -81,6 +99,7 @@ impl Applier {
             let change = change?;
             if !matches!(change, Change::Table(_)) {
                 self.tables.clear();
+                self.computed.remove(&self.connection)?;
             }
             if !matches!(change, Change::Create(object) | Change::Drop(object) if !ddl::owns_pages(&object)) {
                 self.reload_if_stale()?;
@@ -88,7 +107,7 @@ impl Applier {
             match change {
                 Change::Base(_) => ddl::drop_all(&self.connection)?,
                 Change::Table(table) => self.write_rows(&table, &mut changes)?,
-                Change::Create(object) => self.is_stale |= ddl::create(&self.connection, &object)?,
+                Change::Create(object) => self.is_stale |= ddl::create(&self.connection, &mut self.computed, &object)?,
                 Change::Drop(object) => self.is_stale |= ddl::drop_object(&self.connection, &object)?,
                 Change::Alter { before, after } => {
                     let mut group = vec![(before, after)];
@@ -97,7 +116,7 @@ impl Applier {
                     {
                         group.push((before, after));
                     }
-                    ddl::alter(&self.connection, &group)?;
+                    ddl::alter(&self.connection, &mut self.computed, &group)?;
                 }
                 Change::Pragma { name, after, .. } => self.connection.pragma_update(None, name.word(), after)?,
                 _ => fail!(Damage, "a transaction holds a change that does not belong to its database"),
@@ -116,6 +135,7 @@ impl Applier {
         changes: &mut Peekable<impl Iterator<Item = Result<Change<'a>>>>,
     ) -> Result<()> {
         let (connection, name) = (&self.connection, table.name.as_ref());
+        self.computed.prepare(connection)?;
         let prepared = match self.tables.get_mut(name) {
             Some(prepared) => prepared,
             None => {
@@ -128,7 +148,7 @@ impl Applier {
             fail!(Fork, "table {name} has other columns than in the journal");
         }
         let saved = prepared.layout.is_autoincrement.then(|| Saved::sequence(connection, name)).transpose()?;
-        let mut writer = RowWriter::new(connection, prepared, self.encoding, &self.spool_folder);
+        let mut writer = RowWriter::new(connection, &self.computed, prepared, self.encoding, &self.spool_folder);
         while let Some(Ok(Change::Row(row))) = changes.next_if(|next| matches!(next, Ok(Change::Row(_)))) {
             writer.write(row)?;
         }

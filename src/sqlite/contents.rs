@@ -64,7 +64,7 @@ pub(crate) fn definitions(connection: &Connection) -> Result<Vec<Definition>> {
 }
 
 /// Visits a base, the tables, the rows of each after its name, and the rest of the schema.
-/// The caller holds a transaction open.
+/// Rows have their stored generated values after the columns. The caller holds a transaction open.
 pub(crate) fn walk(
     connection: &Connection,
     path: &Path,
@@ -107,6 +107,11 @@ fn walk_rows(
         false => name,
     };
     let mut columns: Vec<_> = table.columns.iter().map(|column| fetch(quote(&column.name))).collect();
+    if layout.stored().next().is_some() {
+        columns.push(layout.fingerprint.to_string());
+        columns.extend(layout.stored().map(|place| fetch(quote(&layout.names[place]))));
+    }
+    let width = columns.len();
     let rowid_place = match table.identity {
         Identity::PrimaryKey => None,
         Identity::RowidColumn => table.columns.iter().position(|column| column.key > 0),
@@ -126,7 +131,7 @@ fn walk_rows(
                 other => borrowed_value(other),
             })
         };
-        let after = Some((0..table.columns.len()).map(value).collect::<Result<_>>()?);
+        let after = Some((0..width).map(value).collect::<Result<_>>()?);
         visit(&Change::Row(Row { rowid: rowid_place.map_or(Ok(0), |place| row.get(place))?, before: None, after }))?;
     }
     Ok(())

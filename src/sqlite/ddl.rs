@@ -5,6 +5,7 @@
 
 use rusqlite::{Connection, OptionalExtension, params_from_iter};
 
+use super::computed::{Bulk, Computed};
 use super::layout::Layout;
 use super::rows::Parameter;
 use super::schema::SEQUENCE_TABLE;
@@ -99,14 +100,31 @@ pub(super) fn execute_create(connection: &Connection, object: &Object<'_>) -> Re
     if has_prefix(object.name, "sqlite_") { with_writable_schema(connection, create) } else { create() }
 }
 
+/// Makes an index over the rows that its table has, with the entries that the application would compute.
+pub(crate) fn create_index(connection: &Connection, computed: &mut Computed, index: &Object<'_>) -> Result<()> {
+    let sql = computed.prepare_index(connection, index)?;
+    execute_create(connection, &Object { sql: &sql, ..*index })
+        .map_err(|error| error.within(format_args!("index {}", index.name)))?;
+    if sql != index.sql {
+        let edit = "UPDATE main.sqlite_schema SET sql=?2 WHERE type='index' AND name=?1";
+        with_writable_schema(connection, || Ok(connection.execute(edit, (index.name, index.sql))?))?;
+        reload(connection)?;
+    }
+    computed.remove(connection)
+}
+
 /// Returns whether the schema must be reloaded.
-pub(super) fn create(connection: &Connection, object: &Object<'_>) -> Result<bool> {
+pub(super) fn create(connection: &Connection, computed: &mut Computed, object: &Object<'_>) -> Result<bool> {
     let word = object.kind.word();
     if find(connection, word, object.name)?.is_some() {
         fail!(Fork, "{word} {} exists already", object.name);
     }
     let sql = if owns_pages(object) {
-        execute_create(connection, object).map_err(|error| error.within(format_args!("{word} {}", object.name)))?;
+        if object.kind == ObjectKind::Index {
+            create_index(connection, computed, object)?;
+        } else {
+            execute_create(connection, object).map_err(|error| error.within(format_args!("table {}", object.name)))?;
+        }
         if expect(connection, object).is_ok() {
             return Ok(false);
         }
@@ -170,7 +188,11 @@ pub(super) fn drop_all(connection: &Connection) -> Result<()> {
 }
 
 /// Gives tables new definitions all at once, so that they may swap names.
-pub(super) fn alter(connection: &Connection, changes: &[(Object<'_>, Object<'_>)]) -> Result<()> {
+pub(super) fn alter(
+    connection: &Connection,
+    computed: &mut Computed,
+    changes: &[(Object<'_>, Object<'_>)],
+) -> Result<()> {
     let mut edits = Vec::new();
     for (before, after) in changes {
         edits.push((expect(connection, before)?, after.name.to_owned(), after.name, Some(after.sql)));
@@ -191,8 +213,10 @@ pub(super) fn alter(connection: &Connection, changes: &[(Object<'_>, Object<'_>)
         // Values of columns that are gone must leave the records, or a column added later would show them.
         let (old, new) = (Layout::of(before.name, before.sql)?, Layout::of(after.name, after.sql)?);
         if new.table.columns.len() < old.table.columns.len() {
-            let column = quote(&new.table.columns[0].name);
-            connection.execute(&format!("UPDATE main.{} SET {column}={column}", quote(after.name)), [])?;
+            let columns = &new.table.columns;
+            let column = quote(&columns.iter().find(|column| column.key == 0).unwrap_or(&columns[0]).name);
+            let sql = format!("UPDATE main.{} SET {column}={column}", quote(after.name));
+            computed.execute(connection, Bulk::Unchanged(after.name), &sql)?;
         }
     }
     Ok(())

@@ -230,7 +230,8 @@ impl Walk<'_> {
             if let (Some(layout), Some(out)) = (layout, &mut self.out) {
                 let decode = |record| layout.decode(record, rowid, encoding).ok_or_else(|| corrupt(page));
                 let (before, after) = (records.0.map(decode).transpose()?, records.1.map(decode).transpose()?);
-                if before != after {
+                let width = layout.table.columns.len();
+                if before.as_ref().map(|values| &values[..width]) != after.as_ref().map(|values| &values[..width]) {
                     if !std::mem::replace(is_named, true) {
                         out.push_table(&layout.table)?;
                     }

@@ -4,6 +4,7 @@ use std::cmp::Ordering;
 
 use rusqlite::Connection;
 
+use super::computed::syntax;
 use super::{ask_all, owned_value, record};
 use crate::change::{Column, Encoding, Identity, Table, Value};
 use crate::error::{Result, error};
@@ -11,6 +12,7 @@ use crate::error::{Result, error};
 /// The values of `hidden` in `PRAGMA table_xinfo`.
 const ORDINARY: u8 = 0;
 const VIRTUAL: u8 = 2;
+const STORED: u8 = 3;
 
 /// Everything about a column but its name.
 #[derive(Debug, PartialEq)]
@@ -52,6 +54,10 @@ pub(crate) struct Layout {
     key: Vec<KeyPart>,
     /// For each column of `table`, its place among all columns and its field in a record.
     places: Vec<(usize, usize)>,
+    /// The same for each stored generated column.
+    stored_places: Vec<(usize, usize)>,
+    /// Stands for how those are computed. Their values are of use only in a table that has the same.
+    pub(super) fingerprint: i64,
 }
 
 impl Layout {
@@ -113,10 +119,13 @@ impl Layout {
         };
         let constraints =
             indexes.iter().map(|(index, _)| Ok(index_columns(&scratch, index)?.0)).collect::<Result<_>>()?;
-        let places: Vec<_> = (0..traits.len())
-            .filter(|&column| traits[column].hidden == ORDINARY)
-            .filter_map(|column| Some((column, stored.iter().position(|&found| found == column)?)))
-            .collect();
+        let [places, stored_places]: [Vec<_>; 2] = [ORDINARY, STORED].map(|hidden| {
+            (0..traits.len())
+                .filter(|&column| traits[column].hidden == hidden)
+                .filter_map(|column| Some((column, stored.iter().position(|&found| found == column)?)))
+                .collect()
+        });
+        let fingerprint = if stored_places.is_empty() { 0 } else { fingerprint(sql, &names, &traits) };
         if places.is_empty() {
             return Err(error!(Damage, "its definition names no columns"));
         }
@@ -135,6 +144,8 @@ impl Layout {
             constraints,
             key,
             places,
+            stored_places,
+            fingerprint,
         })
     }
 
@@ -142,6 +153,41 @@ impl Layout {
     #[cfg(feature = "postgres")]
     pub(crate) fn declarations(&self) -> impl Iterator<Item = (&str, &str, &Value<'static>)> {
         self.places.iter().map(|&(at, _)| (self.traits[at].affinity, &*self.types[at], &self.traits[at].default))
+    }
+
+    /// The affinity and the collation of a column, by its place among all.
+    pub(super) fn comparison(&self, column: usize) -> (&'static str, &str) {
+        (self.traits[column].affinity, &self.traits[column].collation)
+    }
+
+    /// Whether a column, by its place among all, is the rowid.
+    pub(super) fn is_rowid(&self, column: usize) -> bool {
+        self.traits[column].key > 0 && self.table.identity == Identity::RowidColumn
+    }
+
+    /// The places of the stored generated columns among all.
+    pub(super) fn stored(&self) -> impl Iterator<Item = usize> {
+        self.stored_places.iter().map(|&(column, _)| column)
+    }
+
+    /// The columns of each `PRIMARY KEY` or `UNIQUE` constraint that has an index.
+    pub(super) fn constraints(&self) -> impl Iterator<Item = Vec<usize>> {
+        self.constraints.iter().map(|parts| parts.iter().map(|part| part.column).collect())
+    }
+
+    /// The columns whose affinity other versions have not applied to these values, though the bundled one would.
+    pub(super) fn unconverted(&self, values: &[Value<'_>]) -> Vec<usize> {
+        let is_number = |text: &[u8]| str::from_utf8(text.trim_ascii()).is_ok_and(|text| text.parse::<f64>().is_ok());
+        let differs = |(&(column, _), value): (&(usize, usize), &Value<'_>)| {
+            let differs = match (self.traits[column].affinity, value) {
+                (_, Value::Null | Value::Integer(_)) | ("TEXT" | "BLOB", _) => false,
+                (_, Value::Text(text)) => memchr::memchr(0, text).is_some_and(|end| is_number(&text[..end])),
+                (affinity, Value::Real(number)) => *number == i64::MIN as f64 && affinity != "REAL",
+                _ => false,
+            };
+            (differs && !self.is_strict && !self.is_rowid(column)).then_some(column)
+        };
+        self.places.iter().zip(values).filter_map(differs).collect()
     }
 
     /// A word that means the rowid in this table.
@@ -184,7 +230,8 @@ impl Layout {
         self.places.iter().map(|&(column, _)| self.traits[column].default.clone()).collect()
     }
 
-    /// A row's values, as a query would give them. `None` if the record is malformed.
+    /// A row's values, as a query would give them, and then the fingerprint and the stored generated values if it has
+    /// any. `None` if the record is malformed.
     pub(super) fn decode<'a>(&'a self, record: &'a [u8], rowid: i64, encoding: Encoding) -> Option<Vec<Value<'a>>> {
         let fields = record::fields(record)?;
         let value = |&(column, field): &(usize, usize)| {
@@ -196,7 +243,12 @@ impl Layout {
                 Some(field) => record::transcode(field.clone(), encoding),
             }
         };
-        Some(self.places.iter().map(value).collect())
+        let mut values: Vec<_> = self.places.iter().map(value).collect();
+        if !self.stored_places.is_empty() {
+            values.push(Value::Integer(self.fingerprint));
+            values.extend(self.stored_places.iter().map(value));
+        }
+        Some(values)
     }
 
     /// Orders two records of a `WITHOUT ROWID` table.
@@ -232,6 +284,24 @@ impl Layout {
     }
 }
 
+/// A hash of the name, affinity and expression of each stored column, and of the virtual ones if those may read any.
+fn fingerprint(sql: &str, names: &[String], traits: &[Traits]) -> i64 {
+    let texts = syntax::columns(sql);
+    let describe = |hidden: u8| -> String {
+        let columns = names.iter().zip(traits).zip(&texts).filter(|((_, traits), _)| traits.hidden == hidden);
+        let line = |((name, traits), text): ((&String, &Traits), &syntax::ColumnText)| {
+            Some(format!("{name}\0{}\0{}\0", traits.affinity, &sql[text.generated.as_ref()?.expression.clone()]))
+        };
+        columns.filter_map(line).collect()
+    };
+    let mut text = describe(STORED);
+    let is_read = |(name, traits): (&String, &Traits)| traits.hidden == VIRTUAL && syntax::mentions(&text, name);
+    if names.iter().zip(traits).any(is_read) {
+        text += &describe(VIRTUAL);
+    }
+    twox_hash::XxHash3_64::oneshot(text.as_bytes()) as i32 as i64
+}
+
 /// Whether the text of the old columns is unchanged. No pragma shows the expression of a generated column.
 fn keeps_expressions(old: &str, new: &str, has_added: bool) -> bool {
     let [old, new] = [old, new].map(|sql| sql.split_once('(').map_or(sql, |(_, body)| body).as_bytes());
@@ -262,7 +332,7 @@ fn index_columns(scratch: &Connection, index: &str) -> Result<(Vec<KeyPart>, Vec
 }
 
 /// The rules of "Datatypes In SQLite", section 3.1.
-fn affinity(declared: &str, is_strict: bool) -> &'static str {
+pub(super) fn affinity(declared: &str, is_strict: bool) -> &'static str {
     let declared = declared.to_ascii_uppercase();
     let has = |words: &[&str]| words.iter().any(|word| declared.contains(word));
     match () {

@@ -9,6 +9,7 @@ use foldhash::HashMap;
 use rusqlite::Connection;
 
 use super::apply::Applier;
+use super::computed::Purpose;
 use super::keyed::Keyed;
 use super::layout::Layout;
 use super::merge_rows::RowMerger;
@@ -36,7 +37,7 @@ pub(crate) struct Merger {
 
 impl Merger {
     pub(crate) fn open(path: &Path) -> Result<Self> {
-        let (applier, folder) = (Applier::open(path)?, folder_of(path));
+        let (applier, folder) = (Applier::open_for(path, Purpose::Live)?, folder_of(path));
         applier.connection.busy_timeout(READ_PATIENCE)?;
         applier.connection.execute_batch("PRAGMA synchronous=FULL")?;
         Ok(Self {
@@ -79,7 +80,8 @@ impl Merger {
     pub(crate) fn start(&mut self, origin: &Origin<'_>) -> Result<()> {
         self.written.begin(origin)?;
         self.origin_bytes = self.written.size_bytes() as usize;
-        self.execute("SAVEPOINT merging")
+        self.execute("SAVEPOINT merging")?;
+        self.applier.computed.prepare(&self.applier.connection)
     }
 
     pub(crate) fn keep(&mut self) -> Result<()> {
@@ -93,6 +95,7 @@ impl Merger {
 
     pub(crate) fn take_back(&mut self) -> Result<()> {
         self.tables.clear();
+        self.applier.computed.invalidate();
         Ok(self.connection().execute_batch("ROLLBACK TO merging; RELEASE merging; PRAGMA writable_schema=RESET")?)
     }
 
@@ -103,7 +106,7 @@ impl Merger {
             self.tables.insert(name.to_owned(), Keyed::of(connection, name)?);
         }
         let keyed = self.tables.get_mut(name).and_then(Option::as_mut);
-        Ok(RowMerger::new(connection, table, keyed, &mut self.written, &self.spool_folder))
+        Ok(RowMerger::new(connection, &self.applier.computed, table, keyed, &mut self.written, &self.spool_folder))
     }
 
     /// Whether a change of the schema has been made here already, as when one migration runs on every node.
@@ -134,6 +137,7 @@ impl Merger {
     pub(crate) fn define(&mut self, changes: &[Change<'_>]) -> Result<()> {
         self.tables.clear();
         self.applier.apply(changes.iter().cloned().map(Ok))?;
+        self.applier.computed.prepare(&self.applier.connection)?;
         changes.iter().try_for_each(|change| self.written.push(change))
     }
 

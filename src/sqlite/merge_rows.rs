@@ -7,6 +7,7 @@ use std::path::Path;
 
 use rusqlite::Connection;
 
+use super::computed::Computed;
 use super::keyed::{Found, Keyed};
 use super::rows::RowWriter;
 use crate::change::{Builder, Change, Changes, Row, Table, Value};
@@ -49,6 +50,7 @@ pub(crate) type Referee<'r> = dyn FnMut(&Clash<'_>) -> Result<Remedy> + 'r;
 
 pub(crate) struct RowMerger<'a> {
     pub(crate) connection: &'a Connection,
+    computed: &'a Computed,
     table: &'a Table<'a>,
     /// The table here, and the place in it of each of the other node's columns.
     fit: Result<(&'a mut Keyed, Vec<usize>)>,
@@ -64,6 +66,7 @@ pub(crate) struct RowMerger<'a> {
 impl<'a> RowMerger<'a> {
     pub(super) fn new(
         connection: &'a Connection,
+        computed: &'a Computed,
         table: &'a Table<'a>,
         keyed: Option<&'a mut Keyed>,
         written: &'a mut Builder,
@@ -72,7 +75,17 @@ impl<'a> RowMerger<'a> {
         let fit = keyed.ok_or_else(|| error!(Fork, "there is no table {} here", table.name)).and_then(|keyed| {
             keyed.places(table.columns.iter().map(|column| column.name.as_ref())).map(|places| (keyed, places))
         });
-        Self { connection, table, fit, is_narrow: false, written, is_named: false, spool_folder, waiting: None }
+        Self {
+            connection,
+            computed,
+            table,
+            fit,
+            is_narrow: false,
+            written,
+            is_named: false,
+            spool_folder,
+            waiting: None,
+        }
     }
 
     /// The virtual table whose data this table holds.
@@ -92,8 +105,9 @@ impl<'a> RowMerger<'a> {
     /// Writes a row of the table here. False if a unique value is in the way.
     fn write(&mut self, row: &Row<'_>) -> Result<bool> {
         let (keyed, _) = self.fit.as_mut().map_err(|error| error.clone())?;
-        let is_written = RowWriter::new(self.connection, &mut keyed.prepared, keyed.encoding, self.spool_folder)
-            .execute(row.rowid, row.before.as_deref(), row.after.as_deref())?;
+        let is_written =
+            RowWriter::new(self.connection, self.computed, &mut keyed.prepared, keyed.encoding, self.spool_folder)
+                .execute(row.rowid, row.before.as_deref(), row.after.as_deref())?;
         if is_written && row.before != row.after {
             if !std::mem::replace(&mut self.is_named, true) {
                 self.written.push_table(keyed.table())?;
@@ -101,6 +115,13 @@ impl<'a> RowMerger<'a> {
             self.written.push_row(row)?;
         }
         Ok(is_written)
+    }
+
+    fn write_checked(&mut self, row: &Row<'_>) -> Result<bool> {
+        self.connection.execute_batch("PRAGMA ignore_check_constraints=OFF")?;
+        let outcome = self.write(row);
+        self.connection.execute_batch("PRAGMA ignore_check_constraints=ON")?;
+        outcome
     }
 
     fn insert(&mut self, values: &[Value<'_>], preferred_rowid: i64) -> Result<bool> {
@@ -123,8 +144,10 @@ impl<'a> RowMerger<'a> {
         Ok(wide)
     }
 
+    /// The images may have stored generated values after the table's columns.
     pub(crate) fn merge(&mut self, row: &Row<'_>, referee: &mut Referee<'_>) -> Result<()> {
-        let mut retry = None;
+        self.computed.offer(self.table, row.after.as_deref().unwrap_or_default());
+        let (row, mut retry) = (&*row.narrowed(self.table), None);
         for _ in 0..TRIES_MAX {
             match self.attempt(retry.as_ref().unwrap_or(row), referee)? {
                 Some(Remedy::Retry(other)) => retry = Some(other),
@@ -180,7 +203,12 @@ impl<'a> RowMerger<'a> {
                 Row { rowid: found.rowid, before: Some(before), after }
             }
         };
-        match self.write(&local) {
+        // A row with columns from both nodes has passed the checks of neither.
+        let is_mixed = |(own, theirs): (&Vec<Value<'_>>, &Vec<Value<'_>>)| {
+            places.iter().zip(theirs).any(|(&place, value)| own[place] != *value)
+        };
+        let is_mixed = self.is_narrow && local.after.as_ref().zip(row.after.as_ref()).is_some_and(is_mixed);
+        match if is_mixed { self.write_checked(&local) } else { self.write(&local) } {
             Ok(true) => Ok(None),
             Ok(false) => self.put_off(row, &local).map(|()| None),
             Err(error) if error.kind() == ErrorKind::Fork => self.ask(referee, row, Obstacle::Unfit(&error)).map(Some),

@@ -2,8 +2,9 @@
 
 pub(crate) mod apply;
 mod btree;
+pub(crate) mod computed;
 pub(crate) mod contents;
-mod ddl;
+pub(crate) mod ddl;
 pub(crate) mod diff;
 pub(crate) mod guard;
 pub(crate) mod keyed;
@@ -51,7 +52,7 @@ impl From<rusqlite::Error> for Error {
         let kind = match cause.sqlite_error_code() {
             Some(ErrorCode::DatabaseCorrupt) => ErrorKind::Damage,
             Some(ErrorCode::NotADatabase) => ErrorKind::Unsupported,
-            _ if is_missing => ErrorKind::Unsupported,
+            _ if is_missing || computed::is_refusal(&message) => ErrorKind::Unsupported,
             _ => ErrorKind::Failed,
         };
         let is_misfit = cause.sqlite_error_code() == Some(ErrorCode::ConstraintViolation);
@@ -72,7 +73,7 @@ pub(crate) fn remove(path: &Path) -> Result<()> {
 }
 
 /// Lets a connection take the schemas that a distribution's SQLite takes.
-fn equip(connection: Connection) -> Result<Connection> {
+pub(crate) fn equip(connection: Connection) -> Result<Connection> {
     math::register(&connection)?;
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DDL, true)?;
     connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DML, false)?;

@@ -9,6 +9,7 @@ use foldhash::HashMap;
 use rusqlite::types::{Assign, ToSql, ValueRef};
 use rusqlite::{CachedStatement, Connection, ErrorCode, ffi};
 
+use super::computed::Computed;
 use super::layout::Layout;
 use super::quote;
 use crate::change::{Builder, Change, Changes, Encoding, Identity, Row, Value};
@@ -101,6 +102,7 @@ impl ToSql for Parameter<'_> {
 /// Writes the rows of one table within one transaction.
 pub(super) struct RowWriter<'a> {
     connection: &'a Connection,
+    computed: &'a Computed,
     table: &'a mut Prepared,
     encoding: Encoding,
     spool_folder: &'a Path,
@@ -112,14 +114,26 @@ pub(super) struct RowWriter<'a> {
 impl<'a> RowWriter<'a> {
     pub(super) fn new(
         connection: &'a Connection,
+        computed: &'a Computed,
         table: &'a mut Prepared,
         encoding: Encoding,
         spool_folder: &'a Path,
     ) -> Self {
-        Self { connection, table, encoding, spool_folder, shapes: Vec::new(), statement: None, deferred: None }
+        Self {
+            connection,
+            computed,
+            table,
+            encoding,
+            spool_folder,
+            shapes: Vec::new(),
+            statement: None,
+            deferred: None,
+        }
     }
 
+    /// The images may have stored generated values after the table's columns.
     pub(super) fn write(&mut self, row: Row<'_>) -> Result<()> {
+        self.computed.offer(&self.table.layout.table, row.after.as_deref().unwrap_or_default());
         if self.execute(row.rowid, row.before.as_deref(), row.after.as_deref())? {
             return Ok(());
         }
@@ -139,10 +153,10 @@ impl<'a> RowWriter<'a> {
 
     pub(super) fn finish(mut self) -> Result<()> {
         let Some(mut deferred) = self.deferred.take() else { return Ok(()) };
-        for change in Changes::new(deferred.finish()?) {
-            if let Change::Row(Row { rowid, after: Some(after), .. }) = change?
-                && !self.execute(rowid, None, Some(&after))?
-            {
+        for change in Changes::new(deferred.finish()?).with_stored() {
+            let Change::Row(Row { rowid, after: Some(after), .. }) = change? else { continue };
+            self.computed.offer(&self.table.layout.table, &after);
+            if !self.execute(rowid, None, Some(&after))? {
                 return Err(self.conflict(
                     rowid,
                     &after,
@@ -160,6 +174,22 @@ impl<'a> RowWriter<'a> {
         before: Option<&[Value<'_>]>,
         after: Option<&[Value<'_>]>,
     ) -> Result<bool> {
+        let Layout { table, .. } = &self.table.layout;
+        let [before, after] = [before, after].map(|image| image.map(|values| &values[..table.columns.len()]));
+        let unconverted = self.table.layout.unconverted(after.unwrap_or_default());
+        if unconverted.is_empty() {
+            return self.run(rowid, before, after);
+        }
+        let (computed, name, sql) = (self.computed, table.name.to_string(), self.table.layout.sql.clone());
+        self.statement = None;
+        computed.without_affinity(self.connection, (name, sql), &unconverted, || {
+            let outcome = self.run(rowid, before, after);
+            self.statement = None;
+            outcome
+        })
+    }
+
+    fn run(&mut self, rowid: i64, before: Option<&[Value<'_>]>, after: Option<&[Value<'_>]>) -> Result<bool> {
         let shape_of = |index: usize| {
             let (old, new) = (before.map(|values| &values[index]), after.map(|values| &values[index]));
             let bits = |value: Option<&Value<'_>>, plain: u8, raw: u8| match value {

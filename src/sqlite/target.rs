@@ -14,6 +14,7 @@ use rusqlite::backup::{Backup, StepResult};
 use rusqlite::{Connection, OptionalExtension};
 
 use super::apply::Applier;
+use super::computed::Purpose;
 use super::live::ensure_wal_mode;
 use super::pages::Header;
 use super::{ask, ddl};
@@ -157,7 +158,7 @@ impl Target {
             return Ok(None);
         }
         let open = || {
-            let applier = Applier::open(path)?;
+            let applier = Applier::open_for(path, Purpose::Copy)?;
             let Some(standing) = Standing::read(&applier.connection)? else {
                 if is_blank(&applier.connection)? {
                     return Ok(None);
@@ -189,7 +190,7 @@ impl Target {
         }
         file::remove_if_present(&with_suffix(&draft_path, "-journal"))?;
         file.set_size(0)?;
-        let applier = Applier::open(&draft_path)?;
+        let applier = Applier::open_for(&draft_path, Purpose::Copy)?;
         let encoding = ["UTF-8", "UTF-16le", "UTF-16be"][base.encoding as usize - Encoding::Utf8 as usize];
         applier.connection.execute_batch(&format!(
             "PRAGMA synchronous=OFF; PRAGMA page_size={}; PRAGMA encoding='{encoding}'; PRAGMA auto_vacuum={}",
@@ -242,7 +243,7 @@ impl Target {
             {
                 Ok(())
             }
-            _ => self.applier.apply(changes),
+            _ => self.applier.apply(changes.with_stored()),
         };
         if let Err(error) = outcome {
             self.keep_batch().unwrap_or_else(|second| log::warn!("{}: {second}", self.path.display()));
@@ -298,7 +299,10 @@ impl Target {
             matches!(previous, Some(crate::change::Change::Database(database)) if here.is_none() || database.previous.is_some_and(follows))
         });
         if is_still_needed {
-            match bodies.iter().try_for_each(|body| self.applier.apply(Changes::new(&batch[body.clone()]).skip(1))) {
+            match bodies
+                .iter()
+                .try_for_each(|body| self.applier.apply(Changes::new(&batch[body.clone()]).with_stored().skip(1)))
+            {
                 Ok(()) => (self.standing, self.bodies) = (standing, bodies),
                 Err(_) => self.applier.roll_back()?,
             }
