@@ -4,6 +4,7 @@ mod admin;
 mod archive;
 mod backup;
 mod capture;
+mod computed;
 mod failover;
 mod faults;
 mod golden;

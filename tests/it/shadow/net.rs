@@ -177,7 +177,7 @@ impl Net {
             .prepare(&format!("SELECT name FROM sqlite_schema WHERE type='table' AND rootpage>0 AND {theirs}"))
             .unwrap();
         for table in tables.query_map([], |row| row.get::<_, String>(0)).unwrap().map(Result::unwrap) {
-            // Generated columns are computed on each node, and SQLite's versions measure invalid UTF-8 differently.
+            // A node may compute generated columns itself, and SQLite's versions measure invalid UTF-8 differently.
             let list = r#"SELECT group_concat(printf('"%w"', name)) FROM pragma_table_info(?)"#;
             let columns: String = connection.query_row(list, [&table], |row| row.get(0)).unwrap();
             let sql = format!("SELECT {columns} FROM \"{}\"", table.replace('"', "\"\""));
