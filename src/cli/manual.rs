@@ -20,6 +20,10 @@ Environment:
   JBCLOGCONFDIR  Another folder to hold config/, and with it the default
                  logsets, archive and mirrors.
   JBASE_DATABASE The database group. Default: default.
+  ROLLFORWARD_SQLITE_LIBRARY
+                 The application's SQLite library, such as libsqlite3.so.0,
+                 or 'bundled'. It computes the index entries and generated
+                 columns on which versions of SQLite may disagree.
 ";
 
 /// Each generated file, with its path within `man/`. `sources` are the pages that describe no command: a name
