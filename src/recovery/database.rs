@@ -19,6 +19,7 @@ use crate::site::root::Root;
 use crate::site::usage::{Company, Usage};
 use crate::site::{RecordFile, Session, Site};
 use crate::sqlite::apply::Applier;
+use crate::sqlite::computed::Purpose;
 use crate::sqlite::pages::Header;
 use crate::sqlite::target::Standing;
 use crate::sqlite::{self, READER_BYTE, contents, guard};
@@ -229,17 +230,18 @@ impl Database {
         if self.kind != Some(Kind::Sqlite) {
             return Ok(None);
         }
-        let journal = self.enrolment()?.map(|_| self.site.journal()).transpose()?;
-        let daemon = journal.as_ref().map(|journal| service::ask_daemon(journal, Request::Show)).transpose()?.flatten();
-        let captured = journal.filter(|_| daemon.is_some());
-        let is_capture = |id| captured.as_ref().is_some_and(|journal| service::is_capturing(journal, id));
+        let enrolment = self.enrolment()?;
+        let journal = enrolment.as_ref().map(|_| self.site.journal()).transpose()?;
+        let is_capture = |id| journal.as_ref().is_some_and(|journal| service::is_capturing(journal, id));
         if let Some(id) =
             process::others()?.into_iter().find(|&id| process::has_open(id, &self.path) && !is_capture(id))
         {
             return Ok(Some(format!("process {id}")));
         }
         // The lock of a connection that capture holds cannot be told from an application's.
-        let is_held_by_capture = captured.is_some();
+        let holder = journal.as_ref().filter(|_| enrolment.is_some_and(|enrolment| enrolment.options.holds_open));
+        let is_held_by_capture =
+            holder.map_or(Ok(None), |journal| service::ask_daemon(journal, Request::Show))?.is_some();
         let is_locked = probe.filter(|_| !is_held_by_capture).map_or(Ok(false), |file| file.is_locked(READER_BYTE))?;
         Ok(is_locked.then(|| "a process of another user or container".to_owned()))
     }
@@ -278,7 +280,7 @@ impl Database {
     pub(super) fn begin(&self, stop: &Stop) -> Result<Applier> {
         Header::of_file(&self.path)?;
         let begin = || {
-            let (mut applier, mut has_warned) = (Applier::open(&self.path)?, false);
+            let (mut applier, mut has_warned) = (Applier::open_for(&self.path, Purpose::Live)?, false);
             applier.connection.busy_timeout(BUSY_TIMEOUT)?;
             applier.connection.execute_batch("PRAGMA synchronous=FULL")?;
             while !applier.begin()? {
