@@ -289,7 +289,7 @@ impl Restorer<'_> {
             }
         }
         // Programs that have the old file open would go on writing to it, so it gets the new pages instead.
-        if target.is_file() && NamedFile::read_only(&target)?.is_locked(crate::sqlite::READER_BYTE)? {
+        if target.is_file() && NamedFile::read_only(&target)?.is_locked(READER_BYTE)? {
             let outcome = copy_pages(&crate::sqlite::open(&draft.path)?, &mut crate::sqlite::open(&target)?, self.stop);
             return outcome
                 .map_err(|error| error.hint("stop the programs that use it, capture included, and restore again"));
