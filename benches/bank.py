@@ -5,7 +5,8 @@ import os
 import random
 import sqlite3
 import time
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 from rig import MIB, Figures, background, folder_bytes, heap, medians, row, scaled, seconds, shell, wait_until
@@ -28,14 +29,28 @@ CREATE TRIGGER hist_log AFTER INSERT ON hist BEGIN INSERT INTO log(name, new)
 """
 
 
-def create(accounts: int = ACCOUNTS) -> sqlite3.Connection:
-    db = sqlite3.connect("bank.db", isolation_level=None, timeout=60)
-    db.executescript(SCHEMA)
+def connect(timeout: float = 0) -> sqlite3.Connection:
+    db = sqlite3.connect("bank.db", isolation_level=None, timeout=timeout)
     db.execute("PRAGMA synchronous=NORMAL")
+    return db
+
+
+def create(accounts: int = ACCOUNTS, timeout: float = 60) -> sqlite3.Connection:
+    db = connect(timeout)
+    db.executescript(SCHEMA)
     numbers = "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i+1 FROM n WHERE i<?)"
     db.execute(f"{numbers} INSERT INTO acct SELECT i, 1000, hex(randomblob(50)) FROM n", [accounts])
     db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
     return db
+
+
+def transfer(db: sqlite3.Connection, rng: random.Random, accounts: int = ACCOUNTS) -> None:
+    payer, payee, amount = rng.randrange(accounts) + 1, rng.randrange(accounts) + 1, rng.randrange(1, 100)
+    db.execute("BEGIN IMMEDIATE")
+    db.execute("UPDATE acct SET bal=bal-? WHERE id=?", (amount, payer))
+    db.execute("UPDATE acct SET bal=bal+? WHERE id=?", (amount, payee))
+    db.execute("INSERT INTO hist(a, b, amt, ts) VALUES(?, ?, ?, ?)", (payer, payee, amount, time.time()))
+    db.execute("COMMIT")
 
 
 def work(db: sqlite3.Connection, commits: int = COMMITS, accounts: int = ACCOUNTS) -> Figures:
@@ -43,15 +58,24 @@ def work(db: sqlite3.Connection, commits: int = COMMITS, accounts: int = ACCOUNT
     os.sync()
     started = time.perf_counter()
     for count in range(commits):
-        payer, payee, amount = rng.randrange(accounts) + 1, rng.randrange(accounts) + 1, rng.randrange(1, 100)
-        db.execute("BEGIN IMMEDIATE")
-        db.execute("UPDATE acct SET bal=bal-? WHERE id=?", (amount, payer))
-        db.execute("UPDATE acct SET bal=bal+? WHERE id=?", (amount, payee))
-        db.execute("INSERT INTO hist(a, b, amt, ts) VALUES(?, ?, ?, ?)", (payer, payee, amount, time.time()))
-        db.execute("COMMIT")
+        transfer(db, rng, accounts)
         if count % 100 == 99:
             wal_bytes = max(wal_bytes, os.stat("bank.db-wal").st_size)
     return {"rate": commits / (time.perf_counter() - started), "wal": wal_bytes / MIB}
+
+
+@contextmanager
+def capture() -> Iterator[None]:
+    with background("exec jlogsql run 2> said"):
+        wait_until(lambda: Path("said").exists() and "capture is running" in Path("said").read_text())
+        shell("jlogsql sync")
+        yield
+
+
+def commits_apart() -> int:
+    """The transactions after the base that are not catch-ups."""
+    status = json.loads(shell("jlogstatus --json"))
+    return int(status["last_seq"] - 1 - status["capture"]["databases"][0]["catch_ups"])
 
 
 def check(db: sqlite3.Connection, copy: str) -> None:
@@ -62,7 +86,7 @@ def check(db: sqlite3.Connection, copy: str) -> None:
 
 
 def alone() -> Figures:
-    with closing(create()) as db:
+    with closing(create(timeout=0)) as db:
         return work(db)
 
 
@@ -73,17 +97,16 @@ def triggered() -> Figures:
 
 
 def captured() -> Figures:
-    with closing(create()) as db:
+    """The application has no busy timeout, so any lock in its way ends the benchmark."""
+    with closing(create(timeout=0)) as db:
         shell("jlogadmin --init; jlogsql add bank.db; jlogadmin -l next")
         base_bytes, figures = folder_bytes("home/archive"), Figures()
-        with background("exec jlogsql run 2> said"), heap(figures, "capture heap", seconds_apart=0.25):
-            wait_until(lambda: Path("said").exists() and "capture is running" in Path("said").read_text())
-            shell("jlogsql sync")
+        with capture(), heap(figures, "capture heap", seconds_apart=0.25):
             figures |= work(db)
             figures["behind"] = seconds("jlogsql sync")
         shell("jlogadmin -l next")
         figures["kept"] = (folder_bytes("home/archive") - base_bytes) / COMMITS
-        figures["points"] = json.loads(shell("jlogstatus --json"))["last_seq"] - 1
+        figures["points"] = commits_apart()
         os.sync()
         with heap(figures, "restore heap"):
             figures["restore"] = seconds("jlogdup input set=archive output set=database rename=bank.db,restored.db")
@@ -109,7 +132,7 @@ def litestream() -> Figures:
 
 def bank() -> None:
     bare, ours, theirs, triggers = medians(alone, captured, litestream, triggered)
-    row("Bank: commits a second under capture", ours["rate"], "alone", bare["rate"], ">= 0.95x")
+    row("Bank: commits a second under capture", ours["rate"], "alone", bare["rate"], ">= 1x")
     row("Bank: the same, beside Litestream", ours["rate"], "under Litestream", theirs["rate"])
     row("Bank: the same, beside triggers", ours["rate"], "with triggers", triggers["rate"])
     row("Bank: seconds behind at the end", ours["behind"], "", 0, "<= 1")

@@ -23,10 +23,8 @@ const SWITCH_TIMEOUT: Duration = Duration::from_secs(10);
 const SWITCH_RETRY: Duration = Duration::from_millis(10);
 /// While a connection of ours is open, the application cannot change its journal mode, and its last close leaves the log
 /// in place. So a checkpoint waits for a long pause, unless the log has grown to twice the size for one.
-const LONG_PAUSE: Duration = Duration::from_millis(250);
+const LONG_PAUSE: Duration = Duration::from_secs(1);
 const SHORT_PAUSE: Duration = Duration::from_millis(20);
-/// After this long a database that only capture has open is made whole in its own file.
-const IDLE: Duration = Duration::from_secs(1);
 /// After a checkpoint that a reader kept from finishing.
 const RETRY: Duration = Duration::from_secs(1);
 /// With the option to lock writers out, they are once the log has grown this much more without starting again.
@@ -83,7 +81,7 @@ impl Checkpointer {
         Self { enrolment: enrolment.clone(), held: None, retry_at: Instant::now(), locked_at: None }
     }
 
-    /// Does what is due, when all commits have been read and the last was `quiet` ago. Says whether anything was.
+    /// Does what is due, when the last commit was `quiet` ago. Says whether anything was.
     pub(super) fn tend(&mut self, source: &Kept, mode: WriteMode, quiet: Duration) -> Result<bool> {
         let options = self.enrolment.options;
         if options.holds_open && self.held.is_none() && mode == WriteMode::Wal {
@@ -101,7 +99,8 @@ impl Checkpointer {
         let locks = options.locks_writers
             && quiet < SHORT_PAUSE
             && index.size_bytes() >= since_bytes + HANDOVER_BYTES + LOCK_AFTER_BYTES;
-        let empties = self.held.is_some() && index.end.frame > 0 && quiet >= IDLE && is_alone(&file)?;
+        // A database that only capture has open is made whole in its own file.
+        let empties = self.held.is_some() && index.end.frame > 0 && quiet >= LONG_PAUSE && is_alone(&file)?;
         let is_due = (empties || (is_neglected && quiet >= pause)) && Instant::now() >= self.retry_at;
         if mode != WriteMode::Wal || !(is_due || locks) {
             return Ok(false);
@@ -119,7 +118,8 @@ impl Checkpointer {
         // If a reader of the application's holds the log, stopping its writers would gain nothing.
         if locks && is_done {
             finish_without_writers(connection, &file, source)?;
-        } else if empties && is_done {
+        } else if is_done && (empties || (is_alone(&file)? && source.lock().check_in_place().is_err())) {
+            // If the application has closed and replaced the database meanwhile, closing would leave the log to damage it.
             source.lock().tend(true)?;
             ask::<bool>(connection, "PRAGMA wal_checkpoint(TRUNCATE)")?;
         }

@@ -103,11 +103,12 @@ impl Follower {
             has_commits = true;
         }
         if has_commits {
-            self.last_commit = Instant::now();
+            (self.last_commit, self.doubt_since) = (Instant::now(), None);
         }
-        let (mut pace, mut trouble) = (Pace::Now, None);
-        if started.elapsed() < BATCH || !has_commits {
-            (pace, trouble) = self.tend(is_waiting)?;
+        let is_behind = has_commits && started.elapsed() >= BATCH;
+        let (mut pace, trouble) = if is_behind { (Pace::Now, None) } else { self.tend(is_waiting)? };
+        if self.checkpointer.tend(&self.source, self.recorder.progress.mode, self.last_commit.elapsed())? {
+            pace = Pace::Now;
         }
         self.recorder.appender.keep_sync_interval()?;
         self.restate_if_wanted(is_waiting)?;
@@ -131,14 +132,13 @@ impl Follower {
         let audits = (is_suspect && (is_waiting || may_audit))
             || (self.needs_audit && may_audit && quiet >= IDLE && since_read >= AUDIT_INTERVAL);
         if audits || (is_broken && (is_waiting || since_read >= cost)) {
+            self.doubt_since = None;
             return Ok((Pace::Soon, self.catch_up(audits)?));
         }
         self.doubt_since = doubt.as_ref().map(|_| self.doubt_since.unwrap_or_else(Instant::now));
-        if is_broken || doubt.is_some() {
-            let trouble = doubt.filter(|_| self.doubt_since.is_some_and(|since| since.elapsed() > DOUBT_MAX));
-            return Ok((if trouble.is_some() { pace } else { pace.min(Pace::Soon) }, trouble));
-        }
-        Ok((if self.checkpointer.tend(&self.source, mode, quiet)? { Pace::Now } else { pace }, None))
+        let trouble = doubt.filter(|_| self.doubt_since.is_some_and(|since| since.elapsed() > DOUBT_MAX));
+        let is_unfinished = trouble.is_none() && (is_broken || self.doubt_since.is_some());
+        Ok((if is_unfinished { pace.min(Pace::Soon) } else { pace }, trouble))
     }
 
     fn capture(&mut self, Commit { patch, mark, .. }: &Commit) -> Result<()> {

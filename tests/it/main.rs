@@ -9,6 +9,7 @@ mod failover;
 mod faults;
 mod golden;
 mod groups;
+mod habits;
 mod harness;
 mod install;
 mod journal;

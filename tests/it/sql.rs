@@ -42,6 +42,11 @@ impl App {
         self.finish();
     }
 
+    pub fn kill(&mut self) {
+        self.child.kill().unwrap();
+        self.child.wait().unwrap();
+    }
+
     #[track_caller]
     pub fn random(&mut self, commits: u64) {
         self.begin("random", commits);

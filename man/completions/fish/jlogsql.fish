@@ -36,6 +36,9 @@ complete -c jlogsql -n "__fish_jlogsql_needs_command" -f -a "help" -d 'Print thi
 complete -c jlogsql -n "__fish_jlogsql_using_subcommand add" -l partition -d 'The home partition of its changes, for shadowing' -r
 complete -c jlogsql -n "__fish_jlogsql_using_subcommand add" -l id -d 'A name for it, for shadowing' -r
 complete -c jlogsql -n "__fish_jlogsql_using_subcommand add" -l no-base -d 'Journal only later commits. A copy must then come from a backup'
+complete -c jlogsql -n "__fish_jlogsql_using_subcommand add" -l keep-mode -d 'Leave its journal mode as it is. Outside WAL mode, commits may be merged'
+complete -c jlogsql -n "__fish_jlogsql_using_subcommand add" -l lock-writers -d 'Stop its writers for a moment when capture needs a pause that does not come. They need a busy timeout'
+complete -c jlogsql -n "__fish_jlogsql_using_subcommand add" -l hold-open -d 'Keep a connection open, so that no short connection is missed. The application can then not leave WAL mode'
 complete -c jlogsql -n "__fish_jlogsql_using_subcommand add" -s h -l help -d 'Print help'
 complete -c jlogsql -n "__fish_jlogsql_using_subcommand remove" -s h -l help -d 'Print help'
 complete -c jlogsql -n "__fish_jlogsql_using_subcommand run" -s b -l background -d 'Run in the background, and return once capture is ready. Safe to repeat'
