@@ -171,7 +171,7 @@ fn catch_up(Known { mut mirror, redone }: Known, image: &Image, recorder: &mut R
     };
     let mut tracker = Tracker::new(old, None)?;
     if recorder.record(&mut tracker, old, &now, dirty, true)? {
-        log::info!("{}: commits made while capture was down are journaled as one", recorder.enrolment.path.display());
+        log::info!("{}: commits that capture did not see are journaled as one", recorder.enrolment.path.display());
     }
     mirror.absorb(&image.over(None), &stale)?;
     if !stale.is_empty() || redone.is_some() {

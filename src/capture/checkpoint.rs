@@ -66,6 +66,15 @@ pub(super) fn switch_to_wal(path: &Path) -> Result<()> {
     }
 }
 
+/// Has SQLite remove the empty files that capture leaves beside a closed database. It does so under a lock.
+pub(super) fn remove_companions(path: &Path) -> Result<()> {
+    let is_empty = |suffix| with_suffix(path, suffix).symlink_metadata().is_ok_and(|found| found.len() == 0);
+    if ["-wal", "-shm"].into_iter().all(is_empty) {
+        ask::<i64>(&sqlite::open(path)?, "PRAGMA schema_version")?;
+    }
+    Ok(())
+}
+
 /// It must be dropped before the source is, since closing the source's files drops the locks of its connection.
 pub(super) struct Checkpointer {
     enrolment: Enrolment,

@@ -206,7 +206,10 @@ impl Follower {
             return Ok(());
         }
         if self.misses.back().is_none_or(|last| last.elapsed() > MISS_WINDOW) {
-            log::info!("{}: commits that capture missed are journaled as one", self.recorder.enrolment.path.display());
+            log::info!(
+                "{}: commits that capture did not see are journaled as one",
+                self.recorder.enrolment.path.display()
+            );
         }
         self.misses.push_back(Instant::now());
         self.misses.drain(..self.misses.len().saturating_sub(FREQUENT_MISSES));

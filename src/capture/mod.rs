@@ -76,7 +76,9 @@ pub(crate) fn remove(journal: &Journal, path: &Path, stop: &Stop) -> Result<()> 
     if let Some(error) = reports.iter().find(|report| *report.path == *path).and_then(|report| report.error.as_ref()) {
         log::warn!("its last commits may not be in the journal: {error}");
     }
-    let_go(journal, enrolments, &enrolment, stop)
+    let_go(journal, enrolments, &enrolment, stop)?;
+    checkpoint::remove_companions(&path).unwrap_or_else(|error| log::debug!("{}: {error}", path.display()));
+    Ok(())
 }
 
 /// Stops capturing a database without looking at it, since what is at its path is not what was being captured.

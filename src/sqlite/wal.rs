@@ -98,6 +98,8 @@ pub(crate) struct Log {
     /// The last frame that was read.
     pub(crate) mark: WalMark,
     is_after_bare: bool,
+    /// Whether a bare frame has been read. A crash takes it and all later frames away, unless they are backfilled.
+    pub(crate) has_bare: bool,
     /// The frames up to here are known to be committed.
     pub(crate) end: u32,
     /// Frames that were read ahead, and how many bytes of them have been used.
@@ -108,7 +110,7 @@ pub(crate) struct Log {
 impl Log {
     pub(crate) fn new(file: Arc<NamedFile>, header: LogHeader) -> Self {
         let mark = WalMark { frame: 0, checksum: header.checksum };
-        Self { file, header, mark, is_after_bare: false, end: 0, buffer: Vec::new(), used_bytes: 0 }
+        Self { file, header, mark, is_after_bare: false, has_bare: false, end: 0, buffer: Vec::new(), used_bytes: 0 }
     }
 
     /// Passes over all frames up to a commit that the wal-index names.
@@ -157,6 +159,7 @@ impl Log {
             return Ok(None);
         }
         let is_unchecked = is_bare || self.is_after_bare;
+        self.has_bare |= is_bare;
         self.mark = WalMark { frame: self.mark.frame + 1, checksum: if is_bare { computed } else { stored } };
         (self.is_after_bare, self.used_bytes) = (is_bare, self.used_bytes + frame_bytes);
         Ok(Some(Frame { page_number, count, page, is_unchecked, is_bare }))

@@ -187,11 +187,11 @@ fn rollback_journals_spare_reading_the_whole_file() {
 fn frames_without_checksums_are_commits() {
     let site = Site::new("");
     let mut app = site.connect();
-    let undone = "SAVEPOINT s;\nUPDATE t SET v=v+1;\nUPDATE t SET v=v+1;\nROLLBACK TO s";
-    let bare_commit = format!(
-        "BEGIN;\nINSERT INTO log VALUES(1);\nINSERT INTO t VALUES(NULL, 1, 0);\n{undone};\nINSERT INTO t VALUES(NULL, 1, 0);\nCOMMIT"
-    );
-    app.sql(&format!("PRAGMA wal_autocheckpoint=0;\n{bare_commit}"));
+    // Pages are written to the log twice, and then rolled back.
+    let undone = "SAVEPOINT s;\nINSERT INTO log SELECT zeroblob(3000) FROM t LIMIT 300;\n\
+        UPDATE log SET x=randomblob(3000) WHERE rowid>150;\nROLLBACK TO s";
+    let bare_commit = format!("BEGIN;\n{0};\n{undone};\n{0};\nCOMMIT", bumps(1));
+    app.sql(&format!("PRAGMA cache_size=20;\n{bare_commit}"));
     let log = site.scratch.read("live/app.db-wal");
     if !log[32..].chunks(24 + 4096).any(|frame| frame[4..8] != [0; 4] && frame[8..24] == [0; 16]) {
         skipped("frames without checksums, which the system's SQLite does not write");
@@ -221,12 +221,12 @@ fn missed_connections_are_counted_and_holding_open_prevents_them() {
 #[test]
 fn a_log_that_outlives_its_connections_is_followed() {
     let site = Site::new("");
-    let connect = |limit: i32| {
+    let connect_and = |limit: i32, last: &str| {
         let pragmas = format!("'.filectrl persist_wal 1' 'PRAGMA journal_size_limit={limit}'");
-        site.scratch.ok(&format!("sqlite3 {DB} {pragmas} '{}'", bumps(2)));
+        site.scratch.ok(&format!("sqlite3 {DB} {pragmas} '{}' {last}", bumps(2)));
     };
-    connect(-1);
-    site.status();
+    let connect = |limit: i32| connect_and(limit, "");
+    connect_and(-1, "'.shell jlogsql sync'");
     site.paused(|| (0..2).for_each(|_| connect(-1)));
     assert_eq!(site.counts(), (6, 0));
     // The last close now empties the log.
@@ -326,7 +326,7 @@ fn empty_companions_follow_the_databases_owner_and_mode() {
     assert_eq!(site.scratch.ok(styles), "1\n");
     site.sql(&bumps(1));
     assert_eq!(site.scratch.ok(&format!("jlogsql sync; {styles}")), "1\n");
-    site.scratch.ok("rm -r live");
+    assert_eq!(site.scratch.ok(&format!("jlogsql remove {DB}; ls live")), "app.db\n");
 }
 
 #[test]

@@ -152,6 +152,10 @@ impl Chain {
         self.log.is_some()
     }
 
+    pub(super) fn has_bare_frames(&self) -> bool {
+        self.log.as_ref().is_some_and(|log| log.has_bare)
+    }
+
     /// After a frame could not be read: an error, unless its generation of the log has ended.
     pub(super) fn damage(&self) -> Result<Option<Error>> {
         let Some((file, log)) = self.latest.log.as_ref().zip(self.log.as_ref()) else { return Ok(None) };

@@ -3,13 +3,14 @@
 //! | State | Held shared | The application's checkpoints | Left when |
 //! |---|---|---|---|
 //! | Resting | mark 0 | backfill nothing. The log may start again, since all of it has been read | there are new frames |
-//! | Following | mark 4, at the backfilled frames | return at once | the log is large, or the application pauses or checkpoints on purpose |
-//! | Handing over | mark 4, unused | backfill everything, but the log cannot start again | all is backfilled and read |
+//! | Following | mark 4, at the backfilled frames | return at once | the log is large, or the application pauses, takes long or checkpoints on purpose |
+//! | Handing over | mark 4, unused | backfill everything, but the log cannot start again | all is backfilled and read, or a small log is growing fast |
 //! | Yielding | mark 0 | that were waiting for mark 4 get it | they have had it |
 //! | Letting go | nothing | are not hindered | the log changes |
 //!
 //! These locks only keep commits apart. That none is lost does not rest on them: see [`super::chain`].
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -21,6 +22,9 @@ use crate::sqlite::wal_index::{Index, IndexFile, Lock, MARK_UNUSED};
 
 /// A log of this size is handed over even if the application never pauses.
 pub(in crate::capture) const HANDOVER_BYTES: u64 = 16 << 20;
+/// Between these sizes a busy application's log is taken back, before SQLite's automatic checkpoints begin. Any
+/// checkpoint of a smaller one is on purpose.
+const FOLLOW_FRAMES: Range<u32> = 500..1000;
 /// The next commit may come within 50 microseconds of a checkpoint's end, and must find mark 4 released if the log is
 /// to start again. So that end is awaited by spinning: this long at a time, and this long in all.
 const SPIN: Duration = Duration::from_micros(500);
@@ -31,6 +35,8 @@ const LET_GO_FRAMES: u32 = 1000;
 const YIELD_MAX: Duration = Duration::from_millis(120);
 /// A connection that makes no progress for this long is taken to be waiting for a lock of ours.
 const STUCK: Duration = Duration::from_millis(2);
+/// A transaction that takes this long may be writing much.
+const LONG: Duration = Duration::from_millis(3);
 /// Earlier releases need mark 0 in order to rebuild the index, as every first connection does. Those before 3.33 need
 /// mark 4.
 const RECOVERS_BESIDE_MARK_0: u32 = 3_022_000;
@@ -61,6 +67,8 @@ pub(super) struct Hold {
     entered: (Instant, Option<Index>),
     /// When a connection was first seen to wait, and the index then.
     stuck: Option<(Instant, Option<Index>)>,
+    /// When a transaction was first seen to be under way, and the index then.
+    writing: Option<(Instant, Index)>,
     /// When this generation of the log was first seen to be checkpointed, and the index then.
     checkpointed: Option<(Instant, Index)>,
 }
@@ -79,7 +87,14 @@ pub(super) fn seize(file: &IndexFile, header: Option<Header>) -> Result<()> {
 
 impl Hold {
     pub(super) fn new(file: Arc<IndexFile>) -> Self {
-        Self { file, state: State::Unsettled, entered: (Instant::now(), None), stuck: None, checkpointed: None }
+        Self {
+            file,
+            state: State::Unsettled,
+            entered: (Instant::now(), None),
+            stuck: None,
+            writing: None,
+            checkpointed: None,
+        }
     }
 
     /// While no connection has built the index. `header` is the database's.
@@ -96,14 +111,23 @@ impl Hold {
     /// Moves the locks as `index` calls for. `is_read` says whether nothing up to an index's end is still needed.
     pub(super) fn tend(&mut self, index: Index, is_read: &dyn Fn(&Index) -> bool, is_quiet: bool) -> Result<Pace> {
         self.checkpointed = self.checkpointed.filter(|(_, first)| first.salt == index.salt);
-        if index.is_backfilled() {
+        if index.is_backfilled() && index.end.frame > 0 {
             return self.rest_if_read(index, is_read);
         }
-        let (before, is_due) = (self.state, is_quiet || index.size_bytes() >= HANDOVER_BYTES);
         let is_checkpointing = self.file.holder(Lock::Checkpoint)? == Mode::Exclusive;
+        let is_write_locked = self.file.holder(Lock::Write)? == Mode::Exclusive;
+        // A long transaction gets its checkpoint at once. If it commits bare frames, only that makes them safe.
+        self.writing = self.writing.filter(|(_, then)| is_write_locked && then.end == index.end);
+        let is_long = is_write_locked && self.writing.get_or_insert((Instant::now(), index)).0.elapsed() >= LONG;
+        if index.end.frame == 0 && (is_checkpointing || !is_long) {
+            let pace = self.rest_if_read(index, is_read)?;
+            return Ok(if is_write_locked && !is_long { Pace::Soon } else { pace });
+        }
+        let is_small = index.end.frame < FOLLOW_FRAMES.start;
+        let (before, is_due) = (self.state, is_quiet || is_long || is_small || index.size_bytes() >= HANDOVER_BYTES);
         let is_backfilling = is_checkpointing && self.file.holder(Lock::Backfill)? == Mode::Exclusive;
         // Only a checkpoint that is to wait for readers takes the write lock.
-        let is_waiting = is_checkpointing && !is_backfilling && self.file.holder(Lock::Write)? == Mode::Exclusive;
+        let is_waiting = is_checkpointing && !is_backfilling && is_write_locked;
         let is_stuck = self.is_stuck(is_waiting, Some(index));
         match self.state {
             State::LettingGo if is_backfilling && self.entered.1.is_some_and(|then| then.end == index.end) => {}
@@ -111,6 +135,9 @@ impl Hold {
             State::Following if is_waiting => self.yield_mark(index)?,
             State::HandingOver if is_stuck => self.yield_mark(index)?,
             State::Following if !is_due => {}
+            State::HandingOver if !is_due && !is_checkpointing && FOLLOW_FRAMES.contains(&index.end.frame) => {
+                self.follow(index)?
+            }
             State::Unsettled | State::Resting | State::LettingGo if !is_due && !is_checkpointing => {
                 self.follow(index)?
             }

@@ -119,7 +119,7 @@ impl Source {
         let path = &self.database().path;
         if !self.database().is_in_place() || self.chain.latest.is_replaced {
             path.metadata().cannot("open", path)?;
-            fail!(Failed, "{} was replaced", path.display());
+            fail!(Failed, "another file has taken its place");
         }
         Ok(())
     }
@@ -228,6 +228,7 @@ impl Source {
         let published = Published::of(self.hold.as_ref().map(|hold| &*hold.file))?;
         let header = published.live().is_none().then(|| self.header()).flatten();
         self.index = published.live();
+        let is_quiet = is_quiet || self.chain.has_bare_frames();
         let pace = match (&mut self.hold, self.index) {
             (Some(hold), Some(index)) => hold.tend(index, &|index| self.chain.has_read(index), is_quiet)?,
             (Some(hold), None) => hold.tend_unbuilt(published.is_live, header)?,
