@@ -39,7 +39,8 @@ impl Merger {
     pub(crate) fn open(path: &Path) -> Result<Self> {
         let (applier, folder) = (Applier::open_for(path, Purpose::Live)?, folder_of(path));
         applier.connection.busy_timeout(READ_PATIENCE)?;
-        applier.connection.execute_batch("PRAGMA synchronous=FULL")?;
+        // A row has passed only the other node's checks, or none if it has columns from both nodes.
+        applier.connection.execute_batch("PRAGMA synchronous=FULL; PRAGMA ignore_check_constraints=OFF")?;
         Ok(Self {
             applier,
             spool_folder: folder.to_owned(),

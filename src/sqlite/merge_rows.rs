@@ -117,13 +117,6 @@ impl<'a> RowMerger<'a> {
         Ok(is_written)
     }
 
-    fn write_checked(&mut self, row: &Row<'_>) -> Result<bool> {
-        self.connection.execute_batch("PRAGMA ignore_check_constraints=OFF")?;
-        let outcome = self.write(row);
-        self.connection.execute_batch("PRAGMA ignore_check_constraints=ON")?;
-        outcome
-    }
-
     fn insert(&mut self, values: &[Value<'_>], preferred_rowid: i64) -> Result<bool> {
         let rowid = self.fit()?.0.new_rowid(self.connection, values, preferred_rowid)?;
         self.write(&Row { rowid, before: None, after: Some(values.iter().map(Value::borrowed).collect()) })
@@ -203,12 +196,7 @@ impl<'a> RowMerger<'a> {
                 Row { rowid: found.rowid, before: Some(before), after }
             }
         };
-        // A row with columns from both nodes has passed the checks of neither.
-        let is_mixed = |(own, theirs): (&Vec<Value<'_>>, &Vec<Value<'_>>)| {
-            places.iter().zip(theirs).any(|(&place, value)| own[place] != *value)
-        };
-        let is_mixed = self.is_narrow && local.after.as_ref().zip(row.after.as_ref()).is_some_and(is_mixed);
-        match if is_mixed { self.write_checked(&local) } else { self.write(&local) } {
+        match self.write(&local) {
             Ok(true) => Ok(None),
             Ok(false) => self.put_off(row, &local).map(|()| None),
             Err(error) if error.kind() == ErrorKind::Fork => self.ask(referee, row, Obstacle::Unfit(&error)).map(Some),

@@ -152,6 +152,7 @@ impl Attempt<'_> {
         loop {
             self.source.check_in_place()?;
             let chain = &mut self.source.chain;
+            let counter_before = Header::read(&chain.database).ok().flatten().map(|header| header.change_counter);
             // A writer takes its lock and makes its journal live before it writes, so the stamp is taken last.
             let is_locked = chain.database.holder(READER_BYTE)? == Mode::Exclusive;
             let journal = chain.companions.journal()?;
@@ -184,6 +185,10 @@ impl Attempt<'_> {
                 }
                 _ if is_wal => {
                     (is_locked && !chain.has_log() && is_brief(STILL)).then(|| error!(Failed, "{HIDDEN_LOG}"))
+                }
+                // The commit that moved the counter may still be writing its other pages.
+                (Ok(Some(header)), _) if Some(header.change_counter) != counter_before => {
+                    Some(error!(Timeout, "it keeps changing"))
                 }
                 _ if is_locked && !is_journaled => Some(error!(
                     Failed,
@@ -332,7 +337,8 @@ impl Attempt<'_> {
                     (Some(journal), before.map(|header| header.change_counter));
                 return Ok((journal.count, is_thorough));
             }
-            changed = self.source.trail.take(counter(&to));
+            // The counter says nothing of a transaction that was under way when the reading began.
+            changed = self.source.trail.take(counter(&to)).filter(|_| from.hot.is_none());
             if changed.is_none() || Instant::now() > self.deadline {
                 return Err(Setback::Moved);
             }
