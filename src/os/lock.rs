@@ -61,6 +61,12 @@ impl NamedFile {
         })
     }
 
+    /// A process that has a POSIX lock on the byte, if it is in this PID namespace.
+    pub(crate) fn holding_process(&self, byte: u64) -> Result<Option<u32>> {
+        let found = self.lock_call(libc::F_OFD_GETLK, byte, Mode::Exclusive).cannot("test a lock on", &self.path)?;
+        Ok(found.l_pid.try_into().ok().filter(|&process| process > 0))
+    }
+
     /// Whether the byte is locked, other than by this process's own POSIX locks, such as SQLite's.
     pub(crate) fn is_locked(&self, byte: u64) -> Result<bool> {
         let found = self.lock_call(libc::F_GETLK, byte, Mode::Exclusive).cannot("test a lock on", &self.path)?;

@@ -112,6 +112,23 @@ pub(crate) fn is_hung_up(descriptor: impl AsFd) -> bool {
         .is_ok_and(|ready| ready > 0)
 }
 
+/// Asks that this thread, which does little at a time, be run as soon as it wakes: with a higher priority if that is
+/// allowed, and with the shortest time slice, which Linux 6.12 and later take as a wish for low latency.
+fn run_promptly() {
+    let own = rustix::process::getpriority_process(None).unwrap_or(0);
+    for sched_nice in [own.min(-15), own] {
+        // SAFETY: `sched_attr` is plain integers, so zero is a valid value, and the call only reads it.
+        let outcome = unsafe {
+            let size = size_of::<libc::sched_attr>() as u32;
+            let wish = libc::sched_attr { size, sched_nice, sched_runtime: 100_000, ..std::mem::zeroed() };
+            libc::syscall(libc::SYS_sched_setattr, 0, &wish, 0)
+        };
+        if outcome == 0 {
+            return;
+        }
+    }
+}
+
 /// Raises the limit on open files as far as it may go.
 pub(crate) fn allow_many_files() {
     let limit = getrlimit(Resource::Nofile);

@@ -52,6 +52,7 @@ static INOTIFY: LazyLock<Option<OwnedFd>> = LazyLock::new(|| {
 });
 
 fn serve(events: &OwnedFd) {
+    super::run_promptly();
     let mut dull_rounds = 0;
     loop {
         super::is_readable(events, Duration::MAX);

@@ -181,3 +181,13 @@ fn a_row_merged_from_two_nodes_must_pass_its_checks() {
     assert!(net.failure("b", "imports").contains("CHECK constraint failed"));
     net.scratch.sound_state("b.d/app.db");
 }
+
+#[test]
+fn an_imported_row_must_pass_the_checks_of_the_importing_node() {
+    let net = Net::pair("CREATE TABLE t(id INTEGER PRIMARY KEY, n)", "", "");
+    net.scratch.ok("sqlite3 b.d/app.db \"PRAGMA writable_schema=ON; UPDATE sqlite_schema SET sql=replace(sql, ', n', ', n CHECK(n > 0)')\"");
+    net.sql("a", "INSERT INTO t VALUES(1, -1)");
+    net.start();
+    assert!(net.failure("b", "imports").contains("CHECK constraint failed"));
+    net.scratch.sound_state("b.d/app.db");
+}

@@ -86,6 +86,13 @@ fn bumps(count: usize) -> String {
         .join(";\n")
 }
 
+/// Two updates, with pages between them that are written to the log twice and then rolled back.
+fn bare_commit() -> String {
+    let undone = "SAVEPOINT s;\nINSERT INTO log SELECT zeroblob(3000) FROM t LIMIT 300;\n\
+        UPDATE log SET x=randomblob(3000) WHERE rowid>150;\nROLLBACK TO s";
+    format!("BEGIN;\n{0};\n{undone};\n{0};\nCOMMIT", bumps(1))
+}
+
 #[test]
 fn a_file_that_is_replaced_after_a_commit_stays_sound() {
     let site = Site::new("");
@@ -154,6 +161,29 @@ fn an_unfinished_write_is_never_journaled() {
 }
 
 #[test]
+fn a_journal_that_was_rolled_back_stands_for_no_commit() {
+    let site = Site::new("--keep-mode");
+    for mode in ["PERSIST", "TRUNCATE", "MEMORY"] {
+        let mut app = site.connect();
+        app.sql("PRAGMA cache_size=10;\nBEGIN;\nUPDATE t SET pad=zeroblob(300) WHERE id<2000");
+        app.kill();
+        site.status();
+        site.paused(|| drop(site.sql(&format!("PRAGMA journal_mode={mode}; INSERT INTO log VALUES(1)"))));
+        site.journaled();
+        site.scratch.assert_same("copy/app.db", DB);
+    }
+}
+
+#[test]
+fn a_file_that_shrinks_under_an_exclusive_lock_is_read() {
+    let site = Site::new("--keep-mode");
+    let mut app = site.connect();
+    app.sql("PRAGMA locking_mode=EXCLUSIVE;\nUPDATE t SET v=1;\nDELETE FROM t WHERE id>7;\nVACUUM");
+    site.scratch.ok("touch -d '1 minute ago' live/app.db-journal");
+    assert_eq!(site.journaled(), "7");
+}
+
+#[test]
 fn a_write_that_leaves_no_trace_is_waited_for_and_reported() {
     let site = Site::new("--keep-mode");
     let mut app = site.connect();
@@ -187,10 +217,7 @@ fn rollback_journals_spare_reading_the_whole_file() {
 fn frames_without_checksums_are_commits() {
     let site = Site::new("");
     let mut app = site.connect();
-    // Pages are written to the log twice, and then rolled back.
-    let undone = "SAVEPOINT s;\nINSERT INTO log SELECT zeroblob(3000) FROM t LIMIT 300;\n\
-        UPDATE log SET x=randomblob(3000) WHERE rowid>150;\nROLLBACK TO s";
-    let bare_commit = format!("BEGIN;\n{0};\n{undone};\n{0};\nCOMMIT", bumps(1));
+    let bare_commit = bare_commit();
     app.sql(&format!("PRAGMA cache_size=20;\n{bare_commit}"));
     let log = site.scratch.read("live/app.db-wal");
     if !log[32..].chunks(24 + 4096).any(|frame| frame[4..8] != [0; 4] && frame[8..24] == [0; 16]) {
@@ -200,6 +227,17 @@ fn frames_without_checksums_are_commits() {
     site.scratch.ok("jlogsql stop");
     app.sql(&format!("{};\n{bare_commit}", bumps(2)));
     assert_eq!((site.journaled().as_str(), site.counts()), ("6", (4, 0)));
+}
+
+#[test]
+fn a_log_with_such_frames_is_left_to_the_applications_checkpoints() {
+    let site = Site::new("");
+    let mut app = site.connect();
+    app.sql(&format!("PRAGMA wal_autocheckpoint=600;\nPRAGMA cache_size=20;\n{}", bare_commit()));
+    site.status();
+    app.sql(&bumps(900));
+    app.kill();
+    assert_eq!(site.sql("SELECT sum(v) > 590 FROM t"), "1", "SQLite's recovery drops what follows a bare frame");
 }
 
 #[test]

@@ -60,14 +60,26 @@ pub(super) struct LogFile {
     is_begun: bool,
 }
 
+/// What has happened outside WAL mode.
+#[derive(Default)]
+pub(super) struct Journals {
+    /// Each with the change counter that it left, if that was read before the next write.
+    pub(super) removed: Vec<(NamedFile, Option<u32>)>,
+    /// Another was removed before it could be opened.
+    pub(super) has_lost_one: bool,
+    /// A process has closed the database, perhaps by dying.
+    pub(super) has_closed: bool,
+}
+
 #[derive(Default)]
 struct Seen {
     removed_logs: VecDeque<LogFile>,
     current: LogFile,
     journal: Option<NamedFile>,
     journal_number: u64,
-    removed_journals: Vec<NamedFile>,
-    has_lost_journal: bool,
+    journals: Journals,
+    /// The database has not been written since the last of those was removed.
+    awaits_counter: bool,
     has_news: bool,
     create_after: Option<Instant>,
 }
@@ -170,10 +182,9 @@ impl Companions {
         locked(&self.seen).current.clone()
     }
 
-    /// The rollback journals that have been removed since the last call, and whether they are all of them.
-    pub(super) fn take_journals(&self) -> (Vec<NamedFile>, bool) {
-        let mut seen = locked(&self.seen);
-        (std::mem::take(&mut seen.removed_journals), !std::mem::take(&mut seen.has_lost_journal))
+    /// What has happened since the last call.
+    pub(super) fn take_journals(&self) -> Journals {
+        std::mem::take(&mut locked(&self.seen).journals)
     }
 
     /// The rollback journal that is in place.
@@ -195,8 +206,7 @@ impl Companions {
     fn open_files(&self, opener: &mut Opener) -> Result<LogFile> {
         loop {
             let mut seen = locked(&self.seen);
-            let (before, journal_number) =
-                (seen.current.clone(), seen.journal.is_none().then_some(seen.journal_number));
+            let (before, journal_number, has_journal) = (seen.current.clone(), seen.journal_number, seen.journal.is_some());
             let may_create = before.log.is_none() && seen.create_after.is_none_or(|after| Instant::now() >= after);
             seen.has_news = false;
             drop(seen);
@@ -210,7 +220,7 @@ impl Companions {
                 None => open_or_create(&self.paths[0], false, template)?.map(Arc::new),
                 known => known,
             };
-            let journal = journal_number.map(|_| self.journal()).transpose()?.flatten();
+            let journal = if has_journal { None } else { self.journal()? };
             let is_empty = |log: &Arc<NamedFile>| log.size_bytes().is_ok_and(|size_bytes| size_bytes == 0);
             let awaits_frames = before.log.is_none()
                 && log.as_ref().is_some_and(is_empty)
@@ -218,8 +228,13 @@ impl Companions {
             watch::take_events();
 
             let mut seen = locked(&self.seen);
-            if journal_number == Some(seen.journal_number) {
-                seen.journal = journal;
+            if journal_number == seen.journal_number {
+                seen.journal = seen.journal.take().or(journal);
+                if std::mem::take(&mut seen.awaits_counter)
+                    && let Some((_, counter)) = seen.journals.removed.last_mut()
+                {
+                    *counter = header.map(|header| header.change_counter);
+                }
             }
             let excess = seen.removed_logs.len().saturating_sub(self.removed_max);
             seen.removed_logs.drain(..excess);
@@ -271,27 +286,30 @@ impl Listener for Companions {
         match tag {
             FOLDER if event.contains(ReadFlags::QUEUE_OVERFLOW) => {
                 seen.end_log(true);
-                (seen.journal, seen.has_lost_journal) = (None, true);
+                (seen.journal, seen.journals.has_lost_one, seen.awaits_counter) = (None, true, false);
                 seen.journal_number += 1;
             }
             FOLDER if is_named(&self.path) => current.is_replaced = true,
             FOLDER if is_named(&self.paths[0]) && is_removal => seen.end_log(!event.contains(ReadFlags::DELETE)),
             FOLDER if is_named(&self.paths[0]) => current.is_begun = true,
             FOLDER if is_named(&self.paths[2]) && is_removal => {
-                match seen.journal.take().filter(|_| seen.removed_journals.len() < self.removed_max) {
-                    Some(journal) => seen.removed_journals.push(journal),
-                    None => seen.has_lost_journal = true,
-                }
+                let journal = seen.journal.take().filter(|_| seen.journals.removed.len() < self.removed_max);
+                seen.awaits_counter = journal.is_some();
+                seen.journals.has_lost_one |= journal.is_none();
+                seen.journals.removed.extend(journal.map(|journal| (journal, None)));
                 seen.journal_number += 1;
             }
             FOLDER if !self.paths.iter().any(|path| is_named(path)) => return false,
             DATABASE if event.contains(ReadFlags::MODIFY) => {
                 current.writes += 1;
+                seen.awaits_counter = false;
                 if !current.is_begun {
                     current.stray_writes = current.writes;
                 }
             }
-            DATABASE if event.contains(ReadFlags::CLOSE_WRITE) => current.stray_writes = current.writes,
+            DATABASE if event.contains(ReadFlags::CLOSE_WRITE) => {
+ (current.stray_writes, seen.journals.has_closed) = (current.writes, true)
+}
             LOG if event.contains(ReadFlags::MODIFY) => current.is_begun = true,
             _ => is_news &= !event.contains(ReadFlags::QUEUE_OVERFLOW),
         }

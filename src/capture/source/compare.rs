@@ -20,7 +20,7 @@ use crate::capture::image::Image;
 use crate::capture::mirror::Mirror;
 use crate::change::{Encoding, WalMark};
 use crate::error::{Error, IoContext, Result, error};
-use crate::os::Stop;
+use crate::os::{Stop, process};
 use crate::os::file::NamedFile;
 use crate::os::lock::Mode;
 use crate::sqlite::READER_BYTE;
@@ -156,7 +156,7 @@ impl Attempt<'_> {
             // A writer takes its lock and makes its journal live before it writes, so the stamp is taken last.
             let is_locked = chain.database.holder(READER_BYTE)? == Mode::Exclusive;
             let journal = chain.companions.journal()?;
-            let is_journaled = journal.as_ref().map_or(Ok(false), |journal| is_as_recent(journal, &chain.database))?;
+            let is_journaled = journal.as_ref().filter(|_| is_locked).map_or(Ok(false), |journal| is_in_use(journal, &chain.database))?;
             let hot = hot_journal(journal)?;
             let stamp = chain.rewind()?;
             let still_for =
@@ -355,9 +355,11 @@ impl Moment {
     }
 }
 
-/// A transaction that keeps a journal writes to it last.
-fn is_as_recent(journal: &NamedFile, database: &NamedFile) -> Result<bool> {
+/// Whether the process that has the database locked keeps this journal. A transaction writes to its journal last, unless
+/// it shrinks the file.
+fn is_in_use(journal: &NamedFile, database: &NamedFile) -> Result<bool> {
     let modified =
         |named: &NamedFile| named.file.metadata().and_then(|found| found.modified()).cannot("inspect", &named.path);
-    Ok(modified(journal)? >= modified(database)?)
+    Ok(modified(journal)? >= modified(database)?
+        || database.holding_process(READER_BYTE)?.is_some_and(|holder| process::has_open(holder, &journal.path)))
 }

@@ -128,7 +128,7 @@ impl Source {
     pub(super) fn look(&mut self) -> Result<()> {
         let looked_at = Instant::now();
         self.chain.look()?;
-        if !self.chain.has_log() {
+        if !self.chain.has_log() && !self.header().is_some_and(|header| header.is_wal) {
             self.update_trail()?;
         }
         if let Some(hot) = self.hot {
@@ -214,7 +214,6 @@ impl Source {
     }
 
     fn update_trail(&mut self) -> Result<()> {
-        crate::os::watch::flush();
         self.trail.update(&self.chain.companions, &self.chain.database)
     }
 

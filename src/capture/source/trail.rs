@@ -6,10 +6,11 @@
 
 use std::time::{Duration, Instant};
 
-use super::companions::Companions;
+use super::companions::{Companions, Journals};
 use crate::error::Result;
 use crate::os::file::NamedFile;
 use crate::os::lock::Mode;
+use crate::os::watch;
 use crate::sqlite::READER_BYTE;
 use crate::sqlite::pages::{Header, PageSet};
 use crate::sqlite::rollback::{self, JournalHeader};
@@ -42,12 +43,19 @@ impl Named {
         })?;
         Ok(is_whole.then_some(named))
     }
+
+    /// Whether its commit gives the database this change counter.
+    fn leads_to(&self, counter: Option<u32>) -> bool {
+        self.counter.is_some_and(|before| Some(before.wrapping_add(1)) == counter)
+    }
 }
 
 /// A journal that was live at the last look.
 struct Open {
     file: NamedFile,
     header: JournalHeader,
+    /// Its writer may have died, and then another rolls it back.
+    may_be_hot: bool,
     seen_at: Instant,
     /// The database's change counter when the journal was last read, and what it named if it was complete.
     read_at: Option<u32>,
@@ -70,42 +78,52 @@ pub(super) struct Trail {
 
 impl Trail {
     pub(super) fn is_awaiting_commit(&self) -> bool {
-        self.open.as_ref().is_some_and(|open| open.named.is_some())
+        self.open.as_ref().is_some_and(|open| open.named.is_some() && !open.may_be_hot)
     }
 
     pub(super) fn update(&mut self, companions: &Companions, database: &NamedFile) -> Result<()> {
-        let (removed, mut is_whole) = companions.take_journals();
-        for file in &removed {
-            // One that never became live changed nothing.
+        // A journal that has ended is judged by the events up to then.
+        let live = self.open.as_ref().map(|open| JournalHeader::read(&open.file)).transpose()?.flatten();
+        let counter = Header::read(database).ok().flatten().map(|header| header.change_counter);
+        watch::flush();
+        let Journals { removed, has_lost_one, has_closed } = companions.take_journals();
+        let mut is_whole = !has_lost_one;
+        for (file, left) in &removed {
+            // One that never became live changed nothing. One that was rolled back stands for no commit.
             if let Some(header) = JournalHeader::read(file)? {
-                self.journals.extend(Named::read(file, header)?);
+                let named = Named::read(file, header)?;
+                self.journals.extend(
+                    named.map(|named| Named { counter: named.counter.filter(|_| named.leads_to(*left)), ..named }),
+                );
             }
         }
         if let Some(mut open) = self.open.take() {
-            let is_recent = open.seen_at.elapsed() < UNSEEN_MAX;
-            if JournalHeader::read(&open.file)? == Some(open.header) {
+            open.may_be_hot |= has_closed;
+            let has_committed = !open.may_be_hot
+                && open.seen_at.elapsed() < UNSEEN_MAX
+                && open.named.as_ref().is_some_and(|named| named.leads_to(counter));
+            if live == Some(open.header) {
                 open.seen_at = Instant::now();
                 self.open = open.file.is_in_place().then_some(open);
-            } else if is_recent && open.named.is_some() && database.holder(READER_BYTE)? == Mode::Exclusive {
+            } else if has_committed && database.holder(READER_BYTE)? == Mode::Exclusive {
                 // Under exclusive locking, later commits leave the counter alone.
                 self.open = Some(open);
             } else {
-                is_whole &= is_recent && open.named.is_some();
-                self.journals.extend(open.named);
+                is_whole &= has_committed;
+                self.journals.extend(open.named.filter(|_| has_committed));
             }
         }
         if self.open.is_none()
             && let Some(file) = companions.journal()?
             && let Some(header) = JournalHeader::read(&file)?
         {
-            self.open = Some(Open { file, header, seen_at: Instant::now(), read_at: None, named: None });
+            let may_be_hot = has_closed || self.start.is_none();
+            self.open = Some(Open { file, header, may_be_hot, seen_at: Instant::now(), read_at: None, named: None });
         }
         if let Some(open) = self.open.as_mut().filter(|open| open.named.is_none()) {
             // The header is written only once the journal is complete.
-            let counter = Header::read(database).ok().flatten().map(|header| header.change_counter);
             if std::mem::replace(&mut open.read_at, counter) != counter {
-                let is_complete = |named: &Named| named.counter.map(|before| before.wrapping_add(1)) == counter;
-                open.named = Named::read(&open.file, open.header)?.filter(is_complete);
+                open.named = Named::read(&open.file, open.header)?.filter(|named| named.leads_to(counter));
             }
         }
         if !is_whole || self.journals.iter().map(|named| 1 + named.pages.len()).sum::<usize>() > NAMES_MAX {
