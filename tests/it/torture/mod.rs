@@ -5,6 +5,7 @@ mod firm;
 mod power;
 mod processes;
 mod races;
+mod twins;
 
 use std::io::Write;
 use std::time::{Duration, Instant};
