@@ -3,7 +3,7 @@
 
 target=${CARGO_TARGET_DIR:-$PWD/target}
 PATH=$target/venv/bin:$PATH:$HOME/.cargo/bin:/usr/sbin
-export PYTHONDONTWRITEBYTECODE=1
+export PYTHONDONTWRITEBYTECODE=1 NODE_PATH="$target/node/node_modules" DO_NOT_TRACK=1 npm_config_update_notifier=false
 
 # need_packages PACKAGE...: installs the Debian packages that are missing.
 need_packages() {
@@ -32,4 +32,15 @@ need_python() {
 need_servers() {
     need_packages postgresql nats-server curl openssl
     need_python 'moto[server]>=5.1'
+}
+
+# need_node PACKAGE...: installs npm packages under the build folder, and compiles their native parts there.
+need_node() {
+    need_packages build-essential python3
+    command -v npm >/dev/null || need_packages nodejs npm libnode-dev
+    npm ls --prefix "$target/node" "$@" >/dev/null 2>&1 && return
+    # With the headers that came with Node.js, node-gyp downloads none.
+    node_prefix=$(dirname "$(dirname "$(node -p process.execPath)")")
+    [ ! -e "$node_prefix/include/node/node.h" ] || export npm_config_nodedir="$node_prefix"
+    npm_config_build_from_source=true npm install --prefix "$target/node" --loglevel error --no-audit --no-fund "$@" >&2
 }
