@@ -151,6 +151,8 @@ fn twins() {
         let model = Model::new(&script, &answers);
 
         let claims = run_captured(&scratch, &habits, &script, &answers);
+        let last = State::of(&connect(&scratch.path("alone/app.db")));
+        assert_eq!(model.states.last(), Some(&last), "the model and the twin without capture");
         let mut restored = restore_each(&scratch, &model);
         for Claim { step, seq } in claims {
             let (journaled, committed) = (restored[seq as usize - 1], model.state_after[step]);
