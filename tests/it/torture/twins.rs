@@ -10,6 +10,7 @@ mod process;
 mod script;
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -25,6 +26,9 @@ use crate::harness::{Running, Scratch};
 use crate::sql::connect;
 
 const READY: &str = "capture is running";
+/// In WAL mode SQLite does not use the header's change counter. It counts on from the value that a connection last
+/// read into its cache, which depends on when checkpoints have restarted the log.
+const WAL_CHANGE_COUNTERS: [Range<usize>; 2] = [24..28, 92..96];
 
 /// The word of `jlogsql sync` that the journal, up to `seq`, has all that was committed up to `step`.
 struct Claim {
@@ -102,7 +106,10 @@ fn run_captured(scratch: &Scratch, habits: &Habits, script: &Script, expected: &
 fn files(folder: &Path, habits: &Habits) -> BTreeMap<String, (u32, u64)> {
     let describe = |entry: std::io::Result<std::fs::DirEntry>| {
         let path = entry.unwrap().path();
-        let (name, bytes) = (path.file_name()?.to_str()?.to_owned(), std::fs::read(&path).ok()?);
+        let (name, mut bytes) = (path.file_name()?.to_str()?.to_owned(), std::fs::read(&path).ok()?);
+        if name == "app.db" && habits.modes.contains(&WAL) {
+            WAL_CHANGE_COUNTERS.into_iter().for_each(|counter| bytes[counter].fill(0));
+        }
         let hash = match name.as_str() {
             "app.db-shm" => return None,
             "app.db-wal" if bytes.is_empty() || habits.keeps_log => return None,
