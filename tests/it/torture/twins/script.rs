@@ -223,6 +223,12 @@ impl Author<'_> {
         self.say(process, &[SMALL_CACHE, &update, USUAL_CACHE]);
     }
 
+    /// Changes a table that a spill leaves alone, so the pages in the spill's journal are the wrong ones to read.
+    fn commit_elsewhere(&mut self, process: usize) {
+        let change = "REPLACE INTO pair SELECT 'latest', n FROM counter";
+        self.say(process, &["BEGIN", READ, change, COUNT, "COMMIT"]);
+    }
+
     /// Lets capture see a write that is not committed.
     fn linger(&mut self) {
         let is_trying = !self.is_capture_paused && self.random.bool();
@@ -319,7 +325,7 @@ impl Author<'_> {
         if is_mid_write {
             self.linger();
             let next = self.writer();
-            self.say(next, &[READ]);
+            self.commit_elsewhere(next);
             self.done(next);
         }
     }
@@ -419,6 +425,7 @@ impl Author<'_> {
         self.spill(process);
         let end = if self.random.bool() { "COMMIT" } else { "ROLLBACK" };
         self.say(process, &[end]);
+        self.commit_elsewhere(process);
         self.done(process);
     }
 }
