@@ -182,7 +182,7 @@ impl Task {
                 // With no index, each look reads all that an unfinished transaction has written to the log.
                 thread::sleep(started.elapsed().min(LOOK_AT_LATEST).saturating_sub(BUSY_LOOK));
             }
-            if look > BUSY_LOOK {
+            if !step.has_commits && (look > BUSY_LOOK || follower.recorder.progress.mode == WriteMode::Rollback) {
                 follower.source.lock().wake_on_write();
             }
             let parked = Instant::now();

@@ -112,20 +112,16 @@ pub(crate) fn is_hung_up(descriptor: impl AsFd) -> bool {
         .is_ok_and(|ready| ready > 0)
 }
 
-/// Asks that this thread, which does little at a time, be run as soon as it wakes: with a higher priority if that is
-/// allowed, and with the shortest time slice, which Linux 6.12 and later take as a wish for low latency.
+/// Asks that this thread, which does little at a time, be run as soon as it wakes: at the lowest real-time priority if
+/// that is allowed, and else with the shortest time slice, which Linux 6.12 and later take as a wish for low latency.
 fn run_promptly() {
-    let own = rustix::process::getpriority_process(None).unwrap_or(0);
-    for sched_nice in [own.min(-15), own] {
-        // SAFETY: `sched_attr` is plain integers, so zero is a valid value, and the call only reads it.
-        let outcome = unsafe {
-            let size = size_of::<libc::sched_attr>() as u32;
-            let wish = libc::sched_attr { size, sched_nice, sched_runtime: 100_000, ..std::mem::zeroed() };
-            libc::syscall(libc::SYS_sched_setattr, 0, &wish, 0)
-        };
-        if outcome == 0 {
-            return;
-        }
+    // SAFETY: `sched_attr` is plain integers, so zero is a valid value.
+    let plain = libc::sched_attr { size: size_of::<libc::sched_attr>() as u32, ..unsafe { std::mem::zeroed() } };
+    // SAFETY: the call only reads the attributes.
+    let ask = |wish: libc::sched_attr| unsafe { libc::syscall(libc::SYS_sched_setattr, 0, &wish, 0) } == 0;
+    let sched_nice = rustix::process::getpriority_process(None).unwrap_or(0);
+    if sched_nice > 0 || !ask(libc::sched_attr { sched_policy: libc::SCHED_FIFO as u32, sched_priority: 1, ..plain }) {
+        ask(libc::sched_attr { sched_nice, sched_runtime: 100_000, ..plain });
     }
 }
 

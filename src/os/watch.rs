@@ -1,17 +1,19 @@
-//! Changes of files and folders, as inotify reports them. One instance and one thread serve the whole process.
+//! Changes of files and folders, as inotify reports them. One instance serves the whole process.
 //!
 //! Events reach a listener in the order in which they happened, across all of its watches. Where a watch cannot be
 //! had, the caller must poll.
 
+use rustix::thread::{sched_getaffinity, sched_getcpu, sched_setaffinity};
 use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::mem::MaybeUninit;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::mpsc::{Receiver, sync_channel};
 use std::sync::{Arc, LazyLock, Mutex, Weak};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::fs::inotify::{self, CreateFlags};
 pub(crate) use rustix::fs::inotify::{ReadFlags, WatchFlags};
@@ -22,6 +24,9 @@ use super::locked;
 /// batches.
 const DULL_ROUNDS_MAX: u32 = 64;
 const BATCH_INTERVAL: Duration = Duration::from_micros(200);
+/// Reactions that are closer than this call for a second thread, which then stays for so long.
+const RUSH: Duration = Duration::from_millis(5);
+const ASSIST: Duration = Duration::from_millis(100);
 
 pub(crate) trait Listener: Send + Sync {
     /// Records an event of the watch with this `tag`, and says whether it calls for a reaction. `name` is empty unless
@@ -52,13 +57,35 @@ static INOTIFY: LazyLock<Option<OwnedFd>> = LazyLock::new(|| {
 });
 
 fn serve(events: &OwnedFd) {
+    let (summon, summons) = sync_channel(0);
+    thread::scope(|scope| {
+        drop(thread::Builder::new().name("watch".into()).spawn_scoped(scope, || assist(events, summons)));
+        super::run_promptly();
+        let (mut dull_rounds, mut reacted_at) = (0, Instant::now());
+        loop {
+            super::is_readable(events, Duration::MAX);
+            dull_rounds = if flush() { 0 } else { DULL_ROUNDS_MAX.min(dull_rounds + 1) };
+            if dull_rounds == DULL_ROUNDS_MAX {
+                thread::sleep(BATCH_INTERVAL);
+            } else if dull_rounds == 0 && std::mem::replace(&mut reacted_at, Instant::now()).elapsed() < RUSH {
+                let _ = summon.try_send(sched_getcpu());
+            }
+        }
+    });
+}
+
+/// An idle processor can take milliseconds to wake, above all in a virtual machine. So while reactions follow each other
+/// closely, a second thread waits for events on the other processors, one of which the writer is keeping awake.
+fn assist(events: &OwnedFd, summons: Receiver<usize>) {
     super::run_promptly();
-    let mut dull_rounds = 0;
-    loop {
-        super::is_readable(events, Duration::MAX);
-        dull_rounds = if flush() { 0 } else { DULL_ROUNDS_MAX.min(dull_rounds + 1) };
-        if dull_rounds == DULL_ROUNDS_MAX {
-            thread::sleep(BATCH_INTERVAL);
+    let Ok(allowed) = sched_getaffinity(None) else { return };
+    for taken in summons {
+        let mut others = allowed;
+        others.unset(taken);
+        let (is_apart, started) = (sched_setaffinity(None, &others).is_ok(), Instant::now());
+        while is_apart && started.elapsed() < ASSIST {
+            super::is_readable(events, ASSIST);
+            flush();
         }
     }
 }

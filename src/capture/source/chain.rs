@@ -180,9 +180,13 @@ impl Chain {
         current.number - self.number
     }
 
+    pub(super) fn current(&self) -> Result<LogFile> {
+        self.companions.current(!self.has_events)
+    }
+
     /// The log that is in place, and the stamp of the database file.
     pub(super) fn stamp(&self) -> Result<(LogFile, Stamp)> {
-        let (times, current) = (times_of(&self.database)?, self.companions.current(!self.has_events)?);
+        let (times, current) = (times_of(&self.database)?, self.current()?);
         let stamp = Stamp { times, log_number: current.number, writes: current.writes };
         Ok((current, stamp))
     }
@@ -373,15 +377,17 @@ impl Chain {
                 }
             }
             None if ahead.end == 0 => {
-                let is_touched = !has_ended && *self.times.get_or_insert(self.latest_times) != self.latest_times;
+                let is_touched = !has_ended && self.times.is_some_and(|known| known != self.latest_times);
+                // The look may have seen the times before the previous log's last checkpoint had ended.
+                self.times = self.times.or(Some(times_of(&self.database)?));
                 self.commits = index.map_or(0, |index| index.commits);
                 return Ok(if is_touched || file.writes > self.writes { Found::Break } else { Found::All });
             }
             None => {
                 // All that came before these frames has been reported by now.
-                let (_, stamp) = self.stamp()?;
+                let stamp = (!has_ended || !self.has_events).then(|| self.stamp()).transpose()?;
                 let Some(file) = self.companions.numbered(self.number) else { return Ok(Found::Break) };
-                let is_untouched = self.has_events || self.times == Some(stamp.times);
+                let is_untouched = self.has_events || self.times == stamp.map(|(_, stamp)| stamp.times);
                 let is_first = header.is_some_and(|header| header.restarts == 0)
                     && counted.is_none_or(|counted| counted <= ahead.commits);
                 let is_whole = if self.commits > 0 { is_counted } else { is_first };

@@ -2,7 +2,7 @@
 //!
 //! An application's last connection removes the log, and its next one makes another, perhaps within a millisecond. An
 //! open descriptor still reaches a removed file, so the thread of [`watch`] opens each one at once, whatever capture is
-//! busy with. It also puts empty files in the place of removed ones, which SQLite ignores until it needs them. They are
+//! busy with. Capture then puts empty files in the place of removed ones, which SQLite ignores until it needs them. They are
 //! never removed here: that would race with a connection that is opening them.
 //!
 //! Closing any descriptor of a file drops the process's POSIX locks on it, which are those of its SQLite connections.
@@ -40,6 +40,8 @@ const NEXT_WRITE: WatchFlags = WatchFlags::MODIFY.union(WatchFlags::ONESHOT);
 
 /// How many removed logs or journals may wait to be read. They take at most a quarter of the process's descriptors.
 const REMOVED_MAX: u64 = 4096;
+/// An application that opens its next connection within this time makes the files itself.
+const CREATE_DELAY: Duration = Duration::from_millis(1);
 /// Whoever removes empty files that SQLite has not used may be about to remove their folder.
 const RECREATE_DELAY: Duration = Duration::from_secs(1);
 
@@ -58,6 +60,8 @@ pub(super) struct LogFile {
     /// The database's name was given to another file.
     pub(super) is_replaced: bool,
     is_begun: bool,
+    /// The empty files have been made, as far as they are going to be.
+    is_prepared: bool,
 }
 
 /// What has happened outside WAL mode.
@@ -80,7 +84,12 @@ struct Seen {
     journals: Journals,
     /// The database has not been written since the last of those was removed.
     awaits_counter: bool,
+    /// Files have appeared or gone since the owner's last look; or the rollback journal has, since the last reaction.
     has_news: bool,
+    has_journal_news: bool,
+    /// Anything has happened since that look, and the owner wants to be woken when it does.
+    has_event: bool,
+    wakes_owner: bool,
     create_after: Option<Instant>,
 }
 
@@ -91,12 +100,13 @@ impl Seen {
         let next = LogFile { number: self.current.number + 1, writes, stray_writes: writes, ..LogFile::default() };
         let ended = std::mem::replace(&mut self.current, next);
         let is_unused = ended.index.as_ref().is_some_and(|index| index.file.size_bytes().is_ok_and(|size| size == 0));
-        self.create_after = (is_unused && !ended.is_begun).then(|| Instant::now() + RECREATE_DELAY);
+        let delay = if is_unused && !ended.is_begun { RECREATE_DELAY } else { CREATE_DELAY };
+        self.create_after = Some(Instant::now() + delay);
         self.removed_logs.push_back(ended);
     }
 }
 
-/// What the one thread at a time that opens files needs.
+/// The files that must be opened only once.
 struct Opener {
     database: Arc<NamedFile>,
     index: Option<Arc<IndexFile>>,
@@ -117,7 +127,7 @@ pub(super) struct Companions {
 }
 
 impl Companions {
-    /// Starts watching, and says whether the kernel will report changes. Any of them unparks the calling thread.
+    /// Starts watching, and says whether the kernel will report changes.
     pub(super) fn watch(database: &Arc<NamedFile>, creates: bool) -> (Arc<Self>, bool) {
         let path = &database.path;
         let companions = Arc::new_cyclic(|this| Self {
@@ -151,19 +161,22 @@ impl Companions {
     /// The log that is in place, with all that has happened so far. Without events, `polls` looks for itself.
     pub(super) fn current(&self, polls: bool) -> Result<LogFile> {
         watch::flush();
-        let mut opener = locked(&self.opener);
         let mut seen = locked(&self.seen);
         if polls && seen.current.log.as_ref().is_some_and(|log| !log.is_in_place()) {
             seen.end_log(true);
         }
-        if !(polls || seen.has_news || seen.current.log.is_none()) {
-            return Ok(seen.current.clone());
-        }
+        seen.has_event = false;
+        let may_create = self.creates && seen.create_after.is_none_or(|after| Instant::now() >= after);
+        let (current, has_news) = (seen.current.clone(), std::mem::take(&mut seen.has_news));
         drop(seen);
-        let current = opener.as_mut().map_or_else(|| Ok(LogFile::default()), |opener| self.open_files(opener));
-        drop(opener);
+        if !(polls || has_news || current.log.is_none() || (may_create && !current.is_prepared)) {
+            return Ok(current);
+        }
+        let prepared = locked(&self.opener).as_mut().map_or(Ok(()), |opener| self.prepare(opener, may_create));
         watch::flush();
-        current
+        let mut seen = locked(&self.seen);
+        seen.has_news |= prepared.is_err();
+        prepared.map(|()| seen.current.clone())
     }
 
     /// The log of this number, unless too many came after it. Earlier ones are closed.
@@ -177,11 +190,6 @@ impl Companions {
         found
     }
 
-    /// The log that was in place at the last event.
-    pub(super) fn last(&self) -> LogFile {
-        locked(&self.seen).current.clone()
-    }
-
     /// What has happened since the last call.
     pub(super) fn take_journals(&self) -> Journals {
         std::mem::take(&mut locked(&self.seen).journals)
@@ -192,8 +200,14 @@ impl Companions {
         open(&self.paths[2], false)
     }
 
-    /// Asks for a wake-up at the next write to the log, and perhaps at the next connection's to the index.
+    /// Asks for a wake-up at the next event: that includes a write to the log, and perhaps at the next connection's to the index.
     pub(super) fn wake_on_write(&self, or_to_index: bool) {
+        let mut seen = locked(&self.seen);
+        seen.wakes_owner = !seen.has_event;
+        if seen.has_event {
+            self.owner.unpark();
+        }
+        drop(seen);
         let Some(this) = self.this.upgrade() else { return };
         watch::add(&self.paths[0], NEXT_WRITE, &this, LOG);
         if or_to_index {
@@ -201,71 +215,88 @@ impl Companions {
         }
     }
 
-    /// Opens what has appeared. A file belongs to a number if no removal is reported between taking the number and
-    /// having opened the file.
-    fn open_files(&self, opener: &mut Opener) -> Result<LogFile> {
-        loop {
-            let mut seen = locked(&self.seen);
-            let (before, journal_number, has_journal) = (seen.current.clone(), seen.journal_number, seen.journal.is_some());
-            let may_create = before.log.is_none() && seen.create_after.is_none_or(|after| Instant::now() >= after);
-            seen.has_news = false;
-            drop(seen);
-            // A connection that is closing has removed its index, so one is made only along with a new log.
-            let header = Header::read(&opener.database).ok().flatten();
-            let creates = self.creates && may_create && header.is_some_and(|header| header.is_wal);
-            let model = self.path.metadata().ok();
-            let template = model.as_ref().filter(|_| creates && opener.database.is_in_place());
-            let index = self.open_index(opener, header, template)?.or(before.index);
-            let log = match before.log.clone() {
-                None => open_or_create(&self.paths[0], false, template)?.map(Arc::new),
-                known => known,
-            };
-            let journal = if has_journal { None } else { self.journal()? };
-            let is_empty = |log: &Arc<NamedFile>| log.size_bytes().is_ok_and(|size_bytes| size_bytes == 0);
-            let awaits_frames = before.log.is_none()
-                && log.as_ref().is_some_and(is_empty)
-                && self.this.upgrade().is_some_and(|this| watch::add(&self.paths[0], NEXT_WRITE, &this, LOG));
-            watch::take_events();
-
-            let mut seen = locked(&self.seen);
-            if journal_number == seen.journal_number {
-                seen.journal = seen.journal.take().or(journal);
-                if std::mem::take(&mut seen.awaits_counter)
-                    && let Some((_, counter)) = seen.journals.removed.last_mut()
-                {
-                    *counter = header.map(|header| header.change_counter);
-                }
-            }
-            let excess = seen.removed_logs.len().saturating_sub(self.removed_max);
-            seen.removed_logs.drain(..excess);
-            let current = &mut seen.current;
-            if current.number != before.number {
-                continue;
-            }
-            if awaits_frames && log.as_ref().is_some_and(is_empty) {
-                (current.is_begun, current.stray_writes) = (false, current.writes);
-            } else if before.log.is_none() && log.is_some() {
-                current.is_begun = true;
-            }
-            (current.log, current.index) = (log, index);
-            let current = current.clone();
-            drop(seen);
-            let files = current.log.as_deref().into_iter().chain(current.index.as_deref().map(|index| &index.file));
-            if let Some(model) = model.filter(|_| self.creates) {
-                files.for_each(|file| restyle(file, &model));
-            }
-            return Ok(current);
+    /// Runs `open`, and gives the outcome to `keep` unless a log was removed meanwhile. It then belongs to that log.
+    fn for_current<T>(&self, open: impl FnOnce() -> Result<T>, keep: impl FnOnce(&mut LogFile, T)) -> Result<()> {
+        let number = locked(&self.seen).current.number;
+        let opened = open()?;
+        watch::take_events();
+        let current = &mut locked(&self.seen).current;
+        if current.number == number {
+            keep(current, opened);
         }
+        Ok(())
     }
 
-    fn open_index(
-        &self,
-        opener: &mut Opener,
-        header: Option<Header>,
-        template: Option<&Metadata>,
-    ) -> Result<Option<Arc<IndexFile>>> {
+    /// Opens the log, which cannot wait.
+    fn open_log(&self) -> Result<()> {
+        if locked(&self.seen).current.log.is_some() {
+            return Ok(());
+        }
+        self.for_current(
+            || open(&self.paths[0], false),
+            |current, log| {
+                if current.log.is_none() && log.is_some() {
+                    (current.log, current.is_begun) = (log.map(Arc::new), true);
+                }
+            },
+        )
+    }
+
+    /// Opens the rollback journal, and reads the change counter that the last one left. Neither can wait.
+    fn open_journal(&self) -> Result<()> {
+        let seen = locked(&self.seen);
+        let (number, is_open, awaits_counter) = (seen.journal_number, seen.journal.is_some(), seen.awaits_counter);
+        drop(seen);
+        let journal = if is_open { None } else { self.journal()? };
+        let read = |opener: &Opener| Header::read(&opener.database).ok().flatten();
+        let header = awaits_counter.then(|| locked(&self.opener).as_ref().and_then(read)).flatten();
+        watch::take_events();
+        let seen = &mut *locked(&self.seen);
+        if seen.journal_number == number {
+            seen.journal = seen.journal.take().or(journal);
+            if let Some((_, counter)) = seen.journals.removed.last_mut().filter(|_| seen.awaits_counter) {
+                (*counter, seen.awaits_counter) = (header.map(|header| header.change_counter), false);
+            }
+        }
+        Ok(())
+    }
+
+    /// Opens and locks the index, and makes the empty files if it `may_create` them.
+    fn prepare(&self, opener: &mut Opener, may_create: bool) -> Result<()> {
+        self.open_log()?;
+        let (header, model) = (Header::read(&opener.database).ok().flatten(), self.path.metadata().ok());
+        let is_empty = |log: &NamedFile| log.size_bytes().is_ok_and(|size_bytes| size_bytes == 0);
+        // Beside a log with frames, a missing index has been removed by a connection that is closing.
+        let is_unused = locked(&self.seen).current.log.as_deref().is_none_or(is_empty);
+        let is_wanted = may_create && is_unused && header.is_some_and(|header| header.is_wal);
+        if let Some(model) = model.as_ref().filter(|_| is_wanted && opener.database.is_in_place()) {
+            // The application may make them first, or be left to.
+            self.paths[..2].iter().rev().filter(|path| !path.exists()).for_each(|path| drop(create_like(path, model)));
+            self.open_log()?;
+        }
+        let open = || {
+            let index = self.open_index(opener, header)?;
+            let current = locked(&self.seen).current.clone();
+            let watch = |this| watch::add(&self.paths[0], NEXT_WRITE, &this, LOG);
+            let awaits_frames = !current.is_prepared && current.log.as_deref().is_some_and(is_empty);
+            let files = current.log.as_deref().into_iter().chain(index.as_deref().map(|index| &index.file));
+            if let Some(model) = model.filter(|_| may_create) {
+                files.for_each(|file| restyle(file, &model));
+            }
+            Ok((index, awaits_frames && self.this.upgrade().is_some_and(watch)))
+        };
+        self.for_current(open, |current, (index, is_watched)| {
+            if is_watched && current.log.as_deref().is_some_and(is_empty) {
+                (current.is_begun, current.stray_writes) = (false, current.writes);
+            }
+            (current.index, current.is_prepared) =
+                (index.or(current.index.take()), may_create && current.log.is_some());
+        })
+    }
+
+    fn open_index(&self, opener: &mut Opener, header: Option<Header>) -> Result<Option<Arc<IndexFile>>> {
         if !opener.index.as_ref().is_some_and(|index| index.file.is_in_place()) {
-            let opened = match open_or_create(&self.paths[1], true, template) {
+            let opened = match open(&self.paths[1], true) {
                 Ok(file) => file.map(|file| IndexFile { file, is_writable: true }),
                 Err(_) => open(&self.paths[1], false)?.map(|file| IndexFile { file, is_writable: false }),
             };
@@ -282,7 +313,8 @@ impl Listener for Companions {
         let is_removal = event.intersects(ReadFlags::DELETE | ReadFlags::MOVED_FROM | ReadFlags::MOVED_TO);
         let seen = &mut *locked(&self.seen);
         let current = &mut seen.current;
-        let mut is_news = tag == FOLDER || event.contains(ReadFlags::ATTRIB);
+        let is_urgent =
+            tag == FOLDER && (is_named(&self.paths[2]) || (is_named(&self.paths[0]) && event != ReadFlags::DELETE));
         match tag {
             FOLDER if event.contains(ReadFlags::QUEUE_OVERFLOW) => {
                 seen.end_log(true);
@@ -308,20 +340,30 @@ impl Listener for Companions {
                 }
             }
             DATABASE if event.contains(ReadFlags::CLOSE_WRITE) => {
- (current.stray_writes, seen.journals.has_closed) = (current.writes, true)
-}
+                (current.stray_writes, seen.journals.has_closed) = (current.writes, true)
+            }
             LOG if event.contains(ReadFlags::MODIFY) => current.is_begun = true,
-            _ => is_news &= !event.contains(ReadFlags::QUEUE_OVERFLOW),
+            _ => {}
         }
-        seen.has_news |= is_news;
-        self.owner.unpark();
-        is_news
+        seen.has_news |= tag == FOLDER || event.contains(ReadFlags::ATTRIB);
+        seen.has_journal_news |= is_urgent && is_named(&self.paths[2]);
+        seen.has_event = true;
+        if std::mem::take(&mut seen.wakes_owner) {
+            self.owner.unpark();
+        }
+        is_urgent
     }
 
     fn react(&self) {
-        // The owner meets the same error at its next look, and reports it.
-        if locked(&self.opener).as_mut().is_some_and(|opener| self.open_files(opener).is_err()) {
-            locked(&self.seen).has_news = true;
+        // The owner meets any error with the log at its next look. A journal that cannot be opened counts as lost.
+        drop(self.open_log());
+        let mut seen = locked(&self.seen);
+        let excess = seen.removed_logs.len().saturating_sub(self.removed_max);
+        seen.removed_logs.drain(..excess);
+        let has_journal_news = std::mem::take(&mut seen.has_journal_news);
+        drop(seen);
+        if has_journal_news {
+            drop(self.open_journal());
         }
     }
 }
@@ -334,24 +376,11 @@ fn open(path: &Path, writes: bool) -> Result<Option<NamedFile>> {
     }
 }
 
-/// With a `template`, a missing file is made like it, if that can be done.
-fn open_or_create(path: &Path, writes: bool, template: Option<&Metadata>) -> Result<Option<NamedFile>> {
-    // The file gets its name last, so that no connection meets it with another owner.
-    let create = |template: &Metadata| {
-        let mut options = OpenOptions::new();
-        let file = options.read(true).write(true).custom_flags(libc::O_TMPFILE).open(folder_of(path))?;
-        imitate(&file, template)?;
-        linkat(CWD, format!("/proc/self/fd/{}", file.as_raw_fd()), CWD, path, AtFlags::SYMLINK_FOLLOW)?;
-        std::io::Result::Ok(())
-    };
-    match (open(path, writes)?, template) {
-        // The application may make it first, or be left to.
-        (None, Some(template)) => {
-            drop(create(template));
-            open(path, writes)
-        }
-        (found, _) => Ok(found),
-    }
+/// Makes an empty file, which gets its name last, so that no connection meets it with another owner.
+fn create_like(path: &Path, database: &Metadata) -> std::io::Result<()> {
+    let file = OpenOptions::new().read(true).write(true).custom_flags(libc::O_TMPFILE).open(folder_of(path))?;
+    imitate(&file, database)?;
+    Ok(linkat(CWD, format!("/proc/self/fd/{}", file.as_raw_fd()), CWD, path, AtFlags::SYMLINK_FOLLOW)?)
 }
 
 /// Gives a file the database's owner and mode, and its group unless that cannot write and cannot be given.

@@ -20,9 +20,9 @@ use crate::capture::image::Image;
 use crate::capture::mirror::Mirror;
 use crate::change::{Encoding, WalMark};
 use crate::error::{Error, IoContext, Result, error};
-use crate::os::{Stop, process};
 use crate::os::file::NamedFile;
 use crate::os::lock::Mode;
+use crate::os::{Stop, process};
 use crate::sqlite::READER_BYTE;
 use crate::sqlite::pages::{Geometry, Header, PageSet, Pages, blank_page, offset_of};
 use crate::sqlite::rollback::JournalHeader;
@@ -156,7 +156,10 @@ impl Attempt<'_> {
             // A writer takes its lock and makes its journal live before it writes, so the stamp is taken last.
             let is_locked = chain.database.holder(READER_BYTE)? == Mode::Exclusive;
             let journal = chain.companions.journal()?;
-            let is_journaled = journal.as_ref().filter(|_| is_locked).map_or(Ok(false), |journal| is_in_use(journal, &chain.database))?;
+            let is_journaled = journal
+                .as_ref()
+                .filter(|_| is_locked)
+                .map_or(Ok(false), |journal| is_in_use(journal, &chain.database))?;
             let hot = hot_journal(journal)?;
             let stamp = chain.rewind()?;
             let still_for =

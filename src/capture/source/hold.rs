@@ -26,9 +26,10 @@ pub(in crate::capture) const HANDOVER_BYTES: u64 = 16 << 20;
 /// checkpoint of a smaller one is on purpose.
 const FOLLOW_FRAMES: Range<u32> = 500..1000;
 /// The next commit may come within 50 microseconds of a checkpoint's end, and must find mark 4 released if the log is
-/// to start again. So that end is awaited by spinning: this long at a time, and this long in all.
+/// to start again. So that end is awaited by spinning: this long at a time, and this long after a
+/// checkpoint has begun or ended. A long checkpoint is followed by a short one.
 const SPIN: Duration = Duration::from_micros(500);
-const SPIN_MAX: Duration = Duration::from_millis(250);
+const SPIN_MAX: Duration = Duration::from_millis(10);
 /// If that race is lost for so many frames, as on a busy machine, mark 4 is released during the checkpoint.
 const LET_GO_FRAMES: u32 = 1000;
 /// A little more than the longest sleep of SQLite's busy handler.
@@ -69,8 +70,22 @@ pub(super) struct Hold {
     stuck: Option<(Instant, Option<Index>)>,
     /// When a transaction was first seen to be under way, and the index then.
     writing: Option<(Instant, Index)>,
-    /// When this generation of the log was first seen to be checkpointed, and the index then.
-    checkpointed: Option<(Instant, Index)>,
+    checkpoints: Option<Checkpoints>,
+}
+
+/// The application's checkpoints of one generation of the log.
+#[derive(Clone, Copy)]
+struct Checkpoints {
+    /// The index when the first was seen, and when one was last seen to begin or end.
+    first: Index,
+    last: Index,
+    last_at: Instant,
+}
+
+impl Checkpoints {
+    fn are_in_vain(&self) -> bool {
+        self.last.end.frame.saturating_sub(self.first.end.frame) >= LET_GO_FRAMES
+    }
 }
 
 fn recovers_beside_mark_0(header: Option<Header>) -> bool {
@@ -93,7 +108,7 @@ impl Hold {
             entered: (Instant::now(), None),
             stuck: None,
             writing: None,
-            checkpointed: None,
+            checkpoints: None,
         }
     }
 
@@ -110,7 +125,7 @@ impl Hold {
 
     /// Moves the locks as `index` calls for. `is_read` says whether nothing up to an index's end is still needed.
     pub(super) fn tend(&mut self, index: Index, is_read: &dyn Fn(&Index) -> bool, is_quiet: bool) -> Result<Pace> {
-        self.checkpointed = self.checkpointed.filter(|(_, first)| first.salt == index.salt);
+        self.checkpoints = self.checkpoints.filter(|seen| seen.first.salt == index.salt);
         if index.is_backfilled() && index.end.frame > 0 {
             return self.rest_if_read(index, is_read);
         }
@@ -144,13 +159,22 @@ impl Hold {
             _ => self.hand_over(index)?,
         }
         if is_backfilling || index.backfilled > 0 {
-            self.checkpointed.get_or_insert((Instant::now(), index));
+            let seen =
+                self.checkpoints.get_or_insert(Checkpoints { first: index, last: index, last_at: Instant::now() });
+            if (seen.last.attempted, seen.last.backfilled) != (index.attempted, index.backfilled) {
+                (seen.last, seen.last_at) = (index, Instant::now());
+            }
         }
         if self.state == State::HandingOver && is_backfilling && index.attempted == index.end.frame && is_read(&index) {
             return self.await_checkpoint(index, is_read);
         }
         Ok(match self.state {
             State::HandingOver if !is_quiet && self.may_spin() => Pace::Now,
+            State::HandingOver
+                if !is_quiet && self.checkpoints.is_some_and(|seen| seen.last_at.elapsed() < SPIN_MAX) =>
+            {
+                Pace::Soon
+            }
             state if state != before || is_waiting || is_backfilling => Pace::Soon,
             _ => Pace::Later,
         })
@@ -170,7 +194,7 @@ impl Hold {
     }
 
     fn may_spin(&self) -> bool {
-        self.checkpointed.is_some_and(|(since, _)| since.elapsed() < SPIN_MAX)
+        self.checkpoints.is_some_and(|seen| seen.last_at.elapsed() < SPIN_MAX && !seen.are_in_vain())
     }
 
     fn is_stuck(&mut self, is_waiting: bool, index: Option<Index>) -> bool {
@@ -251,8 +275,7 @@ impl Hold {
 
     /// A checkpoint is writing all of the log, and all of it has been read.
     fn await_checkpoint(&mut self, index: Index, is_read: &dyn Fn(&Index) -> bool) -> Result<Pace> {
-        if self.checkpointed.is_some_and(|(_, first)| index.end.frame.saturating_sub(first.end.frame) >= LET_GO_FRAMES)
-        {
+        if self.checkpoints.is_some_and(|seen| seen.are_in_vain()) {
             return self.release(State::LettingGo, Some(index)).map(|()| Pace::Soon);
         }
         let started = Instant::now();

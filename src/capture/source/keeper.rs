@@ -10,9 +10,9 @@ use super::hold::Pace;
 use crate::error::Result;
 use crate::os::locked;
 
-const TICK: Duration = Duration::from_millis(5);
+const TICK: Duration = Duration::from_millis(3);
 const BUSY_TICK: Duration = Duration::from_micros(500);
-/// A source is looked after once its own thread is this far behind.
+/// Commits are read ahead once a source's own thread is this far behind.
 const BEHIND: Duration = Duration::from_millis(20);
 
 /// It is locked while they are looked after, so a source that has been taken out is no longer in use.
@@ -34,18 +34,19 @@ fn serve() {
         drop(sources);
         match pace {
             Some(Pace::Now) => thread::yield_now(),
-            Some(Pace::Soon) | None => thread::sleep(BUSY_TICK),
-            Some(Pace::Later) => thread::sleep(TICK),
+            Some(Pace::Soon) => thread::sleep(BUSY_TICK),
+            Some(Pace::Later) | None => thread::sleep(TICK),
         }
     }
 }
 
 fn look_after(source: &mut Source) -> Result<Pace> {
-    if source.current_at.is_some_and(|at| at.elapsed() < BEHIND) {
+    let is_behind = source.current_at.is_none_or(|at| at.elapsed() >= BEHIND);
+    if !is_behind && source.tended_at.elapsed() < TICK {
         return Ok(Pace::Later);
     }
     let pace = source.tend(false)?;
-    if !source.is_in_the_way()? {
+    if !is_behind || !source.is_in_the_way()? {
         return Ok(pace);
     }
     source.read_ahead().and_then(|()| source.tend(false))

@@ -220,7 +220,7 @@ impl Source {
     /// Moves the locks on the log as needed. When the application `is_quiet`, it may checkpoint a small log too.
     pub(super) fn tend(&mut self, is_quiet: bool) -> Result<Pace> {
         self.tended_at = Instant::now();
-        let file = self.chain.companions.last().index;
+        let file = self.chain.current()?.index;
         if self.hold.as_ref().map(|hold| Arc::as_ptr(&hold.file)) != file.as_ref().map(Arc::as_ptr) {
             self.hold = file.map(Hold::new);
         }
@@ -262,7 +262,7 @@ impl Source {
         Ok(self.index.is_some_and(is_wanted)
             || holder == Some(Mode::Exclusive)
             || self.chain.is_exclusive
-            || self.chain.logs_behind(&self.chain.companions.last()) >= REMOVED_LOGS_MAX)
+            || self.chain.logs_behind(&self.chain.current()?) >= REMOVED_LOGS_MAX)
     }
 
     /// Reads all commits so far into the backlog. Without room for them, the chain is broken instead.
