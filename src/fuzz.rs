@@ -1,7 +1,7 @@
 //! Targets for libFuzzer. `scripts/fuzz` builds them, and runs them in a jail, since they obey what they read.
 //!
 //! Most plant their input in a fresh copy of a small site, and run real commands on it. Any error is a right answer;
-//! a panic, a hang or a large allocation is not. In this build every checksum passes: see [`crate::stored::agrees`].
+//! a panic, a hang or a large allocation is not. In this build every checksum passes: see [`crate::base::stored::agrees`].
 
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
@@ -10,23 +10,23 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::{Arc, LazyLock};
 
+use crate::base::error::Result;
+use crate::base::os::file::NamedFile;
 use crate::change::Builder;
 use crate::cli::backup::jrestore;
-use crate::cli::recovery::{dbrecov, dbutil};
+use crate::cli::recover::{dbrecov, dbutil};
 use crate::cli::shadow::{nbctrl, nbdir};
 use crate::cli::{self, Command};
-use crate::error::Result;
-use crate::os::file::NamedFile;
+use crate::replicate::input::Input;
+use crate::replicate::output::Output;
+use crate::replicate::rename::Renames;
+use crate::replicate::spec::Spec;
 use crate::site::Site;
-use crate::sqlite::diff::Tracker;
-use crate::sqlite::pages::{self, FilePages, Pages};
-use crate::sqlite::patch::Spill;
-use crate::sqlite::rollback::{self, JournalHeader};
-use crate::sqlite::wal::{Log, LogHeader};
-use crate::transfer::input::Input;
-use crate::transfer::output::Output;
-use crate::transfer::rename::Renames;
-use crate::transfer::spec::Spec;
+use crate::sqlite::format::diff::Tracker;
+use crate::sqlite::format::pages::{self, FilePages, Pages};
+use crate::sqlite::format::patch::Spill;
+use crate::sqlite::format::rollback::{self, JournalHeader};
+use crate::sqlite::format::wal::{Log, LogHeader};
 
 const TEMPLATE: &str = "/template";
 const WORK: &str = "/work";

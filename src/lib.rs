@@ -35,33 +35,26 @@
 //! release.
 
 mod backup;
-mod capture;
+mod base;
 pub mod change;
-mod channel;
 #[doc(hidden)]
 pub mod cli;
-mod crypto;
-mod error;
-mod files;
 #[cfg(any(test, fuzzing))]
 mod fuzz;
 mod journal;
-mod os;
-mod presence;
-mod recovery;
-mod remote;
+mod records;
+mod recover;
+mod replicate;
+mod service;
 mod shadow;
 mod site;
 mod sqlite;
-mod stored;
-mod text;
-mod time;
-mod transfer;
-mod volumes;
-mod watch;
+mod store;
 
-pub use error::{Error, ErrorKind, Result};
-pub use journal::{Bound, Journal, LogsetNumber, Reader, Set};
-pub use site::{Durability, RecordFile, Session, Site, Transaction};
+pub use crate::base::error::{Error, ErrorKind, Result};
+pub use crate::base::os::Stop;
 #[doc(hidden)]
-pub use {journal::Appender, os::Stop};
+pub use crate::journal::Appender;
+pub use crate::journal::{Bound, Journal, LogsetNumber, Reader, Set};
+pub use crate::records::{Durability, RecordFile, Session, Transaction};
+pub use crate::site::Site;

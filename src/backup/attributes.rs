@@ -8,9 +8,9 @@ use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, XattrFlags};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
-use crate::error::{IoContext, Result};
-use crate::files::DIRECTORY_HEAD;
-use crate::os::file;
+use crate::base::error::{IoContext, Result};
+use crate::base::os::file;
+use crate::records::files::DIRECTORY_HEAD;
 
 /// Linux's limit on a value, and on the list of names.
 const EXTENDED_MAX_BYTES: usize = 64 << 10;

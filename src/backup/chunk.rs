@@ -6,9 +6,9 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::{self, JoinHandle};
 
 use super::item::{HEAD_MAX_BYTES, LENGTHS_BYTES};
-use crate::crypto::Key;
-use crate::error::{IoContext, Result, error, fail};
-use crate::stored::{Format, HEADER_BYTES, agrees, checksum};
+use crate::base::crypto::Key;
+use crate::base::error::{IoContext, Result, error, fail};
+use crate::base::stored::{Format, HEADER_BYTES, agrees, checksum};
 
 pub(super) const FORMAT: Format = Format { magic: *b"RFWDBKUP", version: 1, name: "backup" };
 /// A chunk takes no more items once it has this much.
@@ -110,7 +110,7 @@ impl Chunk {
 pub(super) type Turn = Receiver<Result<Chunk>>;
 
 /// Threads that work on chunks at once, and hand them on in order. They end when this is dropped.
-pub(super) struct Crew {
+pub(super) struct Pool {
     jobs: Sender<(Chunk, SyncSender<Result<Chunk>>)>,
     turns: SyncSender<Turn>,
 }
@@ -123,7 +123,7 @@ pub(super) fn join<T>(thread: JoinHandle<T>) -> T {
     thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
-impl Crew {
+impl Pool {
     /// At most `buffers` chunks wait for their turn. There is a thread for each of them, up to one a processor.
     pub(super) fn start<W>(name: &str, buffers: usize, hire: impl Fn() -> Result<W>) -> Result<(Self, Receiver<Turn>)>
     where

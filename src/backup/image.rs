@@ -9,11 +9,11 @@ use std::time::{Duration, Instant};
 use rusqlite::Connection;
 use rusqlite::backup::{Backup, StepResult};
 
-use crate::error::{IoContext, Result, fail};
-use crate::os::file::{NamedFile, with_suffix};
-use crate::os::lock::Mode;
-use crate::os::{STOP_CHECK, Stop};
-use crate::sqlite::pages::MAGIC;
+use crate::base::error::{IoContext, Result, fail};
+use crate::base::os::file::{NamedFile, with_suffix};
+use crate::base::os::lock::Mode;
+use crate::base::os::{STOP_CHECK, Stop};
+use crate::sqlite::format::pages::MAGIC;
 use crate::sqlite::{COMPANIONS, READER_BYTE};
 
 const PATIENCE: Duration = Duration::from_secs(60);

@@ -23,18 +23,18 @@ mod writer;
 
 use std::path::{Path, PathBuf};
 
-pub(crate) use contents::{Contents, verify};
-pub(crate) use restore::{Existing, Restoring, restore};
-pub(crate) use roll::Roll;
-pub(crate) use save::{Saving, save};
-pub(crate) use select::{Class, Relocation, Selection};
+pub(crate) use self::contents::{Contents, verify};
+pub(crate) use self::restore::{Existing, Restoring, restore};
+pub(crate) use self::roll::Roll;
+pub(crate) use self::save::{Saving, save};
+pub(crate) use self::select::{Class, Relocation, Selection};
+pub(crate) use self::storage::Storage;
 use serde::{Deserialize, Serialize};
-pub(crate) use storage::Storage;
 
+use crate::base::error::Result;
+use crate::base::stored::StoredPath;
 use crate::change::{Position, Seq, Time};
-use crate::error::Result;
 use crate::site::Site;
-use crate::stored::StoredPath;
 
 /// What a backup says about itself before its first entry.
 #[derive(Clone, Debug, Serialize, Deserialize)]

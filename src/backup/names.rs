@@ -5,10 +5,10 @@ use std::io::{BufRead, BufReader, Read};
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
-use crate::error::{IoContext, Result, error};
-use crate::os::file::{self, NamedFile};
-use crate::os::{Stop, StoppableInput};
-use crate::text::Lines;
+use crate::base::error::{IoContext, Result, error};
+use crate::base::os::file::{self, NamedFile};
+use crate::base::os::{Stop, StoppableInput};
+use crate::base::text::Lines;
 
 /// The longest path that Linux takes.
 pub(super) const NAME_MAX_BYTES: usize = 4096;

@@ -9,16 +9,17 @@ use std::path::Path;
 
 use super::item::Item;
 use super::writer::Writer;
-use crate::capture::enrolment::Enrolments;
-use crate::capture::{Report, Still, service};
+use crate::base::error::{Error, Result, error, fail};
+use crate::base::os::Stop;
+use crate::base::os::file::NamedFile;
 use crate::change::{Mark, Position};
-use crate::error::{Error, Result, error, fail};
-use crate::files::DataFile;
 use crate::journal::stream::{Ending, Preamble, StreamWriter};
 use crate::journal::{Bound, Journal, LogsetNumber, Set};
-use crate::os::Stop;
-use crate::os::file::NamedFile;
-use crate::site::{RecordFile, Session, Site};
+use crate::records::files::DataFile;
+use crate::records::{RecordFile, Session};
+use crate::site::Site;
+use crate::sqlite::capture::enrolment::Enrolments;
+use crate::sqlite::capture::{MirrorSnapshot, Report, service};
 
 const LOGSETS_MIN: usize = 3;
 
@@ -121,7 +122,7 @@ impl Live {
     }
 
     /// The database as the journal has it, if it is captured.
-    pub(super) fn captured(&mut self, path: &Path) -> Result<Option<Still>> {
+    pub(super) fn captured(&mut self, path: &Path) -> Result<Option<MirrorSnapshot>> {
         let (Some(journal), Some(enrolment)) = (&self.journal, self.enrolments.find(path)) else { return Ok(None) };
         let mut hold = || {
             journal.check_active()?;
@@ -131,7 +132,7 @@ impl Live {
             };
             let report = reports.iter().find(|report| *report.path == *path);
             let report = report.ok_or_else(|| error!(Failed, "{} is no longer enrolled", path.display()))?;
-            report.error.clone().map_or_else(|| Still::hold(journal, enrolment, &self.stop), Err)
+            report.error.clone().map_or_else(|| MirrorSnapshot::hold(journal, enrolment, &self.stop), Err)
         };
         match hold() {
             Err(error) if !self.is_online && !self.stop.requested() => {
@@ -145,7 +146,7 @@ impl Live {
     /// The position of an enrolled database that cannot be captured now, if its image is what capture last saw.
     pub(super) fn position_of(&self, path: &Path, image: &NamedFile) -> Option<Position> {
         let (journal, enrolment) = self.journal.as_ref().zip(self.enrolments.find(path))?;
-        let still = Still::at_rest(journal, enrolment).ok().flatten().filter(|still| still.is_like(image));
+        let still = MirrorSnapshot::at_rest(journal, enrolment).ok().flatten().filter(|still| still.is_like(image));
         if still.is_none() {
             log::warn!("{} has commits that are not journaled, so its backup cannot be rolled forward", path.display());
         }
@@ -154,9 +155,11 @@ impl Live {
 
     /// Whether the journal of an online backup has the removal of a record file.
     pub(super) fn has_removed(&self, path: &Path) -> bool {
-        let landmarks = self.journal.as_ref().filter(|_| self.is_online).and_then(|journal| journal.landmarks().ok());
+        let catalogue = self.journal.as_ref().filter(|_| self.is_online).and_then(|journal| journal.catalogue().ok());
         let start = self.start.map(|start| start.seq);
-        landmarks.is_some_and(|found| found.lives.iter().any(|life| *life.path == *path && life.ended > start))
+        catalogue.is_some_and(|found| {
+            found.databases.iter().any(|catalogued| *catalogued.path == *path && catalogued.ended > start)
+        })
     }
 
     /// Ends the backup in the journal. Gives the position there, and how much of the journal was saved.

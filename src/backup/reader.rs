@@ -5,14 +5,14 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
 
 use byteorder::{ByteOrder, LE};
 
-use super::chunk::{Chunk, Crew, FORMAT, Header, Turn, await_turn, spawn};
+use super::chunk::{Chunk, FORMAT, Header, Pool, Turn, await_turn, spawn};
 use super::item::{Item, LENGTHS_BYTES};
 use super::storage::Storage;
-use crate::crypto::fill;
-use crate::error::{Error, ErrorKind, IoContext, Result, error, fail};
-use crate::os::{STOP_CHECK, Stop};
-use crate::stored::HEADER_BYTES;
-use crate::volumes::VolumeReader;
+use crate::base::crypto::fill;
+use crate::base::error::{Error, ErrorKind, IoContext, Result, error, fail};
+use crate::base::os::{STOP_CHECK, Stop};
+use crate::base::stored::HEADER_BYTES;
+use crate::store::volumes::VolumeReader;
 
 /// Whether an error only means that a part of the backup is lost, so that reading can go on after it.
 pub(super) fn is_loss(error: &Error) -> bool {
@@ -73,12 +73,12 @@ impl Splitter {
         (self.expected, self.is_searching) = (None, true);
     }
 
-    fn feed(mut self, crew: &Crew, spares: &Receiver<Chunk>) {
+    fn feed(mut self, pool: &Pool, spares: &Receiver<Chunk>) {
         loop {
             let mut chunk = spares.try_recv().unwrap_or_default();
             let goes_on = match self.read(&mut chunk) {
-                Ok(is_found) => is_found && crew.give(Ok(chunk)),
-                Err(error) => is_loss(&error) & crew.give(Err(error)),
+                Ok(is_found) => is_found && pool.give(Ok(chunk)),
+                Err(error) => is_loss(&error) & pool.give(Err(error)),
             };
             if !goes_on {
                 return;
@@ -101,7 +101,7 @@ impl Reader {
     /// With `starts_anywhere`, the input may begin in the middle of the backup.
     pub(super) fn open(storage: &Storage, starts_anywhere: bool, stop: &Stop) -> Result<Self> {
         let (volumes, must_be_encrypted, courier) = storage.open(starts_anywhere)?;
-        let (crew, turns) = Crew::start("decompress", storage.buffers, || {
+        let (pool, turns) = Pool::start("decompress", storage.buffers, || {
             let mut decompressor = zstd::bulk::Decompressor::new().cannot("decompress", "the backup".as_ref())?;
             let key = storage.key.clone();
             Ok(move |chunk: &mut Chunk| chunk.unpack(&mut decompressor, &key))
@@ -111,7 +111,7 @@ impl Reader {
         let (returns, spares) = channel();
         // It is never waited for, since it may be waiting for input that nobody wants.
         spawn("read", move || {
-            splitter.feed(&crew, &spares);
+            splitter.feed(&pool, &spares);
             if let Some(Err(error)) = courier.map(|courier| courier.finish(false)) {
                 log::error!("{error}");
             }

@@ -16,11 +16,11 @@ use super::select::Unmatched;
 use super::stage::{Draft, Stage, in_the_way};
 use super::stores::Store;
 use super::{Relocation, Roll, Selection, Summary, Watch};
-use crate::error::{Error, ErrorKind, IoContext, Result, error, fail};
-use crate::os::Stop;
+use crate::base::error::{Error, ErrorKind, IoContext, Result, error, fail};
+use crate::base::os::Stop;
+use crate::base::text::counted;
+use crate::replicate::failover::Copy;
 use crate::site::Site;
-use crate::site::failover::Copy;
-use crate::text::counted;
 
 const BATCH_MAX_DRAFTS: usize = 32_768;
 const BATCH_MAX_BYTES: u64 = 1 << 30;

@@ -16,22 +16,22 @@ use super::reader::is_loss;
 use super::restore::Restorer;
 use super::stores::Store;
 use super::{Label, Seen, scratch_folder};
+use crate::base::error::{Error, IoContext, Result, error, fail};
+use crate::base::os::file::{NamedFile, folder_of};
 use crate::change::{Position, Time, Transaction};
-use crate::error::{Error, IoContext, Result, error, fail};
-use crate::files::DataFile;
 use crate::journal::Bound;
 use crate::journal::stream::{Preamble, StreamWriter};
-use crate::os::file::{NamedFile, folder_of};
+use crate::records::files::DataFile;
+use crate::replicate::input::{Input, open_stream};
+use crate::replicate::keyring::Keyring;
+use crate::replicate::output::Output;
+use crate::replicate::part::{Part, parts};
+use crate::replicate::rename::Renames;
+use crate::replicate::select::filter::Sieve;
+use crate::replicate::spec::Spec;
+use crate::replicate::{Ending, Event, Source, Totals, Transfer, Window};
 use crate::site::Site;
-use crate::sqlite::target::Standing;
-use crate::transfer::filter::Sieve;
-use crate::transfer::input::{Input, open_stream};
-use crate::transfer::keyring::Keyring;
-use crate::transfer::output::Output;
-use crate::transfer::part::{Part, parts};
-use crate::transfer::rename::Renames;
-use crate::transfer::spec::Spec;
-use crate::transfer::{Ending, Event, Source, Totals, Transfer, Window};
+use crate::sqlite::apply::target::AppliedPosition;
 
 /// How far a restore is rolled forward: through the backup's own journal, and perhaps beyond.
 #[derive(Clone, Default)]
@@ -386,7 +386,7 @@ impl Restorer<'_> {
             }
             if let Some(&user) = changed.get(&place) {
                 store.position = match store.is_database {
-                    true => Standing::of(path)?.map(|standing| standing.position),
+                    true => AppliedPosition::of(path)?.map(|applied| applied.position),
                     false => DataFile::open(path)?.and_then(|file| file.state().position),
                 };
                 let attributes = store.attributes.take().map_or_else(|| Attributes::of_new(path, user), Ok)?;

@@ -7,10 +7,10 @@ use std::path::{Component, Path, PathBuf};
 use regex::bytes::Regex;
 
 use super::item::Kind;
-use crate::error::{IoContext, Result, fail};
-use crate::os::file;
-use crate::text::counted;
-use crate::transfer::rename::Renames;
+use crate::base::error::{IoContext, Result, fail};
+use crate::base::os::file;
+use crate::base::text::counted;
+use crate::replicate::rename::Renames;
 
 /// The entries that a pattern is tried on.
 #[derive(Clone, Copy, Debug, PartialEq)]

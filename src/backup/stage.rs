@@ -13,10 +13,10 @@ use foldhash::HashMap;
 use rustix::fs::{CWD, RenameFlags};
 
 use super::attributes::Attributes;
-use crate::error::{Error, IoContext, Result, error, fail};
-use crate::os::file::{self, NamedFile, folder_of, with_suffix};
-use crate::os::lock::Mode;
-use crate::os::{fault, random_word};
+use crate::base::error::{Error, IoContext, Result, error, fail};
+use crate::base::os::file::{self, NamedFile, folder_of, with_suffix};
+use crate::base::os::lock::Mode;
+use crate::base::os::{fault, random_word};
 use crate::sqlite::COMPANIONS;
 
 pub(super) const DRAFT_PREFIX: &str = ".rollforward-restore-";

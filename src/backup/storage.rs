@@ -9,13 +9,13 @@ use std::sync::mpsc::{Sender, channel};
 use std::thread::JoinHandle;
 
 use super::chunk::{join, spawn};
-use crate::crypto::Key;
-use crate::error::{Error, IoContext, Result, error, fail};
-use crate::journal::shelf::{self, Shelf};
-use crate::os::file::NamedFile;
+use crate::base::crypto::Key;
+use crate::base::error::{Error, IoContext, Result, error, fail};
+use crate::base::os::file::NamedFile;
+use crate::base::text::without_password;
 use crate::site::Site;
-use crate::text::without_password;
-use crate::volumes::{Media, VolumeReader, VolumeWriter};
+use crate::store::objects::{self, ObjectStore};
+use crate::store::volumes::{Media, VolumeReader, VolumeWriter};
 
 #[derive(Clone)]
 pub(crate) struct Storage {
@@ -28,7 +28,7 @@ pub(crate) struct Storage {
     pub(crate) buffers: usize,
 }
 
-/// A thread that moves a volume between a pipe and a shelf.
+/// A thread that moves a volume between a pipe and a object store.
 pub(super) struct Courier {
     thread: JoinHandle<Result<()>>,
     /// An upload is completed only after a message here.
@@ -47,14 +47,14 @@ impl Courier {
 }
 
 /// A backup behind a URL.
-struct Shelved {
-    shelf: Arc<dyn Shelf>,
+struct Object {
+    objects: Arc<dyn ObjectStore>,
     name: String,
 }
 
-impl Shelved {
+impl Object {
     fn end_of_pipe(&self, end: impl Into<OwnedFd>) -> NamedFile {
-        NamedFile { file: File::from(end.into()), path: self.shelf.locate(&self.name).into() }
+        NamedFile { file: File::from(end.into()), path: self.objects.locate(&self.name).into() }
     }
 }
 
@@ -67,14 +67,14 @@ impl Storage {
         Self { media, key, is_encrypted: keyfile.is_some(), buffers: Self::BUFFERS }
     }
 
-    fn shelved(&self) -> Result<Option<Shelved>> {
-        let Some(url) = self.media.devices.iter().find(|device| shelf::is_url(device)) else { return Ok(None) };
+    fn shelved(&self) -> Result<Option<Object>> {
+        let Some(url) = self.media.devices.iter().find(|device| objects::is_url(device)) else { return Ok(None) };
         if self.media.devices.len() > 1 || self.media.volume_max_bytes.is_some() {
             fail!(Usage, "a backup behind a URL is one volume, so it takes one -f and no -m");
         }
         let url = url.to_string_lossy();
         match url.rsplit_once('/').filter(|(location, name)| !location.ends_with('/') && !name.is_empty()) {
-            Some((location, name)) => Ok(Some(Shelved { shelf: shelf::at(location.as_ref())?, name: name.into() })),
+            Some((location, name)) => Ok(Some(Object { objects: objects::at(location.as_ref())?, name: name.into() })),
             None => fail!(Usage, "{} names no file; write it like s3://bucket/monday", without_password(&url)),
         }
     }
@@ -82,19 +82,20 @@ impl Storage {
     /// The volumes, the key to encrypt with if there is to be one, and what uploads them.
     pub(super) fn create(&self) -> Result<(VolumeWriter, Option<Key>, Option<Courier>)> {
         let shelved = self.shelved()?;
-        let is_encrypted = self.is_encrypted || shelved.as_ref().is_some_and(|at| at.shelf.is_remote());
+        let is_encrypted = self.is_encrypted || shelved.as_ref().is_some_and(|at| at.objects.is_remote());
         let key = is_encrypted.then(|| self.key.check().map(|()| self.key.clone())).transpose()?;
         let Some(at) = shelved else {
             return Ok((VolumeWriter::new(&self.media)?, key, None));
         };
-        let taken = error!(Output, "{} exists, and is never replaced; choose another name", at.shelf.locate(&at.name));
-        if at.shelf.list("")?.contains(&at.name) {
+        let taken =
+            error!(Output, "{} exists, and is never replaced; choose another name", at.objects.locate(&at.name));
+        if at.objects.list("")?.contains(&at.name) {
             return Err(taken);
         }
         let ((mut input, output), (approval, approved)) = (pipe()?, channel());
         let output = at.end_of_pipe(output);
         let thread = spawn("upload", move || {
-            let is_new = at.shelf.put(&at.name, &mut |object| {
+            let is_new = at.objects.put(&at.name, &mut |object| {
                 io::copy(&mut input, object).map_err(Error::from_io)?;
                 approved.recv().map_err(|_| error!(Interrupted, "the backup was given up"))
             })?;
@@ -108,13 +109,13 @@ impl Storage {
         let Some(at) = self.shelved()? else {
             return Ok((VolumeReader::new(&self.media, starts_anywhere, false)?, self.is_encrypted, None));
         };
-        let ((input, mut output), mut object) = (pipe()?, at.shelf.open(&at.name)?);
+        let ((input, mut output), mut object) = (pipe()?, at.objects.open(&at.name)?);
         let thread = spawn("download", move || match io::copy(&mut object, &mut output) {
             Err(cause) if cause.kind() == io::ErrorKind::BrokenPipe => Ok(()),
             outcome => outcome.map(drop).map_err(Error::from_io),
         })?;
         let volumes = VolumeReader::of(at.end_of_pipe(input), &self.media, starts_anywhere, false);
-        Ok((volumes, self.is_encrypted || at.shelf.is_remote(), Some(Courier { thread, approval: channel().0 })))
+        Ok((volumes, self.is_encrypted || at.objects.is_remote(), Some(Courier { thread, approval: channel().0 })))
     }
 }
 

@@ -13,21 +13,21 @@ use super::item::{Entry, Extent, Kind};
 use super::restore::{Existing, Restorer};
 use super::stage::{Draft, in_the_way, leads_outside};
 use super::{Roll, tables};
-use crate::capture::enrolment::{Enrolment, Enrolments};
+use crate::base::error::{IoContext, Result, error, fail};
+use crate::base::os::file::{self, NamedFile, with_suffix};
+use crate::base::stored::{StoredPath, path_key};
+use crate::base::text::counted;
 use crate::change::{FileKind, FileSpec, Hashing, Position, Time};
-use crate::error::{IoContext, Result, error, fail};
-use crate::files::head::State;
-use crate::files::{DIRECTORY_HEAD, DataFile};
 use crate::journal::Journal;
-use crate::os::file::{self, NamedFile, with_suffix};
-use crate::site::failover::{Copy, Received};
-use crate::site::{Durability, RecordFile};
-use crate::sqlite::computed::Purpose;
-use crate::sqlite::target::{self, Standing};
+use crate::records::files::head::State;
+use crate::records::files::{DIRECTORY_HEAD, DataFile};
+use crate::records::{Durability, RecordFile};
+use crate::replicate::failover::{Copy, Received};
+use crate::replicate::output::Output;
+use crate::sqlite::apply::computed::Purpose;
+use crate::sqlite::apply::target::{self, AppliedPosition};
+use crate::sqlite::capture::enrolment::{Enrolment, Enrolments};
 use crate::sqlite::{COMPANIONS, READER_BYTE};
-use crate::stored::{StoredPath, path_key};
-use crate::text::counted;
-use crate::transfer::output::Output;
 
 /// A record file or database that awaits its name.
 pub(super) struct Store {
@@ -97,8 +97,8 @@ impl Restorer<'_> {
         let Some(extent) = extent else { return Ok(None) };
         if let Some(position) = entry.position.filter(|_| is_database) {
             let time = self.contents.label.as_ref().map_or(Time(0), |label| label.started);
-            let standing = Standing { position, source: source.clone(), time };
-            standing.stamp(&draft.path).map_err(|error| error.within(target.display()))?;
+            let applied = AppliedPosition { position, source: source.clone(), time };
+            applied.stamp(&draft.path).map_err(|error| error.within(target.display()))?;
         }
         let is_original = !matches!(entry.kind, Kind::Records { source_key, .. } if source_key != path_key(&source));
         let attributes = Some(entry.attributes.clone());

@@ -7,10 +7,11 @@ use rusqlite::config::DbConfig;
 use rusqlite::{Connection, OpenFlags, OptionalExtension, TransactionBehavior};
 
 use super::Existing;
+use crate::base::error::{Result, error, fail};
 use crate::change::{Object, ObjectKind};
-use crate::error::{Result, error, fail};
-use crate::sqlite::computed::{Bulk, Computed, Purpose};
-use crate::sqlite::{ask, ask_all, ddl, equip, has_prefix, open, quote};
+use crate::sqlite::apply::computed::{Bulk, Computed, Purpose};
+use crate::sqlite::apply::ddl;
+use crate::sqlite::{ask, ask_all, equip, has_prefix, open, quote};
 
 /// The value of `hidden` in `PRAGMA table_xinfo` for a stored generated column.
 const STORED: i64 = 3;
@@ -104,7 +105,7 @@ fn copy_table(connection: &Connection, computed: &mut Computed, table: &str, exi
     let insert = format!("{verb} INTO main.{quoted}({columns}) SELECT {columns} FROM saved.{quoted} NOT INDEXED");
     let rows =
         computed.execute(connection, if is_same { Bulk::Given(&name) } else { Bulk::Computed(&name) }, &insert)?;
-    log::info!("table {name}: {} restored", crate::text::counted(rows as u64, "row"));
+    log::info!("table {name}: {} restored", crate::base::text::counted(rows as u64, "row"));
     let belongings = "SELECT type='index', name, sql FROM saved.sqlite_schema WHERE type IN ('index', 'trigger') AND tbl_name=?1 COLLATE NOCASE AND sql NOT NULL";
     let belongings: Vec<(bool, String, String)> = ask_all(connection, belongings, [&name], |row| row.try_into())?;
     for (is_index, own_name, sql) in belongings.iter().filter(|_| is_new) {

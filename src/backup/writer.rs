@@ -6,11 +6,11 @@ use std::thread::JoinHandle;
 
 use byteorder::{ByteOrder, LE};
 
-use super::chunk::{Chunk, Crew, FULL_BYTES, PLAIN_MAX_BYTES, Turn, await_turn, join, spawn};
+use super::chunk::{Chunk, FULL_BYTES, PLAIN_MAX_BYTES, Pool, Turn, await_turn, join, spawn};
 use super::item::{HEAD_MAX_BYTES, Item, LENGTHS_BYTES};
 use super::storage::{Courier, Storage};
-use crate::error::{Error, IoContext, Result, error};
-use crate::volumes::VolumeWriter;
+use crate::base::error::{Error, IoContext, Result, error};
+use crate::store::volumes::VolumeWriter;
 
 /// A chunk holds about this share of what has come before it, so that damage takes little of a small backup too.
 const SHARE: u64 = 16;
@@ -18,7 +18,7 @@ const SHARE: u64 = 16;
 const DIVIDED_MIN_BYTES: usize = 256 << 10;
 
 struct Output {
-    crew: Crew,
+    pool: Pool,
     spares: Receiver<Chunk>,
     thread: JoinHandle<Result<(VolumeWriter, u64)>>,
     courier: Option<Courier>,
@@ -49,7 +49,7 @@ fn write_out(mut volumes: VolumeWriter, turns: &Receiver<Turn>, spares: &Sender<
 impl Output {
     /// Waits for the last chunk to be written, and gives the size of all. Only a whole backup is given its end.
     fn close(self, is_whole: bool) -> Result<u64> {
-        drop(self.crew);
+        drop(self.pool);
         let outcome = join(self.thread).and_then(|(mut volumes, stored_bytes)| {
             if is_whole { volumes.finish().map(|()| stored_bytes) } else { Ok(stored_bytes) }
         });
@@ -65,7 +65,7 @@ impl Writer {
         let mut writer = Self { chunk, earlier_bytes: 0, output: None };
         let Some(storage) = storage else { return Ok(writer) };
         let (volumes, key, courier) = storage.create()?;
-        let (crew, turns) = Crew::start("compress", storage.buffers, || {
+        let (pool, turns) = Pool::start("compress", storage.buffers, || {
             let compressor = level.map(zstd::bulk::Compressor::new).transpose();
             let (mut compressor, key) = (compressor.cannot("compress", "the backup".as_ref())?, key.clone());
             Ok(move |chunk: &mut Chunk| chunk.pack(compressor.as_mut(), key.as_ref()))
@@ -73,7 +73,7 @@ impl Writer {
         let (returns, spares) = channel();
         writer.chunk.header.set = volumes.set;
         let thread = spawn("write", move || write_out(volumes, &turns, &returns))?;
-        writer.output = Some(Output { crew, spares, thread, courier });
+        writer.output = Some(Output { pool, spares, thread, courier });
         Ok(writer)
     }
 
@@ -96,7 +96,7 @@ impl Writer {
         if let Some(output) = self.output.as_ref().filter(|_| header.plain_bytes > 0) {
             let fresh = |_| Chunk { plain: vec![0; PLAIN_MAX_BYTES], ..Chunk::default() };
             let full = std::mem::replace(&mut self.chunk, output.spares.try_recv().unwrap_or_else(fresh));
-            if !output.crew.give(Ok(full)) {
+            if !output.pool.give(Ok(full)) {
                 let cause = self.output.take().and_then(|output| output.close(false).err());
                 return Err(cause.unwrap_or_else(|| error!(Output, "the backup cannot be written")));
             }

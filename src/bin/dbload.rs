@@ -1,5 +1,5 @@
 //! The `dbload` command.
 
 fn main() -> std::process::ExitCode {
-    rollforward::cli::main::<rollforward::cli::recovery::load::Load>()
+    rollforward::cli::main::<rollforward::cli::recover::load::Load>()
 }

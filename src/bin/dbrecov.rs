@@ -1,5 +1,5 @@
 //! The `dbrecov` command.
 
 fn main() -> std::process::ExitCode {
-    rollforward::cli::main::<rollforward::cli::recovery::dbrecov::Arguments>()
+    rollforward::cli::main::<rollforward::cli::recover::dbrecov::Arguments>()
 }

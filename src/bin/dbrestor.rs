@@ -1,5 +1,5 @@
 //! The `dbrestor` command.
 
 fn main() -> std::process::ExitCode {
-    rollforward::cli::main::<rollforward::cli::recovery::store::Restore>()
+    rollforward::cli::main::<rollforward::cli::recover::store::Restore>()
 }

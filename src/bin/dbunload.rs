@@ -1,5 +1,5 @@
 //! The `dbunload` command.
 
 fn main() -> std::process::ExitCode {
-    rollforward::cli::main::<rollforward::cli::recovery::load::Unload>()
+    rollforward::cli::main::<rollforward::cli::recover::load::Unload>()
 }

@@ -1,5 +1,5 @@
 //! The `dbutil` command.
 
 fn main() -> std::process::ExitCode {
-    rollforward::cli::main::<rollforward::cli::recovery::dbutil::Arguments>()
+    rollforward::cli::main::<rollforward::cli::recover::dbutil::Arguments>()
 }

@@ -7,7 +7,7 @@ use super::{
     Base, Change, Column, Database, Encoding, Extended, FileSpec, HistoryId, Identity, Link, Mark, NewFile, Object,
     ObjectKind, Origin, Position, Pragma, Record, Row, Seq, Table, Value, WalMark,
 };
-use crate::error::{Result, fail};
+use crate::base::error::{Result, fail};
 
 pub(super) fn origin(body: &[u8]) -> Result<Origin<'_>> {
     let mut body = Fields(body);
@@ -174,7 +174,7 @@ impl<'a> Iterator for Changes<'a> {
 fn link(fields: &mut Fields<'_>) -> Result<Option<Link>> {
     Ok(match fields.number()? {
         0 => None,
-        seq => Some(Link { seq: Seq(seq), checksum: u64::from_le_bytes(fields.fixed()?), excused: fields.number()? }),
+        seq => Some(Link { seq: Seq(seq), checksum: u64::from_le_bytes(fields.fixed()?), filtered: fields.number()? }),
     })
 }
 

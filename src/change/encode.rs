@@ -6,7 +6,7 @@ use std::path::Path;
 use super::codec::{Put, entry, value};
 use super::spool::Spool;
 use super::{Change, Link, Object, Origin, Record, Row, Table, Value};
-use crate::error::Result;
+use crate::base::error::Result;
 
 /// Collects the changes of one transaction, on disk once they outgrow memory. It can be used again and again.
 pub struct Builder {
@@ -197,7 +197,7 @@ fn put_place(out: &mut Vec<u8>, path: &Path, previous: Option<Link>) {
     out.number(previous.map_or(0, |link| link.seq.0));
     if let Some(link) = previous {
         out.extend(link.checksum.to_le_bytes());
-        out.number(link.excused);
+        out.number(link.filtered);
     }
 }
 

@@ -3,6 +3,7 @@
 //! A transaction's body is always one byte slice, in memory or in a mapped spool file, so it can be read any
 //! number of times. `docs/formats.md` gives the encoding. Later releases may add kinds of change, and fields.
 
+pub(crate) mod applied;
 mod codec;
 mod decode;
 mod encode;
@@ -12,21 +13,20 @@ mod position;
 mod records;
 pub(crate) mod seal;
 pub(crate) mod spool;
-pub(crate) mod standing;
 mod value;
 
 use std::borrow::Cow;
 use std::path::Path;
 
-pub use decode::Changes;
+pub use self::decode::Changes;
 #[doc(hidden)]
-pub use encode::Builder;
-pub use position::{HistoryId, Position, Seq};
-pub use records::{FileKind, FileSpec, Hashing, Mark, NewFile, Record};
-pub use value::Value;
+pub use self::encode::Builder;
+pub use self::position::{HistoryId, Position, Seq};
+pub use self::records::{FileKind, FileSpec, Hashing, Mark, NewFile, Record};
+pub use self::value::Value;
 
-use crate::error::Result;
-pub use crate::time::Time;
+use crate::base::error::Result;
+pub use crate::base::time::Time;
 
 /// One committed transaction, borrowed from the reader that found it.
 #[derive(Clone, Copy, Debug)]
@@ -83,7 +83,7 @@ impl<'a> Transaction<'a> {
 
     /// The same transaction with another body.
     pub(crate) fn with_body<'b>(&self, body: &'b [u8]) -> Transaction<'b> {
-        let body_check = crate::stored::checksum(body);
+        let body_check = crate::base::stored::checksum(body);
         let Self { position, time, place, parent, .. } = *self;
         Transaction { position, time, body, body_check, rewritten: true, place, parent }
     }
@@ -146,7 +146,7 @@ impl Extended<'static> {
             .map(|path| path.display().to_string())
             .find(|name| name.starts_with("/dev/pts/") || name.starts_with("/dev/tty"));
         Self {
-            login: login.unwrap_or_else(|| crate::os::user_name(rustix::process::getuid().as_raw())).into(),
+            login: login.unwrap_or_else(|| crate::base::os::user_name(rustix::process::getuid().as_raw())).into(),
             terminal: terminal.unwrap_or_default().into(),
             application: variable("ROLLFORWARD_APPID").unwrap_or_default().into(),
             ..Self::default()
@@ -167,7 +167,7 @@ impl Origin<'static> {
             is_imported: false,
             user,
             process: std::process::id(),
-            namespace: crate::os::process::namespace(),
+            namespace: crate::base::os::process::namespace(),
             program: program.into(),
             block: None,
             extended: None,
@@ -246,7 +246,7 @@ pub struct Link {
     pub checksum: u64,
     /// A filter left out the file's transactions this far before `seq`, so a copy may stand that much earlier.
     #[serde(skip)]
-    pub(crate) excused: u64,
+    pub(crate) filtered: u64,
 }
 
 /// An SQLite database, and where a transaction stands among that database's transactions.

@@ -2,7 +2,7 @@
 
 use super::Builder;
 use super::codec::{Fields, Put, entry};
-use crate::error::Result;
+use crate::base::error::Result;
 
 #[derive(Clone, Copy)]
 #[repr(u8)]

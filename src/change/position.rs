@@ -96,6 +96,6 @@ impl Position {
     /// The transaction before this point, as a link in a file's chain.
     #[doc(hidden)]
     pub fn link(self) -> Link {
-        Link { seq: self.seq, checksum: self.checksum, excused: 0 }
+        Link { seq: self.seq, checksum: self.checksum, filtered: 0 }
     }
 }

@@ -5,8 +5,8 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
-use crate::error::{IoContext, Result, fail};
-use crate::os::file::NamedFile;
+use crate::base::error::{IoContext, Result, fail};
+use crate::base::os::file::NamedFile;
 use crate::site::Site;
 
 const DETACHED: &str = "ROLLFORWARD_DETACHED";

@@ -2,11 +2,12 @@
 
 use std::path::PathBuf;
 
+use crate::base::error::{Result, error, fail};
+use crate::base::text::{parse_keyword, parse_switch};
 use crate::change::{FileKind, FileSpec, Hashing};
-use crate::error::{Result, error, fail};
-use crate::site::{Durability, RecordFile, Site};
-use crate::text::{parse_keyword, parse_switch};
-use crate::transfer::stub::Stub;
+use crate::records::{Durability, RecordFile};
+use crate::replicate::stub::Stub;
+use crate::site::Site;
 
 /// Create a record file
 #[derive(clap::Parser)]

@@ -7,14 +7,14 @@ use serde_json::json;
 
 use super::print::Out;
 use super::{Command, stop_on_signals};
-use crate::error::{Result, error, fail};
+use crate::base::error::{Result, error, fail};
+use crate::base::os::{Stop, file, user_name};
+use crate::base::stored::StoredPath;
+use crate::base::text::{counted, local};
 use crate::journal::{CONFIG_FOLDER, Journal};
-use crate::os::{Stop, file, user_name};
+use crate::records::session::Visitor;
 use crate::site::Site;
 use crate::site::groups::{DEFAULT, Gate, Group, Phase, check_name};
-use crate::site::session::Visitor;
-use crate::stored::StoredPath;
-use crate::text::{counted, local};
 
 const TRANSACTION_CHECK: Duration = Duration::from_millis(20);
 

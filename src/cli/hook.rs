@@ -2,9 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::error::{IoContext, Result, error};
+use crate::base::error::{IoContext, Result, error};
+use crate::base::os::file;
 use crate::journal::admin_log::split_command;
-use crate::os::file;
 
 fn is_program(path: &Path) -> bool {
     path.is_file() && rustix::fs::access(path, rustix::fs::Access::EXEC_OK).is_ok()

@@ -3,8 +3,9 @@
 use std::ffi::OsString;
 
 use super::print::Out;
-use crate::error::error;
-use crate::site::{RecordFile, Site};
+use crate::base::error::error;
+use crate::records::RecordFile;
+use crate::site::Site;
 
 /// Show or change whether record files are logged and backed up
 #[derive(clap::Parser)]

@@ -3,17 +3,17 @@
 use std::ffi::OsString;
 
 use super::print::Out;
+use crate::base::error::Result;
 use crate::change::Transaction;
-use crate::error::Result;
+use crate::replicate::input::Input;
+use crate::replicate::keyring::Keyring;
+use crate::replicate::select::entry::Entry;
+use crate::replicate::select::fields::Field;
+use crate::replicate::select::filter::Selection;
+use crate::replicate::spec::Spec;
+use crate::replicate::stub::Stub;
+use crate::replicate::{Sink, Totals, Transfer};
 use crate::site::Site;
-use crate::transfer::entry::Entry;
-use crate::transfer::fields::Field;
-use crate::transfer::filter::Selection;
-use crate::transfer::input::Input;
-use crate::transfer::keyring::Keyring;
-use crate::transfer::spec::Spec;
-use crate::transfer::stub::Stub;
-use crate::transfer::{Sink, Totals, Transfer};
 
 /// List the changes in the journal
 #[derive(clap::Parser)]

@@ -5,16 +5,16 @@ use std::time::{Duration, Instant};
 
 use super::Reported;
 use super::print::Out;
+use crate::base::error::{ErrorKind, Result};
+use crate::base::os::STOP_CHECK;
+use crate::base::text::{local, parse_duration};
 use crate::change::Time;
-use crate::error::{ErrorKind, Result};
 use crate::journal::Journal;
 use crate::journal::admin_log::{run_hook, split_command};
-use crate::os::STOP_CHECK;
+use crate::service::overview::{Overview, Transfer};
+use crate::service::trouble::{Limits, Trouble};
+use crate::service::within;
 use crate::site::Site;
-use crate::text::{local, parse_duration};
-use crate::watch::overview::{Overview, Transfer};
-use crate::watch::trouble::{Limits, Trouble};
-use crate::watch::within;
 
 const REPEAT: Duration = Duration::from_secs(600);
 const USUAL_LAG: Duration = Duration::from_secs(300);
@@ -132,6 +132,6 @@ impl super::Command for Arguments {
             }
             stop.sleep(self.interval.max(STOP_CHECK));
         }
-        if self.once { Err(crate::error::error!(Interrupted, "stopped before the check").into()) } else { Ok(()) }
+        if self.once { Err(crate::base::error::error!(Interrupted, "stopped before the check").into()) } else { Ok(()) }
     }
 }

@@ -4,15 +4,15 @@ use std::path::PathBuf;
 
 use super::print::{self, Out};
 use super::{background, stop_on_signals};
-use crate::capture::enrolment::{Enrolment, Options};
-use crate::capture::service::{self, Request};
-use crate::capture::{self, first_error};
-use crate::error::Result;
+use crate::base::error::Result;
+use crate::base::os::{Stop, file};
+use crate::base::stored::StoredPath;
 use crate::journal::Journal;
-use crate::os::{Stop, file};
+use crate::service::overview::{Capture, Captured};
 use crate::site::Site;
-use crate::stored::StoredPath;
-use crate::watch::overview::{Capture, Captured};
+use crate::sqlite::capture::enrolment::{Enrolment, Options};
+use crate::sqlite::capture::service::{self, Request};
+use crate::sqlite::capture::{self, first_error};
 
 /// Journal the commits of SQLite databases, with no change to their applications
 #[derive(clap::Parser)]

@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use super::print::{self, Out};
 use super::{background, stop_on_signals};
-use crate::capture::enrolment::Enrolments;
-use crate::capture::{first_error, service};
-use crate::error::{Result, error, fail};
-use crate::os::Stop;
+use crate::base::error::{Result, error, fail};
+use crate::base::os::Stop;
+use crate::base::text::parse_duration;
+use crate::service::overview::SyncDaemon;
+use crate::service::{daemon, within};
 use crate::site::Site;
-use crate::text::parse_duration;
-use crate::watch::overview::SyncDaemon;
-use crate::watch::{daemon, within};
+use crate::sqlite::capture::enrolment::Enrolments;
+use crate::sqlite::capture::{first_error, service};
 
 const USUAL_INACTIVITY: Duration = Duration::from_secs(300);
 /// What is allowed beyond --timeout for the wait itself to say how far it got.
@@ -130,15 +130,16 @@ impl super::Command for Arguments {
             self.verbose.then(|| log::info!("everything up to transaction {seq} is on disk"));
         }
         if self.kill {
-            let card = daemon::find(site)?;
-            card.as_ref().map_or(Ok(()), |card| card.end())?;
-            self.verbose
-                .then(|| log::info!("the daemon {}", if card.is_some() { "has stopped" } else { "was not running" }));
+            let status_file = daemon::find(site)?;
+            status_file.as_ref().map_or(Ok(()), |status_file| status_file.end())?;
+            self.verbose.then(|| {
+                log::info!("the daemon {}", if status_file.is_some() { "has stopped" } else { "was not running" })
+            });
         }
         if self.background {
-            let running = || Ok(daemon::find(site)?.filter(|card| card.is_alive));
-            if let Some(card) = running()? {
-                let (process, seconds) = (card.process, card.news.timeout_seconds);
+            let running = || Ok(daemon::find(site)?.filter(|status_file| status_file.is_alive));
+            if let Some(status_file) = running()? {
+                let (process, seconds) = (status_file.process, status_file.activity.timeout_seconds);
                 if self.inactivity.is_some() && inactivity.as_secs() != seconds {
                     return Err(
                         error!(Failed, "pid {process} is running with -t{seconds}; stop it first with -k").into()

@@ -3,12 +3,13 @@
 use std::path::PathBuf;
 
 use super::print::Out;
+use crate::base::error::{Result, error};
+use crate::base::text::counted;
 use crate::change::FileKind;
-use crate::error::{Result, error};
-use crate::files::DataFile;
-use crate::files::scan::{Scan, Sight};
-use crate::site::{RecordFile, Site};
-use crate::text::counted;
+use crate::records::RecordFile;
+use crate::records::files::DataFile;
+use crate::records::files::scan::{Scan, Sight};
+use crate::site::Site;
 
 /// Check the structure of a hashed file
 #[derive(clap::Parser)]
@@ -108,7 +109,7 @@ impl super::Command for Arguments {
         if self.json && self.level.is_some() && self.offset.is_none() {
             return Err(error!(Usage, "--json gives the totals of all levels; add -o, or leave -l out").into());
         }
-        let file = site.admin_session(&crate::os::Stop::default())?.snapshot(&RecordFile::at(&self.file)?)?;
+        let file = site.admin_session(&crate::base::os::Stop::default())?.snapshot(&RecordFile::at(&self.file)?)?;
         let (mut out, mut level) = (Out::new(), 0);
         if self.header {
             show_header(&file, &mut out)?;

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use clap_complete::Shell;
 use clap_mangen::Man;
 
-use crate::error::EXIT_CODES;
+use crate::base::error::EXIT_CODES;
 
 /// The day on which the manual last changed in substance.
 const DATE: &str = "2026-12-18";

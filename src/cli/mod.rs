@@ -17,7 +17,7 @@ pub mod jlogsync;
 pub mod jrscan;
 pub mod manual;
 mod print;
-pub mod recovery;
+pub mod recover;
 pub mod shadow;
 
 use std::process::ExitCode;
@@ -27,8 +27,8 @@ use std::sync::{Arc, LazyLock, OnceLock};
 use anyhow::Context;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-use crate::error::Error;
-use crate::os::Stop;
+use crate::base::error::Error;
+use crate::base::os::Stop;
 use crate::site::Site;
 
 /// A command's arguments, and what it does with them.
@@ -71,7 +71,7 @@ pub fn definitions() -> Vec<clap::Command> {
         jlogsync::Arguments::definition(),
         jlogstatus::Arguments::definition(),
     ];
-    [own, backup::definitions(), recovery::definitions(), shadow::definitions()].concat()
+    [own, backup::definitions(), recover::definitions(), shadow::definitions()].concat()
 }
 
 /// A command's `main`.
@@ -108,7 +108,7 @@ static IS_SIGNAL_FATAL: LazyLock<Arc<AtomicBool>> = LazyLock::new(|| Arc::new(At
 
 /// A command that was started under nohup keeps ignoring the hang-up.
 fn stop_signals() -> impl Iterator<Item = libc::c_int> {
-    [SIGINT, SIGTERM, SIGHUP].into_iter().filter(|&signal| signal != SIGHUP || !crate::os::is_ignored(signal))
+    [SIGINT, SIGTERM, SIGHUP].into_iter().filter(|&signal| signal != SIGHUP || !crate::base::os::is_ignored(signal))
 }
 
 /// The kernel gives the first process of a container no default action for a signal, so it exits by itself.

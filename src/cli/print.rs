@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressStyle};
 
+use crate::base::error::{Error, Result, error};
+use crate::base::text::printable;
 use crate::change::Time;
-use crate::error::{Error, Result, error};
-use crate::text::printable;
 
 static IS_STDOUT_CLOSED: AtomicBool = AtomicBool::new(false);
 static IS_DAEMON: AtomicBool = AtomicBool::new(false);

@@ -4,12 +4,13 @@ use std::path::Path;
 
 use super::control::{Control, LogsetNumber, STRIPES_MAX, Stamp, Status};
 use super::exit::Reason;
-use super::{CONFIG_FOLDER, CONTROL_FILE, Holds, Journal, Level, logset, shelf};
+use super::{CONFIG_FOLDER, CONTROL_FILE, Holds, Journal, Level, logset};
+use crate::base::error::{IoContext, Result, error, fail};
+use crate::base::os::file::{self, PRIVATE_FOLDER};
+use crate::base::os::{Stop, random};
+use crate::base::stored::{Document, StoredPath};
 use crate::change::{HistoryId, Time};
-use crate::error::{IoContext, Result, error, fail};
-use crate::os::file::{self, PRIVATE_FOLDER};
-use crate::os::{Stop, random};
-use crate::stored::{Document, StoredPath};
+use crate::store::objects;
 
 const LOGSET_BYTES: std::ops::RangeInclusive<u64> = 64 << 10..=1 << 40;
 const DEFAULT_LOGSETS: usize = 3;
@@ -76,7 +77,7 @@ impl Journal {
     /// Sets where logsets are copied to. It must be usable now.
     pub(crate) fn set_archive(&self, location: Option<&Path>) -> Result<()> {
         let stored = match location {
-            Some(url) if shelf::is_url(url) => Some(shelf::at(url)?.list("").map(|_| StoredPath(url.to_owned()))?),
+            Some(url) if objects::is_url(url) => Some(objects::at(url)?.list("").map(|_| StoredPath(url.to_owned()))?),
             Some(url) if url.iter().next().is_some_and(|first| first.as_encoded_bytes().ends_with(b":")) => {
                 fail!(
                     Usage,

@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 
 use super::Journal;
 use super::control::{Control, LogsetNumber};
+use crate::base::error::{IoContext, Result, error};
+use crate::base::os::file;
+use crate::base::text::{local, printable};
 use crate::change::{Extended, Time};
-use crate::error::{IoContext, Result, error};
-use crate::os::file;
-use crate::text::{local, printable};
 
 const FILE: &str = "jediLoggerAdminLog";
 /// A log of this size is renamed to make way for a new one.

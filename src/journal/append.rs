@@ -11,11 +11,11 @@ use super::logset::Stripes;
 use super::prefault::{Prefaulter, STEP_BYTES};
 use super::record::{BODY_MAX_BYTES, HEADER_BYTES, Header, kind, running_checksum};
 use super::{Journal, Level, Locked};
+use crate::base::error::{Error, Result, error, fail};
+use crate::base::os::Stop;
+use crate::base::stored::checksum;
 use crate::change::seal::Envelope;
 use crate::change::{Extended, Origin, Position, Time};
-use crate::error::{Error, Result, error, fail};
-use crate::os::Stop;
-use crate::stored::checksum;
 
 /// How often a waiting writer tries again.
 const RETRY: Duration = Duration::from_millis(250);

@@ -4,18 +4,19 @@ use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
+use super::Journal;
 use super::control::{Control, Cursor, LogsetNumber, Segment};
+use super::exit::Reason;
 use super::reader::LivePart;
-use super::shelf::{self, Shelf};
 use super::stream::{Ending, Event, Preamble, StreamReader, StreamWriter};
-use super::{Journal, exit::Reason};
+use crate::base::crypto::Key;
+use crate::base::error::{Error, ErrorKind, Result, error, fail};
+use crate::base::os::Stop;
+use crate::base::os::file::NamedFile;
+use crate::base::os::lock::Mode;
+use crate::base::stored::HEADER_BYTES;
 use crate::change::{HistoryId, Position, Seq, Time};
-use crate::crypto::Key;
-use crate::error::{Error, ErrorKind, Result, error, fail};
-use crate::os::Stop;
-use crate::os::file::NamedFile;
-use crate::os::lock::Mode;
-use crate::stored::HEADER_BYTES;
+use crate::store::objects::{self, ObjectStore};
 
 const EXTENSION: &str = ".jlog";
 /// Byte 0 is held by the one process that is copying logsets, and byte N while it copies logset N.
@@ -24,8 +25,8 @@ const LOCK_FILE: &str = "archive.lock";
 /// The archive of one history.
 #[derive(Clone)]
 pub(crate) struct Archive {
-    shelf: Arc<dyn Shelf>,
-    /// The history's folder on the shelf, ending in `/`; empty if the shelf is that folder.
+    objects: Arc<dyn ObjectStore>,
+    /// The history's folder on the object store, ending in `/`; empty if the object store is that folder.
     folder: String,
     key: Key,
     /// A transaction is refused unless it, or the file that holds it, is encrypted.
@@ -71,7 +72,7 @@ pub(crate) type Contents<'a> = &'a mut dyn FnMut(&mut StreamWriter<&mut dyn std:
 impl Archive {
     /// All that is at `location`, whatever its history.
     fn whole(location: &Path, key: &Key) -> Result<Self> {
-        Ok(Self { shelf: shelf::at(location)?, folder: String::new(), key: key.clone(), must_be_encrypted: false })
+        Ok(Self { objects: objects::at(location)?, folder: String::new(), key: key.clone(), must_be_encrypted: false })
     }
 
     /// The archive of `history` under `location`.
@@ -82,24 +83,30 @@ impl Archive {
     /// The archive that an operator means by `location`: a history's own folder, or the folder above it.
     pub(crate) fn at(location: &Path, preferred: Option<HistoryId>, key: &Key) -> Result<Self> {
         let whole = Self::whole(location, key)?;
-        let histories: Vec<HistoryId> =
-            whole.shelf.list("")?.iter().filter(|name| name.len() == 32).filter_map(|name| name.parse().ok()).collect();
+        let histories: Vec<HistoryId> = whole
+            .objects
+            .list("")?
+            .iter()
+            .filter(|name| name.len() == 32)
+            .filter_map(|name| name.parse().ok())
+            .collect();
         match (&histories[..], histories.iter().find(|history| Some(**history) == preferred)) {
             ([], _) => Ok(whole),
             ([history], _) | (_, Some(history)) => Ok(Self { folder: format!("{history}/"), ..whole }),
             _ => {
-                let names: Vec<_> = histories.iter().map(|history| whole.shelf.locate(&history.to_string())).collect();
+                let names: Vec<_> =
+                    histories.iter().map(|history| whole.objects.locate(&history.to_string())).collect();
                 fail!(Usage, "{} holds several histories; name one of {}", location.display(), names.join(", "))
             }
         }
     }
 
     pub(crate) fn location(&self) -> String {
-        self.shelf.locate(&self.folder)
+        self.objects.locate(&self.folder)
     }
 
     pub(crate) fn locate(&self, file: &ArchiveFile) -> String {
-        self.shelf.locate(&self.path_of(file))
+        self.objects.locate(&self.path_of(file))
     }
 
     fn path_of(&self, file: &ArchiveFile) -> String {
@@ -108,7 +115,7 @@ impl Archive {
 
     /// The files whose names sort after `after`, in order, with their sizes.
     pub(super) fn sized_files(&self, after: &str) -> Result<Vec<(ArchiveFile, u64)>> {
-        let entries = self.shelf.entries(&self.folder, after)?.into_iter();
+        let entries = self.objects.entries(&self.folder, after)?.into_iter();
         Ok(entries.filter_map(|(name, size_bytes)| Some((ArchiveFile::named(&name)?, size_bytes))).collect())
     }
 
@@ -136,7 +143,7 @@ impl Archive {
     }
 
     pub(super) fn is_remote(&self) -> bool {
-        self.shelf.is_remote()
+        self.objects.is_remote()
     }
 
     /// Does `work` with a file, or else with the one that it has been merged into since it was listed.
@@ -151,7 +158,7 @@ impl Archive {
     /// A file's preamble, or an earlier one if the file has been merged.
     pub(crate) fn preamble(&self, file: &ArchiveFile) -> Result<Preamble> {
         self.despite_merging(file, |file| {
-            let (input, mut header) = (self.shelf.open(&self.path_of(file))?, Vec::new());
+            let (input, mut header) = (self.objects.open(&self.path_of(file))?, Vec::new());
             let read = input.take(HEADER_BYTES as u64).read_to_end(&mut header).map_err(Error::from_io);
             read.and_then(|_| Preamble::decode(header.first_chunk().unwrap_or(&[0; HEADER_BYTES])))
                 .map_err(|error| error.within(self.locate(file)))
@@ -160,7 +167,7 @@ impl Archive {
 
     pub(crate) fn open(&self, file: &ArchiveFile, spool_folder: &Path) -> Result<StreamReader> {
         let mut stream = StreamReader::open(
-            self.shelf.open(&self.path_of(file))?,
+            self.objects.open(&self.path_of(file))?,
             self.locate(file),
             &self.key,
             spool_folder,
@@ -194,8 +201,8 @@ impl Archive {
     pub(crate) fn store(&self, preamble: Preamble, end: Position, contents: Contents<'_>) -> Result<ArchiveFile> {
         let file = ArchiveFile { first: preamble.start.seq.next(), last: end.seq, latest: preamble.times.latest };
         let preamble =
-            Preamble { compressed: true, encrypted: preamble.encrypted || self.shelf.is_remote(), ..preamble };
-        let is_new = self.shelf.put(&self.path_of(&file), &mut |output| {
+            Preamble { compressed: true, encrypted: preamble.encrypted || self.objects.is_remote(), ..preamble };
+        let is_new = self.objects.put(&self.path_of(&file), &mut |output| {
             let cannot = |cause| Error::from_io(cause).within(format_args!("cannot write {}", self.locate(&file)));
             let mut writer = StreamWriter::new(output, &preamble, &self.key).map_err(cannot)?;
             contents(&mut writer)?;
@@ -208,16 +215,15 @@ impl Archive {
     }
 
     pub(crate) fn remove(&self, file: &ArchiveFile) -> Result<()> {
-        self.shelf.remove(&self.path_of(file))
+        self.objects.remove(&self.path_of(file))
     }
 }
 
 impl Journal {
     pub(crate) fn archive_location(&self, control: &Control) -> Option<std::path::PathBuf> {
-        control
-            .archive
-            .as_ref()
-            .map(|location| if shelf::is_url(location) { location.0.clone() } else { self.folder().join(&location.0) })
+        control.archive.as_ref().map(|location| {
+            if objects::is_url(location) { location.0.clone() } else { self.folder().join(&location.0) }
+        })
     }
 
     /// `None` while archiving is off.

@@ -8,9 +8,9 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 
 use super::stream::Times;
+use crate::base::error::{Result, error};
+use crate::base::stored::{Document, StoredPath};
 use crate::change::{HistoryId, Position, Seq, Time};
-use crate::error::{Result, error};
-use crate::stored::{Document, StoredPath};
 
 pub(crate) const LOGSETS_MAX: u8 = 4;
 pub(crate) const STRIPES_MAX: usize = 16;

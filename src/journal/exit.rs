@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 
 use super::control::{Control, LogsetNumber};
 use super::{Journal, Level};
-use crate::error::{IoContext, Result, fail};
-use crate::os::file::NamedFile;
-use crate::os::lock::Mode;
-use crate::os::{STOP_CHECK, Stop};
+use crate::base::error::{IoContext, Result, fail};
+use crate::base::os::file::NamedFile;
+use crate::base::os::lock::Mode;
+use crate::base::os::{STOP_CHECK, Stop};
 
 /// Held by the one process that is asking the exit about a switch.
 const LOCK_FILE: &str = "exit.lock";
@@ -60,7 +60,7 @@ impl Journal {
         }
         if std::env::var_os(REASON).is_some() {
             return if is_switch {
-                Err(crate::error::error!(Usage, "the switch exit cannot itself switch logsets"))
+                Err(crate::base::error::error!(Usage, "the switch exit cannot itself switch logsets"))
             } else {
                 Ok(())
             };

@@ -7,7 +7,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
-use crate::os::uptime_us;
+use crate::base::os::uptime_us;
 
 /// A sync is put off by no more than this many times the length of the last, nor than this time.
 const DELAY_MAX_SYNCS: u64 = 3;

@@ -11,11 +11,11 @@ use std::sync::Arc;
 use byteorder::{ByteOrder, LE};
 
 use super::control::{Cursor, LogsetNumber, Segment};
+use crate::base::error::{IoContext, Result, error, fail};
+use crate::base::os::file::{self, NamedFile};
+use crate::base::os::map::WriteMap;
+use crate::base::stored::{Format, HEADER_BYTES, agrees, checksum};
 use crate::change::{HistoryId, Place, Seq, Time};
-use crate::error::{IoContext, Result, error, fail};
-use crate::os::file::{self, NamedFile};
-use crate::os::map::WriteMap;
-use crate::stored::{Format, HEADER_BYTES, agrees, checksum};
 
 const FORMAT: Format = Format { magic: *b"RFWDLOGS", version: 1, name: "logset file" };
 const BLOCK_BYTES: u64 = 4096;

@@ -7,8 +7,8 @@ use foldhash::HashMap;
 
 use super::archive::{Archive, ArchiveFile};
 use super::stream::{Event, Preamble, Times};
+use crate::base::error::{Error, Result, fail};
 use crate::change::Time;
-use crate::error::{Error, Result, fail};
 
 /// Files are merged when this many small ones follow one another.
 pub(crate) const FILES_PER_MERGE: usize = 32;

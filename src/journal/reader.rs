@@ -14,10 +14,10 @@ use super::logset::{StripeReader, Stripes};
 use super::record::{Decoder, Found};
 use super::seek::Bound;
 use super::stream::{Event, StreamReader};
+use crate::base::crypto::Key;
+use crate::base::error::{Error, Result, error, fail};
 use crate::change::seal::Envelope;
 use crate::change::{Position, Seq, Time, Transaction};
-use crate::crypto::Key;
-use crate::error::{Error, Result, error, fail};
 
 /// A segment that is being read.
 pub(super) struct LivePart {

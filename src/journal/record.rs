@@ -9,10 +9,10 @@ use std::path::Path;
 
 use byteorder::{ByteOrder, LE};
 
+use crate::base::error::{Result, error, fail};
+use crate::base::stored::{agrees, checksum};
 use crate::change::spool::{MEMORY_MAX_BYTES, Spool};
 use crate::change::{HistoryId, Position, Seq, Time, Transaction};
-use crate::error::{Result, error, fail};
-use crate::stored::{agrees, checksum};
 
 pub(crate) const HEADER_BYTES: usize = 44;
 /// The largest body. Bodies over [`MEMORY_MAX_BYTES`] go through a spool file.

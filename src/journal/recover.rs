@@ -17,7 +17,7 @@ use super::Locked;
 use super::control::Cursor;
 use super::logset::{StripeReader, Stripes};
 use super::record::{Decoder, Found, kind};
-use crate::error::{ErrorKind, Result, error};
+use crate::base::error::{ErrorKind, Result, error};
 
 impl Locked<'_> {
     pub(super) fn recover(&self) -> Result<()> {

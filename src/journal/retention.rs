@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use super::archive::ArchiveFile;
-use super::landmarks::{Landmarks, Life};
+use super::catalogue::{Catalogue, Catalogued};
 use super::{Bound, Journal, Level, Set};
+use crate::base::error::Result;
 use crate::change::{Seq, Time};
-use crate::error::Result;
 
 /// A longer stretch with no transaction is not counted towards a file's age, since a clock may have jumped.
 const STRETCH_MAX: Duration = Duration::from_secs(30 * 86_400);
@@ -35,16 +35,23 @@ fn horizon(files: &[ArchiveFile], keep: Duration, now: Time) -> Option<Seq> {
 }
 
 /// How many files at the start of the archive can go, if everything must stay recoverable from `horizon` on.
-fn prunable(files: &[ArchiveFile], landmarks: &Landmarks, horizon: Seq, holds: &[Hold]) -> usize {
-    let needed_for =
-        |life: &Life| life.bases.iter().map(|base| base.0).rfind(|&seq| seq <= horizon).unwrap_or(life.born);
-    let backup = landmarks.backups.iter().rfind(|&&seq| seq <= horizon).or(landmarks.backups.first());
+fn prunable(files: &[ArchiveFile], catalogue: &Catalogue, horizon: Seq, holds: &[Hold]) -> usize {
+    let needed_for = |catalogued: &Catalogued| {
+        catalogued.bases.iter().map(|base| base.0).rfind(|&seq| seq <= horizon).unwrap_or(catalogued.born)
+    };
+    let backup = catalogue.backups.iter().rfind(|&&seq| seq <= horizon).or(catalogue.backups.first());
     let mut first = holds.iter().map(|hold| hold.after).chain(backup.copied()).fold(horizon, Seq::min).next();
     loop {
         let count = files.partition_point(|file| file.last < first);
         let kept = files.get(count).map_or(first, |file| file.first);
         // Whatever has a transaction in what is kept needs a base there too.
-        match landmarks.lives.iter().filter(|life| life.ended.is_none_or(|ended| ended >= kept)).map(needed_for).min() {
+        match catalogue
+            .databases
+            .iter()
+            .filter(|catalogued| catalogued.ended.is_none_or(|ended| ended >= kept))
+            .map(needed_for)
+            .min()
+        {
             Some(needed) if needed < kept => first = needed.max(Seq(1)),
             _ => return count,
         }
@@ -68,33 +75,33 @@ impl Journal {
     pub(crate) fn prune(&self) -> Result<usize> {
         let control = self.control()?;
         let (Some(keep_ms), Some(archive)) = (control.keep_ms, self.archive(&control)?) else { return Ok(0) };
-        let (lock, files, landmarks) = (self.lock_archive()?, archive.files()?, self.landmarks()?);
+        let (lock, files, catalogue) = (self.lock_archive()?, archive.files()?, self.catalogue()?);
         let Some(horizon) = horizon(&files, Duration::from_millis(keep_ms), Time::now()) else { return Ok(0) };
-        let count = prunable(&files, &landmarks, horizon, &self.holds()?);
+        let count = prunable(&files, &catalogue, horizon, &self.holds()?);
         let kept = files.get(count).map_or(horizon.next(), |file| file.first);
         // A round of bases is worth its room only if other work has filled a file since the last one.
-        let living = || landmarks.lives.iter().filter(|life| life.ended.is_none());
-        let last_bases = || living().map(|life| life.bases.last().map_or(life.born, |base| base.0));
+        let living = || catalogue.databases.iter().filter(|catalogued| catalogued.ended.is_none());
+        let last_bases = || living().map(|catalogued| catalogued.bases.last().map_or(catalogued.born, |base| base.0));
         let renewals = living()
-            .filter(|life| life.bases.len() > 1 || life.born < landmarks.bases_wanted_after)
-            .filter_map(|life| life.bases.last());
+            .filter(|catalogued| catalogued.bases.len() > 1 || catalogued.born < catalogue.bases_wanted_after)
+            .filter_map(|catalogued| catalogued.bases.last());
         let last_round = renewals.map(|base| base.0).max().or(last_bases().min()).unwrap_or_default();
         let is_due = last_bases().any(|seq| seq <= horizon) && files.last().is_some_and(|file| file.first > last_round);
         let wanted_after = self.tail()?.seq.next();
         let forget = || {
-            self.change_landmarks(|landmarks| {
-                landmarks.lives.retain(|life| life.ended.is_none_or(|ended| ended >= kept));
-                landmarks.lives.iter_mut().for_each(|life| life.bases.retain(|base| base.0 >= kept));
-                landmarks.backups.retain(|seq| seq.next() >= kept);
+            self.change_catalogue(|catalogue| {
+                catalogue.databases.retain(|catalogued| catalogued.ended.is_none_or(|ended| ended >= kept));
+                catalogue.databases.iter_mut().for_each(|catalogued| catalogued.bases.retain(|base| base.0 >= kept));
+                catalogue.backups.retain(|seq| seq.next() >= kept);
                 if count > 0 {
-                    landmarks.pruned = kept.previous();
+                    catalogue.pruned = kept.previous();
                 }
-                if is_due && landmarks.wanting_bases().next().is_none() {
-                    landmarks.bases_wanted_after = wanted_after;
+                if is_due && catalogue.wanting_bases().next().is_none() {
+                    catalogue.bases_wanted_after = wanted_after;
                 }
             })
         };
-        // The landmarks change first, or a crash would leave them pointing at files that have gone. On a full disk
+        // The catalogue change first, or a crash would leave them pointing at files that have gone. On a full disk
         // they must wait for the room.
         let is_noted = (count == 0 && !is_due) || forget().is_ok();
         archive.all_files()?.iter().filter(|file| file.last < kept).try_for_each(|file| archive.remove(file))?;
@@ -126,13 +133,15 @@ impl Journal {
 
     /// What can be recovered from the journal alone, with no backup.
     pub(crate) fn recoverable(&self) -> Result<Option<Range>> {
-        let (Some(first), tail, landmarks) = (self.unbroken_from()?, self.tail()?, self.landmarks()?) else {
+        let (Some(first), tail, catalogue) = (self.unbroken_from()?, self.tail()?, self.catalogue()?) else {
             return Ok(None);
         };
         let mut oldest = (first, None);
-        for life in landmarks.lives.iter().filter(|life| life.ended.is_none_or(|ended| ended >= first)) {
-            match (life.bases.iter().find(|base| base.0 >= first), life.ended) {
-                (Some(base), _) if base.0 == life.born => {}
+        for catalogued in
+            catalogue.databases.iter().filter(|catalogued| catalogued.ended.is_none_or(|ended| ended >= first))
+        {
+            match (catalogued.bases.iter().find(|base| base.0 >= first), catalogued.ended) {
+                (Some(base), _) if base.0 == catalogued.born => {}
                 (Some(&(seq, time)), _) => oldest = oldest.max((seq, Some(time))),
                 (None, _) => return Ok(None),
             }

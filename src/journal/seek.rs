@@ -7,9 +7,9 @@ use super::archive::Archive;
 use super::control::LogsetNumber;
 use super::stream::Times;
 use super::{Journal, Reader};
+use crate::base::crypto::Key;
+use crate::base::error::{Result, error, fail};
 use crate::change::{Position, Seq, Time};
-use crate::crypto::Key;
-use crate::error::{Result, error, fail};
 
 /// How far back a reader may look.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

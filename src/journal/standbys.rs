@@ -3,12 +3,12 @@
 use std::time::{Duration, Instant};
 
 use super::{Journal, Level};
+use crate::base::error::{Result, fail};
+use crate::base::os::file::{self, NamedFile, PRIVATE_FOLDER};
+use crate::base::os::lock::Mode;
+use crate::base::os::{STOP_CHECK, Stop};
+use crate::base::stored::{Format, HEADER_BYTES};
 use crate::change::{HistoryId, Position, Seq, Time};
-use crate::error::{Result, fail};
-use crate::os::file::{self, NamedFile, PRIVATE_FOLDER};
-use crate::os::lock::Mode;
-use crate::os::{STOP_CHECK, Stop};
-use crate::stored::{Format, HEADER_BYTES};
 
 const FOLDER: &str = "standbys";
 const FORMAT: Format = Format { magic: *b"RFWDSTBY", version: 1, name: "standby record" };

@@ -6,9 +6,9 @@ use std::sync::atomic::{AtomicU64, fence};
 
 use super::control::Cursor;
 use super::gather::Gathering;
-use crate::error::Result;
-use crate::os::mutex::RobustMutex;
-use crate::os::shared::{Shared, Signal};
+use crate::base::error::Result;
+use crate::base::os::mutex::RobustMutex;
+use crate::base::os::shared::{Shared, Signal};
 
 const MAGIC: [u8; 8] = *b"RFWDSHM\x02";
 
@@ -30,7 +30,7 @@ impl State {
         let shared = Shared::open(path, MAGIC, |memory, left| {
             memory.words[REWRITE].store(left[SYNC_ERRNO] | left[REWRITE], SeqCst);
             memory.words[WARNED].store(left[WARNED], SeqCst);
-            memory.words[SYNCED_AT_MS].store(crate::os::uptime_ms(), SeqCst);
+            memory.words[SYNCED_AT_MS].store(crate::base::os::uptime_ms(), SeqCst);
         });
         shared.map(Self)
     }

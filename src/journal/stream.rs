@@ -7,10 +7,10 @@ use std::io::{self, BufWriter, Read, Write};
 use std::path::Path;
 
 use super::record::{Decoder, Found, Header, kind};
+use crate::base::crypto::{Key, Opener, Sealer};
+use crate::base::error::{Result, error, fail};
+use crate::base::stored::{Format, HEADER_BYTES, checksum};
 use crate::change::{HistoryId, Position, Seq, Time, Transaction};
-use crate::crypto::{Key, Opener, Sealer};
-use crate::error::{Result, error, fail};
-use crate::stored::{Format, HEADER_BYTES, checksum};
 
 const FORMAT: Format = Format { magic: *b"RFWDSTRM", version: 1, name: "stream" };
 const COMPRESSED: u64 = 1;

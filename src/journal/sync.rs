@@ -5,9 +5,9 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
 use super::Journal;
+use crate::base::error::{Result, fail};
+use crate::base::os::uptime_ms;
 use crate::change::Seq;
-use crate::error::{Result, fail};
-use crate::os::uptime_ms;
 
 /// How soon a waiter looks whether the syncing process has died.
 const LEADER_CHECK: Duration = Duration::from_millis(20);

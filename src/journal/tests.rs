@@ -4,10 +4,10 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use super::{Bound, Journal, Set};
+use crate::base::error::{ErrorKind, Result};
+use crate::base::os::Stop;
+use crate::base::os::fault::SYNCS_BEFORE_FAILURE;
 use crate::change::{Seq, Time};
-use crate::error::{ErrorKind, Result};
-use crate::os::Stop;
-use crate::os::fault::SYNCS_BEFORE_FAILURE;
 use crate::site::Site;
 
 fn open(home: &Path) -> Journal {

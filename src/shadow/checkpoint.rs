@@ -3,8 +3,8 @@
 use rusqlite::Connection;
 use serde::{Deserialize, Serialize};
 
+use crate::base::error::{Result, error};
 use crate::change::{Position, Seq};
-use crate::error::{Result, error};
 use crate::sqlite::{ask, ask_all};
 
 const CHECKPOINTS: &str = "_rollforward_scr";

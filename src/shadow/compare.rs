@@ -14,14 +14,14 @@ use super::network::{Network, Node};
 use super::protocol::{self, Answer, Greeting};
 use super::session::State;
 use super::{Setting, conflict, enrolment_of, resync};
-use crate::capture::enrolment::{Enrolment, Enrolments};
+use crate::base::error::{Result, error, fail};
+use crate::base::os::Stop;
 use crate::change::{Builder, Change, Changes, Position, Row, Table};
-use crate::channel::{Receiver, Sender};
-use crate::error::{Result, error, fail};
-use crate::os::Stop;
 use crate::site::Site;
+use crate::sqlite::apply::keyed::{Keyed, table_names};
 use crate::sqlite::ask;
-use crate::sqlite::keyed::{Keyed, table_names};
+use crate::sqlite::capture::enrolment::{Enrolment, Enrolments};
+use crate::store::channel::{Receiver, Sender};
 
 /// How long a node waits for its imports to reach where the caller stands.
 const CATCH_UP_PATIENCE: Duration = Duration::from_secs(20);
@@ -92,9 +92,11 @@ fn catch_up(site: &Site, path: &Path, connection: &Connection, wanted: &[(u32, P
             for link in
                 directory.links_of(path, Direction::In).filter(|link| link.node == node && wanted.iter().any(is_ahead))
             {
-                let card = link.id().card(site)?;
-                late =
-                    card.filter(|card| card.is_alive && card.news.state == State::Active).map(|_| link.id()).or(late);
+                let status_file = link.id().status_file(site)?;
+                late = status_file
+                    .filter(|status_file| status_file.is_alive && status_file.activity.state == State::Active)
+                    .map(|_| link.id())
+                    .or(late);
             }
         }
         match late {
@@ -279,7 +281,7 @@ impl<'a> Peer<'a> {
             keys: Some(HashSet::default()),
         };
         for name in table_names(connection)?.into_iter().filter(|name| named.is_empty() && !is_there(name)) {
-            let owner = crate::sqlite::contents::owner_of(connection, &name)?;
+            let owner = crate::sqlite::apply::contents::owner_of(connection, &name)?;
             if self.own_filter.as_ref().is_some_and(|filter| filter.passes(&name, owner.as_deref())) {
                 found.mismatches.push(format!("there is no table {name} on {}", self.node.name));
             } else if earlier.is_none() && is_chosen(&name, owner.as_deref()) {

@@ -6,11 +6,11 @@ use rusqlite::Connection;
 use serde_json::{Map, Value as Json};
 
 use super::checkpoint::has_table;
+use crate::base::error::{Error, Result, error};
 use crate::change::{Row, Seq, Table, Time, Value};
-use crate::error::{Error, Result, error};
-use crate::sqlite::keyed::Keyed;
-use crate::sqlite::merge_rows::{Clash, Obstacle};
-use crate::transfer::entry::row_json;
+use crate::replicate::select::entry::row_json;
+use crate::sqlite::apply::keyed::Keyed;
+use crate::sqlite::apply::merge_rows::{Clash, Obstacle};
 
 const LOG: &str = "_rollforward_conflicts";
 

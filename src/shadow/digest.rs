@@ -11,13 +11,13 @@ use rusqlite::Connection;
 use serde::{Deserialize, Serialize};
 
 use super::protocol::Answer;
+use crate::base::error::{Error, Result, fail};
+use crate::base::os::Stop;
+use crate::base::stored::checksum;
 use crate::change::spool::Spool;
 use crate::change::{Builder, Change, Changes, Column, Identity, Row, Table, Value};
-use crate::channel::{Receiver, Sender, lost};
-use crate::error::{Error, Result, fail};
-use crate::os::Stop;
-use crate::sqlite::keyed::Keyed;
-use crate::stored::checksum;
+use crate::sqlite::apply::keyed::Keyed;
+use crate::store::channel::{Receiver, Sender, lost};
 
 const LEVEL_BITS: u32 = 4;
 const LEVELS: u32 = 4;

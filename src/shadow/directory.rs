@@ -7,9 +7,9 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::Setting;
-use crate::error::{Result, error, fail};
-use crate::stored::{Document, StoredPath, checksum};
-use crate::text::without_password;
+use crate::base::error::{Result, error, fail};
+use crate::base::stored::{Document, StoredPath, checksum};
+use crate::base::text::without_password;
 
 /// The node that stands for an exit alone.
 pub(crate) const PSEUDO_NODE: &str = "@";

@@ -10,25 +10,25 @@ use rusqlite::Connection;
 use super::compare::snapshot;
 use super::directory::TableFilter;
 use super::resync::snapshot_in_journal;
-use crate::capture::service::{self, Request};
+use crate::base::error::{Result, error, fail};
+use crate::base::os::Stop;
+use crate::base::stored::checksum;
 use crate::change::{Change, Seq, Value};
-use crate::error::{Result, error, fail};
 use crate::journal::{Bound, Journal, Set};
-use crate::os::Stop;
 use crate::site::Site;
-use crate::sqlite::contents::owner_of;
-use crate::sqlite::keyed::{Keyed, table_names};
-use crate::stored::checksum;
+use crate::sqlite::apply::contents::owner_of;
+use crate::sqlite::apply::keyed::{Keyed, table_names};
+use crate::sqlite::capture::service::{self, Request};
 
 /// Each table's name and sum.
 pub(super) type Fingerprint = Vec<(String, u64)>;
 
 /// The transaction at which a database was enrolled, and whether that is its base.
 pub(super) fn enrolled(journal: &Journal, path: &Path) -> Result<(Seq, bool)> {
-    let lives = journal.landmarks()?.lives;
-    let life = lives.iter().find(|life| *life.path == *path && life.ended.is_none());
-    let life = life.ok_or_else(|| error!(NotReady, "{} is not enrolled", path.display()))?;
-    Ok((life.born, life.bases.first().is_some_and(|base| base.0 == life.born)))
+    let databases = journal.catalogue()?.databases;
+    let catalogued = databases.iter().find(|catalogued| *catalogued.path == *path && catalogued.ended.is_none());
+    let catalogued = catalogued.ok_or_else(|| error!(NotReady, "{} is not enrolled", path.display()))?;
+    Ok((catalogued.born, catalogued.bases.first().is_some_and(|base| base.0 == catalogued.born)))
 }
 
 fn hash(table: &str, values: &[Value<'_>], buffer: &mut Vec<u8>) -> u64 {

@@ -11,13 +11,13 @@ use super::directory::{Dbe, Directory, Link, LinkId};
 use super::intake::Intake;
 use super::protocol::{Answer, Greeting, Offer, Reply, Welcome};
 use super::session::Post;
+use crate::base::error::{ErrorKind, IoContext, Result, fail};
+use crate::base::os::{self, STOP_CHECK, Stop, file};
 use crate::change::{Position, Time, Transaction};
-use crate::channel::lost;
-use crate::error::{ErrorKind, IoContext, Result, fail};
-use crate::os::{self, STOP_CHECK, Stop, file};
+use crate::replicate::input::open_stream;
+use crate::replicate::{Halt, Sink, Totals, Transfer, Window};
 use crate::site::Site;
-use crate::transfer::input::open_stream;
-use crate::transfer::{Halt, Sink, Totals, Transfer, Window};
+use crate::store::channel::lost;
 
 const GREETING_MAX_BYTES: usize = 1 << 20;
 /// An import that never catches up still confirms this often.
@@ -38,7 +38,7 @@ fn open_target<'a>(site: &Site, link: &'a Link, directory: &Directory, stop: &St
         #[cfg(feature = "postgres")]
         Dbe::Server(url) => Ok(Box::new(super::server::ServerIntake::open(site, url, &link.node, stop)?)),
         #[cfg(not(feature = "postgres"))]
-        Dbe::Server(_) => Err(crate::remote::left_out("postgres")),
+        Dbe::Server(_) => Err(crate::store::left_out("postgres")),
     }
 }
 
@@ -75,7 +75,7 @@ impl Read for Inflow {
     }
 }
 
-/// Tells the export, and the card, what has become durable.
+/// Tells the export, and the status file, what has become durable.
 struct Confirming<'a> {
     sink: &'a mut dyn Sink,
     line: &'a UnixStream,

@@ -11,18 +11,18 @@ use super::posting::Posting;
 use super::protocol::{Offer, Welcome};
 use super::writer::Writer;
 use super::{enrolment_of, fingerprint, resync};
-use crate::capture::enrolment::Enrolment;
-use crate::capture::service::{self, Request};
+use crate::base::error::{Result, fail};
+use crate::base::os::Stop;
+use crate::base::os::lock::Mode;
 use crate::change::{Position, Transaction};
-use crate::channel::lost;
-use crate::error::{Result, fail};
 use crate::journal::Journal;
 use crate::journal::stream::Preamble;
-use crate::os::Stop;
-use crate::os::lock::Mode;
+use crate::replicate::{Halt, Sink};
 use crate::site::Site;
-use crate::sqlite::keyed::table_names;
-use crate::transfer::{Halt, Sink};
+use crate::sqlite::apply::keyed::table_names;
+use crate::sqlite::capture::enrolment::Enrolment;
+use crate::sqlite::capture::service::{self, Request};
+use crate::store::channel::lost;
 
 /// How often a position that has moved with no rows is committed, and the ledger is pruned.
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(1);

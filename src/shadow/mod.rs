@@ -30,14 +30,14 @@ mod writer;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use crate::capture::enrolment::{Enrolment, Enrolments};
-use crate::error::{IoContext, Result, fail};
+use crate::base::error::{IoContext, Result, fail};
+use crate::base::os::file::{self, NamedFile, PRIVATE_FOLDER};
+use crate::base::os::lock::Mode;
+use crate::base::stored::Document;
+use crate::base::text::shell_word;
 use crate::journal::Journal;
-use crate::os::file::{self, NamedFile, PRIVATE_FOLDER};
-use crate::os::lock::Mode;
 use crate::site::Site;
-use crate::stored::Document;
-use crate::text::shell_word;
+use crate::sqlite::capture::enrolment::{Enrolment, Enrolments};
 
 /// A file in the folder that holds all of shadowing's settings and state.
 fn own_path(site: &Site, name: &str) -> PathBuf {

@@ -11,13 +11,13 @@ use super::checkpoint::Hold;
 use super::directory::{Choice, TableFilter};
 use super::exit::{Action, Exit, Point, Record};
 use super::{fingerprint, shares};
+use crate::base::error::{ErrorKind, Result, fail};
 use crate::change::notes::Note;
 use crate::change::seal::Envelope;
 use crate::change::{Builder, Change, Changes, Database, Mark, Origin, Seq, Transaction};
-use crate::error::{ErrorKind, Result, fail};
 use crate::journal::Journal;
-use crate::sqlite::contents::owner_of;
-use crate::sqlite::keyed::is_shared;
+use crate::sqlite::apply::contents::owner_of;
+use crate::sqlite::apply::keyed::is_shared;
 
 /// What one connection wants.
 #[derive(Default)]
@@ -72,7 +72,7 @@ pub(super) struct Workspace {
 }
 
 impl Workspace {
-    pub(super) fn new(key: crate::crypto::Key, folder: &Path) -> Self {
+    pub(super) fn new(key: crate::base::crypto::Key, folder: &Path) -> Self {
         Self { envelope: Envelope::new(key, folder), builder: Builder::new(folder), spool_folder: folder.to_owned() }
     }
 }

@@ -9,13 +9,13 @@ use super::checkpoint::Hold;
 use super::conflict::{self, Source};
 use super::directory::{Link, OnConflict};
 use super::exit::{Action, Exit, Point, Record};
+use crate::base::error::{Error, Result, error, fail};
 use crate::change::notes::{self, Note};
 use crate::change::{Change, Changes, ObjectKind, Origin, Table, Transaction};
-use crate::error::{Error, Result, error, fail};
-use crate::sqlite::computed::is_refusal;
-use crate::sqlite::keyed::table_names;
-use crate::sqlite::merge::Merger;
-use crate::sqlite::merge_rows::{Clash, Obstacle, Remedy};
+use crate::sqlite::apply::computed::is_refusal;
+use crate::sqlite::apply::keyed::table_names;
+use crate::sqlite::apply::merge::Merger;
+use crate::sqlite::apply::merge_rows::{Clash, Obstacle, Remedy};
 
 pub(super) struct Posting<'a> {
     link: &'a Link,

@@ -6,10 +6,10 @@ use super::Setting;
 use super::directory::Link;
 use super::fingerprint::Fingerprint;
 use super::network::{Network, Node};
+use crate::base::error::{Error, Result};
 use crate::change::{HistoryId, Position};
-use crate::channel::{self, Receiver, Sender};
-use crate::error::{Error, Result};
 use crate::site::Site;
+use crate::store::channel::{self, Receiver, Sender};
 
 /// The first message of a connection.
 #[derive(Serialize, Deserialize)]

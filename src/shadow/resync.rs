@@ -13,18 +13,18 @@ use super::directory::{Direction, Directory, PSEUDO_NODE};
 use super::network::Network;
 use super::writer::Writer;
 use super::{Setting, enrolment_of};
-use crate::capture::service::{self, Request};
-use crate::capture::{Report, first_error};
+use crate::base::error::{Result, error, fail};
+use crate::base::os::Stop;
+use crate::base::os::lock::Mode;
+use crate::base::stored::Document;
 use crate::change::{Change, Changes, Origin, Position, Seq};
-use crate::error::{Result, error, fail};
-use crate::os::Stop;
-use crate::os::lock::Mode;
+use crate::replicate::select::entry::row_json;
 use crate::site::Site;
-use crate::sqlite::keyed::Keyed;
-use crate::sqlite::merge::Merger;
-use crate::sqlite::merge_rows::{Clash, Obstacle, Remedy};
-use crate::stored::Document;
-use crate::transfer::entry::row_json;
+use crate::sqlite::apply::keyed::Keyed;
+use crate::sqlite::apply::merge::Merger;
+use crate::sqlite::apply::merge_rows::{Clash, Obstacle, Remedy};
+use crate::sqlite::capture::service::{self, Request};
+use crate::sqlite::capture::{Report, first_error};
 
 /// The next step, when a copy cannot go on.
 pub(super) const STEP: &str = "resynchronise the importing DBE with nbsqlsyn";

@@ -7,16 +7,16 @@ use std::path::PathBuf;
 
 use super::import::Target;
 use super::protocol::{Offer, Welcome};
+use crate::base::error::{Result, fail};
+use crate::base::os::Stop;
+use crate::base::retry::Patience;
 use crate::change::{Builder, Change, Database, Origin, Position, Transaction};
-use crate::error::{Result, fail};
 use crate::journal::stream::Preamble;
-use crate::os::Stop;
-use crate::remote::patience::Patience;
-use crate::remote::postgres::{Address, Store};
+use crate::replicate::Sink;
+use crate::replicate::postgres::sink::PostgresSink;
+use crate::replicate::postgres::{Address, Store};
+use crate::replicate::sinks::batch::as_output_error;
 use crate::site::Site;
-use crate::transfer::Sink;
-use crate::transfer::batch::as_output_error;
-use crate::transfer::postgres::PostgresSink;
 
 pub(super) struct ServerIntake {
     address: Address,

@@ -1,7 +1,7 @@
 //! Which exports and imports should be running, and what each says of itself.
 //!
 //! `nbctrl` changes the session, and the supervisor makes it so. A process that ends with an error leaves that on
-//! its card, and stays down until it is started again.
+//! its status file, and stays down until it is started again.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -10,16 +10,16 @@ use serde::{Deserialize, Serialize};
 
 use super::directory::{Direction, Link, LinkId};
 use super::{Setting, own_path};
+use crate::base::error::{Error, IoContext, Result, error};
+use crate::base::os::file::NamedFile;
+use crate::base::status_file::{OwnStatusFile, StatusFile};
+use crate::base::stored::{Document, StoredPath};
 use crate::change::{Seq, Time};
-use crate::channel::local_address;
-use crate::error::{Error, IoContext, Result, error};
 use crate::journal::{Journal, Level};
-use crate::os::file::NamedFile;
-use crate::presence::{Card, Posted};
 use crate::site::Site;
-use crate::stored::{Document, StoredPath};
+use crate::store::channel::local_address;
 
-/// A card has little room.
+/// A status file has little room.
 const ERROR_MAX_BYTES: usize = 2000;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -55,9 +55,9 @@ impl Direction {
     }
 }
 
-/// The supervisor's card holds the last revision of the session that it has acted on.
-pub(crate) fn supervisor(site: &Site) -> Result<Option<Card<u64>>> {
-    Ok(Card::read(&supervisor_path(site))?.filter(|card| card.is_alive))
+/// The supervisor's status file holds the last revision of the session that it has acted on.
+pub(crate) fn supervisor(site: &Site) -> Result<Option<StatusFile<u64>>> {
+    Ok(StatusFile::read(&supervisor_path(site))?.filter(|status_file| status_file.is_alive))
 }
 
 pub(super) fn supervisor_path(site: &Site) -> PathBuf {
@@ -73,7 +73,7 @@ pub(crate) enum State {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct News {
+pub(crate) struct Activity {
     pub(crate) link: LinkId,
     pub(crate) state: State,
     /// The last transaction of the exporting node's journal that the import has on disk.
@@ -91,8 +91,8 @@ impl LinkId {
         own_path(site, &format!("cards/{:016x}", self.key()))
     }
 
-    pub(crate) fn card(&self, site: &Site) -> Result<Option<Card<News>>> {
-        Card::read(&self.card_path(site))
+    pub(crate) fn status_file(&self, site: &Site) -> Result<Option<StatusFile<Activity>>> {
+        StatusFile::read(&self.card_path(site))
     }
 
     /// The address of an import's socket, and the open folder that makes it work.
@@ -101,27 +101,33 @@ impl LinkId {
     }
 }
 
-pub(crate) fn cards(site: &Site) -> Result<Vec<Card<News>>> {
-    Card::all(&own_path(site, "cards"))
+pub(crate) fn status_files(site: &Site) -> Result<Vec<StatusFile<Activity>>> {
+    StatusFile::all(&own_path(site, "cards"))
 }
 
-/// A process's own card.
+/// A process's own status file.
 pub(super) struct Post {
-    card: Posted<News>,
+    status_file: OwnStatusFile<Activity>,
     link: LinkId,
     trouble: Option<String>,
 }
 
 impl Post {
     pub(super) fn new(site: &Site, link: &LinkId) -> Result<Self> {
-        let news =
-            News { link: link.clone(), state: State::Starting, seq: None, behind: None, trouble: None, error: None };
-        let card =
-            Posted::new(&link.card_path(site), news)?.ok_or_else(|| error!(Failed, "{link} is running already"))?;
-        Ok(Self { card, link: link.clone(), trouble: None })
+        let activity = Activity {
+            link: link.clone(),
+            state: State::Starting,
+            seq: None,
+            behind: None,
+            trouble: None,
+            error: None,
+        };
+        let status_file = OwnStatusFile::new(&link.card_path(site), activity)?
+            .ok_or_else(|| error!(Failed, "{link} is running already"))?;
+        Ok(Self { status_file, link: link.clone(), trouble: None })
     }
 
-    /// Does the work of an entry's process under a card.
+    /// Does the work of an entry's process under a status file.
     pub(super) fn run(site: &Site, link: &Link, work: impl FnOnce(&Journal, &mut Self) -> Result<()>) -> Result<()> {
         let (journal, mut post) = (site.journal()?, Self::new(site, &link.id())?);
         if let Some(Err(cause)) = link.nice.map(|nice| rustix::process::setpriority_process(None, nice)) {
@@ -130,16 +136,16 @@ impl Post {
         match work(&journal, &mut post) {
             Err(error) if error.kind() != crate::ErrorKind::Interrupted => Err(post.fail(&journal, error)),
             _ => {
-                post.card.withdraw();
+                post.status_file.withdraw();
                 Ok(())
             }
         }
     }
 
-    /// Leaves the card with the reason why the process is down, and raises the alarm.
+    /// Leaves the status file with the reason why the process is down, and raises the alarm.
     pub(super) fn fail(mut self, journal: &Journal, error: Error) -> Error {
         let error = error.within(&self.link);
-        self.card.update(|news| news.error = Some(error.clone().cut_to(ERROR_MAX_BYTES)));
+        self.status_file.update(|activity| activity.error = Some(error.clone().cut_to(ERROR_MAX_BYTES)));
         journal.note(Level::Fatal, &error.to_string());
         error
     }
@@ -147,7 +153,8 @@ impl Post {
     pub(super) fn active(&mut self, seq: Option<Seq>) {
         log::info!("{} is active", self.link);
         self.trouble = None;
-        self.card.update(|news| (news.state, news.seq, news.trouble) = (State::Active, seq, None));
+        self.status_file
+            .update(|activity| (activity.state, activity.seq, activity.trouble) = (State::Active, seq, None));
     }
 
     pub(super) fn inactive(&mut self, cause: Option<&Error>) {
@@ -156,11 +163,11 @@ impl Post {
             log::warn!("{} is inactive: {new}", self.link);
         }
         self.trouble.clone_from(&trouble);
-        self.card.update(|news| (news.state, news.trouble) = (State::Inactive, trouble));
+        self.status_file.update(|activity| (activity.state, activity.trouble) = (State::Inactive, trouble));
     }
 
     pub(super) fn progress(&mut self, seq: Seq, behind: Option<Time>) {
-        self.card.update(|news| (news.seq, news.behind) = (Some(seq), behind));
+        self.status_file.update(|activity| (activity.seq, activity.behind) = (Some(seq), behind));
     }
 }
 
@@ -168,8 +175,8 @@ impl Post {
 pub(crate) fn await_revision(site: &Site, revision: u64) -> Result<bool> {
     loop {
         match supervisor(site)? {
-            Some(card) if card.news < revision => std::thread::sleep(Duration::from_millis(5)),
-            card => return Ok(card.is_some()),
+            Some(status_file) if status_file.activity < revision => std::thread::sleep(Duration::from_millis(5)),
+            status_file => return Ok(status_file.is_some()),
         }
     }
 }

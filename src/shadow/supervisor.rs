@@ -18,13 +18,13 @@ use super::network::Network;
 use super::protocol::{Answer, Greeting};
 use super::session::{self, Post, Session, State, Wanted};
 use super::{Setting, compare, sibling};
-use crate::capture::service;
-use crate::channel::{self, Receiver, Sender, lost};
-use crate::error::{IoContext, Result, error, fail};
+use crate::base::error::{IoContext, Result, error, fail};
+use crate::base::os::{STOP_CHECK, Stop};
+use crate::base::status_file::OwnStatusFile;
 use crate::journal::Journal;
-use crate::os::{STOP_CHECK, Stop};
-use crate::presence::Posted;
 use crate::site::Site;
+use crate::sqlite::capture::service;
+use crate::store::channel::{self, Receiver, Sender, lost};
 
 const CAPTURE_CHECK: Duration = Duration::from_secs(1);
 /// A process that is asked to stop is killed after this long. It loses nothing by that.
@@ -36,17 +36,17 @@ struct Process {
     asked_to_stop: Option<Instant>,
 }
 
-struct Crew<'a> {
+struct Pool<'a> {
     site: &'a Site,
     journal: Journal,
-    card: Posted<u64>,
+    status_file: OwnStatusFile<u64>,
     processes: Vec<Process>,
     capture_start: Option<Child>,
     looked_at: Option<Instant>,
     capture_checked_at: Instant,
 }
 
-impl Crew<'_> {
+impl Pool<'_> {
     fn spawn(&mut self, Wanted { link, exit }: &Wanted) -> Result<()> {
         let name = if link.direction == Direction::Out { "nbsqlexp" } else { "nbsqlimp" };
         let (mut command, variable) = (sibling(self.site, name)?, link.direction.exit_variable());
@@ -58,10 +58,12 @@ impl Crew<'_> {
 
     /// A process that was killed is started again. One that crashed or failed would only do so again.
     fn bury(&self, Process { link, .. }: &Process, status: ExitStatus) -> Result<()> {
-        let card = link.card(self.site)?;
-        let was_stopped =
-            matches!(status.signal(), Some(libc::SIGKILL | libc::SIGTERM)) || (status.success() && card.is_none());
-        if !was_stopped && card.is_none_or(|card| !card.is_alive && card.news.error.is_none()) {
+        let status_file = link.status_file(self.site)?;
+        let was_stopped = matches!(status.signal(), Some(libc::SIGKILL | libc::SIGTERM))
+            || (status.success() && status_file.is_none());
+        if !was_stopped
+            && status_file.is_none_or(|status_file| !status_file.is_alive && status_file.activity.error.is_none())
+        {
             let crash = error!(Failed, "the process ended with {status}; if it has a user exit, look at that first");
             log::error!("{}", Post::new(self.site, link)?.fail(&self.journal, crash));
         }
@@ -90,9 +92,11 @@ impl Crew<'_> {
             self.processes.push(process);
         }
         for wanted in &session.wanted {
-            match wanted.link.card(self.site)? {
-                Some(card) if card.is_alive => is_settled &= card.news.state != State::Starting,
-                Some(card) if card.news.error.is_some() => {}
+            match wanted.link.status_file(self.site)? {
+                Some(status_file) if status_file.is_alive => {
+                    is_settled &= status_file.activity.state != State::Starting
+                }
+                Some(status_file) if status_file.activity.error.is_some() => {}
                 _ if self.processes.iter().any(|process| process.link == wanted.link) => is_settled = false,
                 _ => {
                     if let Err(error) = self.spawn(wanted) {
@@ -123,7 +127,7 @@ impl Crew<'_> {
         self.looked_at = Some(Instant::now());
         let session = Session::of(self.site)?;
         if self.reconcile(&session)? {
-            self.card.update(|revision| *revision = session.revision);
+            self.status_file.update(|revision| *revision = session.revision);
         }
         if self.capture_checked_at.elapsed() < CAPTURE_CHECK {
             return Ok(());
@@ -181,7 +185,7 @@ impl Switchboard<'_> {
         };
         let (id, (address, _folder)) = (link.id(), link.id().socket(self.site)?);
         let Ok(import) = UnixStream::connect(address) else {
-            let error = id.card(self.site)?.and_then(|card| card.news.error);
+            let error = id.status_file(self.site)?.and_then(|status_file| status_file.activity.error);
             return Err(error.unwrap_or_else(|| error!(NotReady, "{id} is not running")));
         };
         // An export that comes again has given up on its earlier connection.
@@ -197,14 +201,21 @@ impl Switchboard<'_> {
 /// Runs until `stop` is requested, and then ends its processes.
 pub(crate) fn run(site: &Site, stop: &Stop) -> Result<()> {
     let (journal, local) = (site.journal()?, Network::of(site)?.local_node()?.clone());
-    let card =
-        Posted::new(&session::supervisor_path(site), 0)?.ok_or_else(|| error!(Failed, "SQL is running already"))?;
+    let status_file = OwnStatusFile::new(&session::supervisor_path(site), 0)?
+        .ok_or_else(|| error!(Failed, "SQL is running already"))?;
     let (processes, capture_checked_at) = (Vec::new(), Instant::now());
-    let crew =
-        Mutex::new(Crew { site, journal, card, processes, capture_start: None, looked_at: None, capture_checked_at });
+    let pool = Mutex::new(Pool {
+        site,
+        journal,
+        status_file,
+        processes,
+        capture_start: None,
+        looked_at: None,
+        capture_checked_at,
+    });
     let (switchboard, failure) = (Switchboard { site, stop, lines: Mutex::default() }, std::cell::Cell::new(None));
     let look = || {
-        if let Err(error) = crew.lock().unwrap_or_else(PoisonError::into_inner).look() {
+        if let Err(error) = pool.lock().unwrap_or_else(PoisonError::into_inner).look() {
             failure.set(Some(error));
             stop.request();
         }
@@ -214,8 +225,8 @@ pub(crate) fn run(site: &Site, stop: &Stop) -> Result<()> {
         // The listener waits for its callers, and a caller may be waiting for an import that is stuck.
         scope.spawn(|| {
             stop.sleep(Duration::MAX);
-            let mut crew = crew.lock().unwrap_or_else(PoisonError::into_inner);
-            while crew.reconcile(&Session::default()).is_ok_and(|is_settled| !is_settled) {
+            let mut pool = pool.lock().unwrap_or_else(PoisonError::into_inner);
+            while pool.reconcile(&Session::default()).is_ok_and(|is_settled| !is_settled) {
                 std::thread::sleep(Duration::from_millis(10));
             }
         });
@@ -231,6 +242,6 @@ pub(crate) fn run(site: &Site, stop: &Stop) -> Result<()> {
         stop.request();
         outcome
     });
-    crew.into_inner().unwrap_or_else(PoisonError::into_inner).card.withdraw();
+    pool.into_inner().unwrap_or_else(PoisonError::into_inner).status_file.withdraw();
     failure.into_inner().map_or(outcome, Err)
 }

@@ -5,13 +5,13 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use super::{checkpoint, conflict, open_lock};
-use crate::error::{Result, fail};
-use crate::os::Stop;
-use crate::os::file::NamedFile;
-use crate::os::lock::Mode;
+use crate::base::error::{Result, fail};
+use crate::base::os::Stop;
+use crate::base::os::file::NamedFile;
+use crate::base::os::lock::Mode;
+use crate::base::stored::path_key;
 use crate::site::Site;
-use crate::sqlite::merge::Merger;
-use crate::stored::path_key;
+use crate::sqlite::apply::merge::Merger;
 
 const TRIES_MAX: u32 = 3;
 /// The pause between two looks at the lock is this, for each step of priority.

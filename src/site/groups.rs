@@ -5,12 +5,12 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use serde::{Deserialize, Serialize};
 
+use crate::base::error::{Result, fail};
+use crate::base::os::STOP_CHECK;
+use crate::base::os::file::{self, PRIVATE_FOLDER};
+use crate::base::os::shared::Shared;
+use crate::base::stored::{Document, StoredPath};
 use crate::change::Time;
-use crate::error::{Result, fail};
-use crate::os::STOP_CHECK;
-use crate::os::file::{self, PRIVATE_FOLDER};
-use crate::os::shared::Shared;
-use crate::stored::{Document, StoredPath};
 
 pub(crate) const DEFAULT: &str = "default";
 const FOLDER: &str = "databases";
@@ -45,10 +45,10 @@ impl Document for Group {
 
 /// What a program is about to do.
 #[derive(Clone, Copy)]
-pub(super) struct Access {
-    pub(super) is_write: bool,
+pub(crate) struct Access {
+    pub(crate) is_write: bool,
     /// It is in a transaction that began while the group was active.
-    pub(super) has_begun: bool,
+    pub(crate) has_begun: bool,
 }
 
 pub(crate) fn check_name(name: &str) -> Result<String> {
@@ -76,7 +76,7 @@ impl Group {
         Ok([DEFAULT.to_owned()].into_iter().chain(names).collect())
     }
 
-    pub(super) fn admits(&self, access: Access) -> bool {
+    pub(crate) fn admits(&self, access: Access) -> bool {
         self.phase == Phase::Active
             || (self.admits_reads && !access.is_write)
             || (self.lets_transactions_end && access.has_begun)
@@ -102,18 +102,18 @@ impl Gate {
     }
 
     #[inline]
-    pub(super) fn has_changed(&self) -> bool {
+    pub(crate) fn has_changed(&self) -> bool {
         self.seen != Some(self.shared.words[0].load(SeqCst))
     }
 
     /// A group that has been removed holds nobody back.
-    pub(super) fn refresh(&mut self) -> Result<()> {
+    pub(crate) fn refresh(&mut self) -> Result<()> {
         let seen = Some(self.shared.words[0].load(SeqCst));
         (self.group, self.seen) = (Group::load(&self.path)?.unwrap_or_default(), seen);
         Ok(())
     }
 
-    pub(super) fn wait(&self) {
+    pub(crate) fn wait(&self) {
         self.shared.signals[0].wait_unless(STOP_CHECK, || self.has_changed());
     }
 

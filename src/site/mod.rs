@@ -1,56 +1,39 @@
 //! A site: the home folder that the commands of one installation share.
 
-mod adopt;
-mod commit;
-pub(crate) mod failover;
 pub(crate) mod groups;
-mod install;
-mod locks;
-pub(crate) mod maintenance;
-pub(crate) mod receive;
-mod recover;
-mod redo;
-mod registry;
+pub(crate) mod registry;
 pub(crate) mod root;
-pub(crate) mod session;
-pub(crate) mod store;
-#[cfg(test)]
-mod tests;
-mod transaction;
-pub(crate) mod usage;
 
 use std::path::{Path, PathBuf};
 
-use groups::Group;
-pub use session::{RecordFile, Session};
-pub use transaction::{Durability, Transaction};
-
-use crate::crypto::Key;
-use crate::error::{IoContext, Result, error};
+use self::groups::Group;
+use self::registry::Registry;
+use crate::base::crypto::Key;
+use crate::base::error::{IoContext, Result, error};
+use crate::base::os::file::{self, NamedFile, PRIVATE_FOLDER};
+use crate::base::os::{random, random_word};
 use crate::journal::retention::Hold;
 use crate::journal::{CONFIG_FOLDER, Journal, KEY_FILE};
-use crate::os::file::{self, NamedFile, PRIVATE_FOLDER};
-use crate::os::{random, random_word};
 
 /// What the next recovery of record files would replay.
 fn holds(folder: &Path) -> Result<Option<Hold>> {
-    let after = store::Store::peek(folder)?.and_then(|registry| registry.needed_since());
+    let after = Registry::peek(folder)?.and_then(|registry| registry.needed_since());
     Ok(after
         .map(|after| Hold { after, holder: "record files that have had no checkpoint; run db-warmstart".to_owned() }))
 }
 
-fn open_journal(folder: &Path) -> Result<Journal> {
+pub(crate) fn open_journal(folder: &Path) -> Result<Journal> {
     Journal::open(folder, holds)
 }
 
 /// One installation: a journal and the databases that it protects.
 #[derive(Clone, Debug)]
 pub struct Site {
-    home: PathBuf,
+    pub(crate) home: PathBuf,
     /// The folder that holds `config/`, and by default the logsets, the archive and the mirrors.
-    journal_folder: PathBuf,
+    pub(crate) journal_folder: PathBuf,
     /// The database group that this program belongs to.
-    group: String,
+    pub(crate) group: String,
 }
 
 impl Site {
@@ -102,7 +85,7 @@ impl Site {
 
     /// The last transaction before the last checkpoint.
     pub(crate) fn last_checkpoint(&self) -> Result<Option<crate::change::Seq>> {
-        Ok(store::Store::peek(&self.journal_folder)?.and_then(|registry| registry.checkpoint).map(|(seq, _)| seq))
+        Ok(Registry::peek(&self.journal_folder)?.and_then(|registry| registry.checkpoint).map(|(seq, _)| seq))
     }
 
     pub(crate) fn key(&self) -> Key {

@@ -5,8 +5,12 @@ use std::path::Path;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
+use crate::base::error::Result;
+use crate::base::stored::{Document, StoredPath, path_key};
 use crate::change::{Position, Seq, Time};
-use crate::stored::{Document, StoredPath, path_key};
+
+/// In the home, it holds the registry, the redo log and the shared state of record files.
+pub(crate) const FOLDER: &str = "files";
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Known {
@@ -22,7 +26,7 @@ pub(crate) struct Known {
 }
 
 impl Known {
-    pub(super) fn is_dirty(&self) -> bool {
+    pub(crate) fn is_dirty(&self) -> bool {
         self.dirty_since.is_some() && !self.is_stranded
     }
 }
@@ -32,7 +36,7 @@ pub(crate) struct Registry {
     /// Names this site in the files that it owns.
     pub(crate) id: u64,
     /// Only records with this salt count in the redo log, so changing it empties the log.
-    pub(super) redo_salt: u64,
+    pub(crate) redo_salt: u64,
     /// The last transaction before the last checkpoint, and when that was taken.
     pub(crate) checkpoint: Option<(Seq, Time)>,
     /// By the key of each path.
@@ -44,11 +48,16 @@ impl Document for Registry {
 }
 
 impl Registry {
+    /// The registry of the record files in `home`, as it was last saved. `None` if there are none.
+    pub(crate) fn peek(home: &Path) -> Result<Option<Self>> {
+        Self::load(&home.join(FOLDER).join("registry"))
+    }
+
     pub(crate) fn find(&self, path: &Path) -> Option<&Known> {
         self.files.get(&path_key(path))
     }
 
-    pub(super) fn entry(&mut self, path: &Path) -> &mut Known {
+    pub(crate) fn entry(&mut self, path: &Path) -> &mut Known {
         self.files
             .entry(path_key(path))
             .or_insert_with(|| Known { path: StoredPath(path.to_owned()), ..Known::default() })

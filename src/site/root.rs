@@ -6,12 +6,12 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::Site;
+use crate::base::error::{Result, error, fail};
+use crate::base::os::file::{self, PRIVATE_FOLDER};
+use crate::base::os::random;
+use crate::base::stored::{Document, StoredPath, path_key};
+use crate::base::text::shell_word;
 use crate::change::{Position, Seq, Time};
-use crate::error::{Result, error, fail};
-use crate::os::file::{self, PRIVATE_FOLDER};
-use crate::os::random;
-use crate::stored::{Document, StoredPath, path_key};
-use crate::text::shell_word;
 
 const FOLDER: &str = "roots";
 
@@ -145,7 +145,7 @@ impl Root {
     }
 
     /// Fails if an application may not use the database in this way.
-    pub(super) fn admit(&self, is_write: bool) -> Result<()> {
+    pub(crate) fn admit(&self, is_write: bool) -> Result<()> {
         self.check_good()?;
         if self.settings.refuses_access {
             fail!(NotReady, "access to {0} is disabled; run 'dbutil ENABLE {0} FOR ACCESS'", shell_word(&self.path));

@@ -5,12 +5,13 @@
 
 use rusqlite::Connection;
 
-use super::btree::{Cursor, Side};
-use super::pages::{PageSet, Pages, corrupt};
-use super::schema::SCHEMA_ROOT;
-use super::{ask, record};
+use super::ask;
+use super::format::btree::{Cursor, Side};
+use super::format::pages::{PageSet, Pages, corrupt};
+use super::format::record;
+use super::format::schema::SCHEMA_ROOT;
+use crate::base::error::Result;
 use crate::change::Value;
-use crate::error::Result;
 
 const HEAD_TABLE: &str = "_rollforward_import";
 const PIECES_TABLE: &str = "_rollforward_imported";

@@ -7,7 +7,7 @@ use rusqlite::Connection;
 use rusqlite::functions::{Context, FunctionFlags};
 use rusqlite::types::{Value, ValueRef};
 
-use crate::os::math::{acosh, asinh, atanh};
+use crate::base::os::math::{acosh, asinh, atanh};
 
 type Unary = fn(f64) -> f64;
 type Binary = fn(f64, f64) -> f64;

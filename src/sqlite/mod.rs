@@ -1,27 +1,10 @@
 //! SQLite databases as a store: reading changes out of their pages, and applying changes to a copy.
 
 pub(crate) mod apply;
-mod btree;
-pub(crate) mod computed;
-pub(crate) mod contents;
-pub(crate) mod ddl;
-pub(crate) mod diff;
-pub(crate) mod guard;
-pub(crate) mod keyed;
-pub(crate) mod layout;
+pub(crate) mod capture;
+pub(crate) mod format;
 pub(crate) mod ledger;
 mod math;
-pub(crate) mod merge;
-pub(crate) mod merge_rows;
-pub(crate) mod pages;
-pub(crate) mod patch;
-mod record;
-pub(crate) mod rollback;
-pub(crate) mod rows;
-pub(crate) mod schema;
-pub(crate) mod target;
-pub(crate) mod wal;
-pub(crate) mod wal_index;
 
 use std::path::Path;
 
@@ -29,10 +12,10 @@ use rusqlite::config::DbConfig;
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, ErrorCode, OpenFlags};
 
-pub(crate) use self::rows::Parameter;
+pub(crate) use self::apply::rows::Parameter;
+use crate::base::error::{Error, ErrorKind, IoContext, Result, fail};
+use crate::base::os::file;
 use crate::change::{Encoding, Value};
-use crate::error::{Error, ErrorKind, IoContext, Result, fail};
-use crate::os::file;
 
 /// The toolkit's own tables in a user's database have names that start with this. They are never journaled.
 const OWN_PREFIX: &str = "_rollforward";
@@ -57,7 +40,7 @@ impl From<rusqlite::Error> for Error {
         let kind = match cause.sqlite_error_code() {
             Some(ErrorCode::DatabaseCorrupt) => ErrorKind::Damage,
             Some(ErrorCode::NotADatabase) => ErrorKind::Unsupported,
-            _ if is_missing || computed::is_refusal(&message) => ErrorKind::Unsupported,
+            _ if is_missing || apply::computed::is_refusal(&message) => ErrorKind::Unsupported,
             _ => ErrorKind::Failed,
         };
         let is_misfit = cause.sqlite_error_code() == Some(ErrorCode::ConstraintViolation);

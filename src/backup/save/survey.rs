@@ -9,12 +9,12 @@ use foldhash::HashSet;
 use super::Saving;
 use crate::backup::image::is_companion;
 use crate::backup::stage::DRAFT_PREFIX;
-use crate::error::{Error, IoContext, Result};
-use crate::files::DIRECTORY_HEAD;
+use crate::base::error::{Error, IoContext, Result};
+use crate::base::os::file::{self, folder_of, with_suffix};
+use crate::base::stored::path_key;
 use crate::journal::{CONFIG_FOLDER, Journal, KEY_FILE, LogsetNumber};
-use crate::os::file::{self, folder_of, with_suffix};
+use crate::records::files::DIRECTORY_HEAD;
 use crate::site::Site;
-use crate::stored::path_key;
 
 /// The folders of a journal's own state. Putting back an old copy of them would ruin the journal.
 const STATE_FOLDERS: [&str; 4] = [CONFIG_FOLDER, "files", "mirrors", "received"];

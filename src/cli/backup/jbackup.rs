@@ -9,11 +9,11 @@ use tempfile::NamedTempFile;
 use super::{Common, Display, Listing, seen_json, summary_json, totals};
 use crate::backup::names::{self, Names};
 use crate::backup::{self, Saving, Seen};
-use crate::error::{IoContext, Result, error, fail};
-use crate::os::Stop;
-use crate::os::file::{self, folder_of};
+use crate::base::error::{IoContext, Result, error, fail};
+use crate::base::os::Stop;
+use crate::base::os::file::{self, folder_of};
+use crate::base::text::{parse_size, shell_word};
 use crate::site::Site;
-use crate::text::{parse_size, shell_word};
 
 /// Save files and databases while they are in use
 #[derive(clap::Parser)]

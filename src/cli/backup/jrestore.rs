@@ -7,10 +7,10 @@ use regex::bytes::{Regex, RegexBuilder};
 
 use super::{Common, Display, Listing, label_json, summary_json, totals};
 use crate::backup::{self, Class, Contents, Existing, Relocation, Restoring, Roll, Selection, Summary};
+use crate::base::error::{Result, error};
 use crate::cli::create_file::is_directory_type;
-use crate::error::{Result, error};
+use crate::replicate::input::parse_bound;
 use crate::site::Site;
-use crate::transfer::input::parse_bound;
 
 /// Restore or verify a backup, and roll it forward
 #[derive(clap::Parser)]
@@ -143,8 +143,9 @@ impl Arguments {
 
     fn report(&self, summary: &Summary) {
         let label = summary.label.as_ref();
-        let taken =
-            label.map(|label| format!(" from the backup of {}", crate::text::local(label.started))).unwrap_or_default();
+        let taken = label
+            .map(|label| format!(" from the backup of {}", crate::base::text::local(label.started)))
+            .unwrap_or_default();
         match (self.verify, summary.end) {
             (true, _) => log::info!("verified {}{taken}", totals(summary)),
             (_, Some(end)) => {

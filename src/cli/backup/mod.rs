@@ -14,10 +14,10 @@ use serde_json::{Value, json};
 use super::Command;
 use super::print::{Out, notice, progress};
 use crate::backup::{Label, Seen, Storage, Summary};
-use crate::error::{IoContext, Result, error};
+use crate::base::error::{IoContext, Result, error};
+use crate::base::text::{counted, parse_size};
 use crate::site::Site;
-use crate::text::{counted, parse_size};
-use crate::volumes::{BLOCK_BYTES, Media};
+use crate::store::volumes::{BLOCK_BYTES, Media};
 
 const BIG_BLOCK_BYTES: u64 = 128 << 10;
 

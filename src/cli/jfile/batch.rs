@@ -8,12 +8,13 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::record_json;
+use crate::base::error::{Result, error, fail};
+use crate::base::os::{Stop, StoppableInput};
+use crate::base::text::Lines;
 use crate::cli::create_file::parse_spec;
 use crate::cli::print::Out;
-use crate::error::{Result, error, fail};
-use crate::os::{Stop, StoppableInput};
-use crate::site::{Durability, RecordFile, Session, Site, Transaction};
-use crate::text::Lines;
+use crate::records::{Durability, RecordFile, Session, Transaction};
+use crate::site::Site;
 
 /// Room for the largest value in base64.
 const LINE_MAX_BYTES: usize = 1536 << 20;

@@ -9,11 +9,12 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::print::Out;
-use crate::error::{IoContext, Result, error};
-use crate::files::VALUE_MAX_BYTES;
-use crate::site::{Durability, RecordFile, Session, Site, Transaction};
-use crate::transfer::entry::put_bytes;
-use crate::transfer::stub::Stub;
+use crate::base::error::{IoContext, Result, error};
+use crate::records::files::VALUE_MAX_BYTES;
+use crate::records::{Durability, RecordFile, Session, Transaction};
+use crate::replicate::select::entry::put_bytes;
+use crate::replicate::stub::Stub;
+use crate::site::Site;
 
 /// Read and write the records of record files
 #[derive(clap::Parser)]

@@ -3,14 +3,14 @@
 use std::path::Path;
 
 use super::{Action, record_json};
+use crate::base::error::error;
+use crate::base::os::file;
 use crate::cli::jloglist::list;
 use crate::cli::print::Out;
-use crate::error::error;
-use crate::os::file;
+use crate::replicate::select::entry::Entry;
+use crate::replicate::select::fields::Field;
+use crate::replicate::stub::Stub;
 use crate::site::Site;
-use crate::transfer::entry::Entry;
-use crate::transfer::fields::Field;
-use crate::transfer::stub::Stub;
 
 pub(super) fn run(site: &Site, path: &Path, stub: &Stub, action: &Action) -> anyhow::Result<()> {
     let (words, fields, out) = (stub.words(), Field::list("ALL")?, &mut Out::new());

@@ -10,12 +10,12 @@ use crossterm::terminal::{self, Clear, ClearType};
 use crossterm::{cursor, queue};
 
 use super::Arguments;
-use crate::error::{ErrorKind, Result, error};
+use crate::base::error::{ErrorKind, Result, error};
+use crate::base::os::{self, Stop};
+use crate::base::text::{on_or_off, printable};
 use crate::journal::LogsetNumber;
 use crate::journal::control::STRIPES_MAX;
-use crate::os::{self, Stop};
 use crate::site::Site;
-use crate::text::{on_or_off, printable};
 
 const LABEL_COLUMNS: usize = 34;
 const KEYS: &str = "Tab or arrows: move   Enter: apply   Esc: undo   Ctrl-U: clear   Ctrl-X: leave";

@@ -2,14 +2,14 @@
 
 use std::collections::BTreeMap;
 
+use crate::base::error::Result;
+use crate::base::text::{Lines, counted, local};
 use crate::cli::Reported;
 use crate::cli::print::Out;
-use crate::error::Result;
 use crate::journal::{Journal, LogsetNumber, Set, Step};
+use crate::replicate::activity::Activity;
+use crate::replicate::keyring::Keyring;
 use crate::site::Site;
-use crate::text::{Lines, counted, local};
-use crate::transfer::keyring::Keyring;
-use crate::transfer::news::News;
 
 const ENTRY_MAX_BYTES: usize = 1 << 20;
 
@@ -25,12 +25,12 @@ pub(super) fn admin_log(journal: &Journal, out: &mut Out) -> Result<()> {
 }
 
 pub(super) fn transfers(site: &Site, out: &mut Out) -> Result<()> {
-    let rows = News::all(site)?.into_iter().map(|card| {
+    let rows = Activity::all(site)?.into_iter().map(|status_file| {
         [
-            card.process.to_string(),
-            if card.is_alive { "running" } else { "ended" }.into(),
-            card.news.input,
-            card.news.output,
+            status_file.process.to_string(),
+            if status_file.is_alive { "running" } else { "ended" }.into(),
+            status_file.activity.input,
+            status_file.activity.output,
         ]
     });
     out.table(["PID", "STATE", "INPUT", "OUTPUT"], rows)

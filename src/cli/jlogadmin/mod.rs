@@ -9,20 +9,19 @@ use std::ffi::OsString;
 use std::io::IsTerminal;
 use std::path::PathBuf;
 
-use clap::builder::{OsStringValueParser, TypedValueParser};
-use values::{Stripe, Switch};
-
+use self::values::{Stripe, Switch};
 use super::print::Out;
-use crate::error::{Result, error, fail};
+use crate::base::error::{Result, error, fail};
+use crate::base::os::{Stop, file};
+use crate::base::status_file::StatusFile;
+use crate::base::text::counted;
 use crate::journal::control::Status;
 use crate::journal::{Journal, Level, LogsetNumber};
-use crate::os::{Stop, file};
-use crate::presence::Card;
+use crate::records::session::Upkeep;
+use crate::records::store::Store;
+use crate::replicate::activity::Activity;
 use crate::site::Site;
-use crate::site::session::Upkeep;
-use crate::site::store::Store;
-use crate::text::counted;
-use crate::transfer::news::News;
+use clap::builder::{OsStringValueParser, TypedValueParser};
 
 /// Set up and control the journal
 #[derive(clap::Parser)]
@@ -142,33 +141,38 @@ impl Actions {
     }
 }
 
-/// The transfers that `-k` names: all, or one by its process id or by the name of its card.
-fn named_transfers(site: &Site, which: &str) -> Result<Vec<Card<News>>> {
-    let mut cards = News::all(site)?;
+/// The transfers that `-k` names: all, or one by its process id or by the name of its status file.
+fn named_transfers(site: &Site, which: &str) -> Result<Vec<StatusFile<Activity>>> {
+    let mut status_files = Activity::all(site)?;
     if which == "*" {
-        return Ok(cards);
+        return Ok(status_files);
     }
-    cards.retain(|card| card.process.to_string() == which || card.name() == which);
-    let choice = |card: &Card<News>| {
-        format!("\"jlogadmin -k {}\" for '{}' to '{}'", card.name(), card.news.input, card.news.output)
+    status_files.retain(|status_file| status_file.process.to_string() == which || status_file.name() == which);
+    let choice = |status_file: &StatusFile<Activity>| {
+        format!(
+            "\"jlogadmin -k {}\" for '{}' to '{}'",
+            status_file.name(),
+            status_file.activity.input,
+            status_file.activity.output
+        )
     };
-    match cards.len() {
+    match status_files.len() {
         0 => fail!(Usage, "there is no jlogdup with process id {which}; \"jlogadmin -k '?'\" lists them"),
-        1 => Ok(cards),
+        1 => Ok(status_files),
         count => fail!(
             Usage,
             "{count} transfers have process id {which}, as happens in separate containers; run {}",
-            cards.iter().map(choice).collect::<Vec<_>>().join(", or ")
+            status_files.iter().map(choice).collect::<Vec<_>>().join(", or ")
         ),
     }
 }
 
-fn end_transfers(site: &Site, cards: impl IntoIterator<Item = Card<News>>) -> Result<()> {
-    for card in cards {
-        if let Some(journal) = site.journal().ok().filter(|_| card.is_alive) {
-            journal.note(Level::Information, &format!("Kill initiated on jlogdup process id {}", card.process));
+fn end_transfers(site: &Site, status_files: impl IntoIterator<Item = StatusFile<Activity>>) -> Result<()> {
+    for status_file in status_files {
+        if let Some(journal) = site.journal().ok().filter(|_| status_file.is_alive) {
+            journal.note(Level::Information, &format!("Kill initiated on jlogdup process id {}", status_file.process));
         }
-        card.end()?;
+        status_file.end()?;
     }
     Ok(())
 }
@@ -193,7 +197,9 @@ impl Arguments {
         if actions.is_some_and(|actions| actions.promote) {
             end_transfers(
                 site,
-                News::all(site)?.into_iter().filter(|card| card.news.applies && card.news.is_following),
+                Activity::all(site)?
+                    .into_iter()
+                    .filter(|status_file| status_file.activity.applies && status_file.activity.is_following),
             )?;
             let parent = site.promote(stop)?;
             log::info!(

@@ -10,13 +10,13 @@ use base64::prelude::BASE64_STANDARD;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 
 use super::values::{self, OrOff};
+use crate::base::error::{IoContext, Result, fail};
+use crate::base::os::random;
+use crate::base::stored::StoredPath;
+use crate::base::text::{on_or_off, parse_size, parse_switch};
 use crate::cli::hook::{anchored, find_program};
-use crate::error::{IoContext, Result, fail};
 use crate::journal::Journal;
 use crate::journal::control::Warning;
-use crate::os::random;
-use crate::stored::StoredPath;
-use crate::text::{on_or_off, parse_size, parse_switch};
 
 #[derive(clap::Args)]
 #[group(id = "settings")]
@@ -60,7 +60,7 @@ pub(super) struct Settings {
 }
 
 fn hash(password: &OsStr, salt: &str) -> Result<String> {
-    crate::crypto::stretch(password.as_bytes(), salt.as_bytes()).map(|hash| BASE64_STANDARD.encode(hash))
+    crate::base::crypto::stretch(password.as_bytes(), salt.as_bytes()).map(|hash| BASE64_STANDARD.encode(hash))
 }
 
 pub(super) fn set_password(journal: &Journal, password: Option<&OsStr>) -> Result<()> {

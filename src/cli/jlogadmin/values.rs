@@ -5,11 +5,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::error::{Result, error, fail};
+use crate::base::error::{Result, error, fail};
+use crate::base::text::{parse_duration, parse_keyword};
 use crate::journal::LogsetNumber;
 use crate::journal::control::{STRIPES_MAX, Status, Warning};
-use crate::text::{parse_duration, parse_keyword};
-use crate::transfer::spec::split_once;
+use crate::replicate::spec::split_once;
 
 /// A setting that the word `off` takes away.
 #[derive(Clone)]

@@ -10,23 +10,22 @@ use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
-use watch::Board;
-
+use self::watch::Board;
 use super::Reported;
 use super::print::notice;
+use crate::base::error::{ErrorKind, IoContext, Result, error, fail};
+use crate::base::os::{STOP_CHECK, processor_time};
+use crate::base::text::{counted, parse_switch};
 use crate::change::{Seq, Time};
-use crate::error::{ErrorKind, IoContext, Result, error, fail};
 use crate::journal::Level;
-use crate::os::{STOP_CHECK, processor_time};
+use crate::replicate::Totals;
+use crate::replicate::activity::{Activity, clipped};
+use crate::replicate::input::Input;
+use crate::replicate::job::Job;
+use crate::replicate::output::Output;
+use crate::replicate::sinks::dead_letter::ErrorFile;
+use crate::replicate::spec::Spec;
 use crate::site::Site;
-use crate::text::{counted, parse_switch};
-use crate::transfer::Totals;
-use crate::transfer::aside::ErrorFile;
-use crate::transfer::input::Input;
-use crate::transfer::job::Job;
-use crate::transfer::news::{News, clipped};
-use crate::transfer::output::Output;
-use crate::transfer::spec::Spec;
 
 const ERRORS_MAX: u64 = 10_000;
 
@@ -83,7 +82,7 @@ impl Display {
 }
 
 impl Arguments {
-    fn board(&self, site: &Site, input: &Input, output: &Output, news: News) -> Result<Board> {
+    fn board(&self, site: &Site, input: &Input, output: &Output, activity: Activity) -> Result<Board> {
         if self.display.future && !self.display.shows_changes() {
             fail!(Usage, "-f needs -v or -V");
         }
@@ -101,24 +100,25 @@ impl Arguments {
             keyring: Mutex::new(input.keyring(site, false)),
             log: log.transpose()?,
             error_file: error_file.map(|file| (file, self.max_errors.unwrap_or(ERRORS_MAX))),
-            news: Mutex::new(news),
+            activity: Mutex::new(activity),
             may_ask: input.is_serial() || output.is_serial(),
             bar: Mutex::default(),
         })
     }
 }
 
-/// Runs the job, and keeps its card and its progress bar up to date.
+/// Runs the job, and keeps its status file and its progress bar up to date.
 fn run_watched(job: &Job<'_>, board: &Board) -> Result<()> {
-    let (mut card, (running, ended)) = (board.news().post(job.site), channel::<()>());
+    let (mut status_file, (running, ended)) = (board.activity().post(job.site), channel::<()>());
     let mut refresh = || {
-        let (mut news, transactions) = (board.news(), job.totals.read.load(Relaxed));
-        news.active_at = if transactions == news.transactions { news.active_at } else { Time::now() };
-        (news.transactions, news.last_seq) = (transactions, Seq(job.totals.last_seq.load(Relaxed)));
+        let (mut activity, transactions) = (board.activity(), job.totals.read.load(Relaxed));
+        activity.active_at = if transactions == activity.transactions { activity.active_at } else { Time::now() };
+        (activity.transactions, activity.last_seq) = (transactions, Seq(job.totals.last_seq.load(Relaxed)));
         board.bar().iter().for_each(|bar| bar.set_position(transactions));
-        card.iter_mut()
-            .filter(|card| *card.news() != *news)
-            .for_each(|card| card.update(|shown| shown.clone_from(&news)));
+        status_file
+            .iter_mut()
+            .filter(|status_file| *status_file.activity() != *activity)
+            .for_each(|status_file| status_file.update(|shown| shown.clone_from(&activity)));
     };
     let outcome = std::thread::scope(|scope| {
         let refresh = &mut refresh;
@@ -130,12 +130,13 @@ fn run_watched(job: &Job<'_>, board: &Board) -> Result<()> {
         let _running = running;
         job.run()
     });
-    board.news().error = outcome.as_ref().err().map(|error| clipped(&error.to_string()));
+    board.activity().error = outcome.as_ref().err().map(|error| clipped(&error.to_string()));
     refresh();
     board.bar().take();
-    card.filter(|card| outcome.is_ok() || job.stop.requested() || !card.news().is_following)
+    status_file
+        .filter(|status_file| outcome.is_ok() || job.stop.requested() || !status_file.activity().is_following)
         .into_iter()
-        .for_each(|card| card.withdraw());
+        .for_each(|status_file| status_file.withdraw());
     outcome
 }
 
@@ -159,11 +160,11 @@ impl super::Command for Arguments {
     fn run(self, site: &Site) -> anyhow::Result<()> {
         let (mut input, output) = Spec::parse_pair(&self.specs)?;
         let opening = format!("Begin jlogdup process: From set '{}' to set '{}'", input.text(), output.text());
-        let news = News {
+        let activity = Activity {
             input: clipped(input.text()),
             output: clipped(output.text()),
             active_at: Time::now(),
-            ..News::default()
+            ..Activity::default()
         };
         let is_explained = input.take("verbose", parse_switch)? == Some(true);
         let (input, mut output) = (Input::parse(input, None, site)?, Output::parse(output, site)?);
@@ -172,7 +173,7 @@ impl super::Command for Arguments {
             site,
             &input,
             &output,
-            News { is_following: input.is_following(), applies: output.applies(), ..news },
+            Activity { is_following: input.is_following(), applies: output.applies(), ..activity },
         )?);
         let (stop, started, totals) = (super::stop_on_signals()?, Instant::now(), Totals::default());
         board.report(
@@ -188,8 +189,8 @@ impl super::Command for Arguments {
             notice("");
         }
         let (set_aside, is_following) = {
-            let news = board.news();
-            (news.errors, news.is_following)
+            let activity = board.activity();
+            (activity.errors, activity.is_following)
         };
         let failure = outcome.as_ref().err().filter(|error| error.kind() != ErrorKind::Interrupted);
         let count = |is_of_input| u64::from(failure.is_some_and(|error| error.is_of_input == is_of_input));

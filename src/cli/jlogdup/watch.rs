@@ -1,4 +1,4 @@
-//! What jlogdup shows while it works: on standard error, in its log file and on its card.
+//! What jlogdup shows while it works: on standard error, in its log file and on its status file.
 
 use std::fs::File;
 use std::io::Write;
@@ -7,16 +7,16 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use indicatif::ProgressBar;
 
 use super::Display;
+use crate::base::error::{Error, Result, error};
+use crate::base::text::{counted, local, printable};
 use crate::change::{Time, Transaction};
 use crate::cli::print::{notice, progress};
-use crate::error::{Error, Result, error};
-use crate::text::{counted, local, printable};
-use crate::transfer::aside::{ErrorFile, SettingAside};
-use crate::transfer::job::{BoxedSink, Observer};
-use crate::transfer::keyring::Keyring;
-use crate::transfer::news::{News, clipped};
-use crate::transfer::rename::Renames;
-use crate::transfer::{Sink, Source};
+use crate::replicate::activity::{Activity, clipped};
+use crate::replicate::job::{BoxedSink, Observer};
+use crate::replicate::keyring::Keyring;
+use crate::replicate::rename::Renames;
+use crate::replicate::sinks::dead_letter::{DeadLetters, ErrorFile};
+use crate::replicate::{Sink, Source};
 
 pub(super) struct Board {
     pub(super) display: Display,
@@ -26,15 +26,15 @@ pub(super) struct Board {
     pub(super) log: Option<File>,
     /// With the number of errors that ends the transfer.
     pub(super) error_file: Option<(ErrorFile, u64)>,
-    pub(super) news: Mutex<News>,
+    pub(super) activity: Mutex<Activity>,
     /// The terminal may be asked for a volume, and a progress bar would wipe the question out.
     pub(super) may_ask: bool,
     pub(super) bar: Mutex<Option<ProgressBar>>,
 }
 
 impl Board {
-    pub(super) fn news(&self) -> MutexGuard<'_, News> {
-        self.news.lock().unwrap_or_else(PoisonError::into_inner)
+    pub(super) fn activity(&self) -> MutexGuard<'_, Activity> {
+        self.activity.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub(super) fn bar(&self) -> MutexGuard<'_, Option<ProgressBar>> {
@@ -53,9 +53,9 @@ impl Board {
 
     fn count_error(&self, cause: &Error, errors_max: u64) -> Result<()> {
         self.report("ERROR", &[format!("set aside: {cause}")]);
-        let mut news = self.news();
-        news.errors += 1;
-        if news.errors < errors_max {
+        let mut activity = self.activity();
+        activity.errors += 1;
+        if activity.errors < errors_max {
             Ok(())
         } else {
             Err(error!(TooManyErrors, "Aborting -- reached the maximum of {}", counted(errors_max, "error")))
@@ -83,9 +83,9 @@ impl Board {
 
 impl Observer for Arc<Board> {
     fn opened(&self, source: &dyn Source) {
-        let mut news = self.news();
-        (news.history, news.is_following) =
-            (Some(source.position().history), news.is_following || source.is_following());
+        let mut activity = self.activity();
+        (activity.history, activity.is_following) =
+            (Some(source.position().history), activity.is_following || source.is_following());
         if !self.display.shows_changes() && self.display.star_every.is_none() && !self.may_ask {
             let length = source.tail().map(|tail| tail.seq.0).filter(|_| !source.is_following());
             self.bar().get_or_insert_with(|| {
@@ -97,7 +97,7 @@ impl Observer for Arc<Board> {
     fn wrap(&self, mut sink: BoxedSink) -> BoxedSink {
         if let Some((file, errors_max)) = self.error_file.clone() {
             let board = self.clone();
-            sink = Box::new(SettingAside::new(file, Box::new(move |cause| board.count_error(cause, errors_max)), sink));
+            sink = Box::new(DeadLetters::new(file, Box::new(move |cause| board.count_error(cause, errors_max)), sink));
         }
         if self.display.shows_changes() || self.display.star_every.is_some() {
             Box::new(Shown { board: self.clone(), count: 0, sink })
@@ -112,7 +112,7 @@ impl Observer for Arc<Board> {
 
     fn trouble(&self, error: Option<&Error>) {
         let text = error.map(|error| clipped(&error.to_string()));
-        if std::mem::replace(&mut self.news().error, text.clone()) != text
+        if std::mem::replace(&mut self.activity().error, text.clone()) != text
             && let Some((mut log, text)) = self.log.as_ref().zip(text)
         {
             drop(writeln!(log, "{} : WARNING:\n    {}", local(Time::now()), printable(&text)));

@@ -6,11 +6,11 @@ mod text;
 use std::time::Duration;
 
 use super::print::Out;
-use crate::error::Result;
+use crate::base::error::Result;
+use crate::base::text::parse_duration;
 use crate::journal::Journal;
+use crate::service::overview::{Overview, Transfer};
 use crate::site::Site;
-use crate::text::parse_duration;
-use crate::watch::overview::{Overview, Transfer};
 
 /// Show the state of the journal
 #[derive(clap::Parser)]
@@ -86,7 +86,7 @@ impl super::Command for Arguments {
         let stop = super::stop_on_signals()?;
         while !stop.requested() {
             out.clear_screen().and_then(|()| self.show(site, &mut out)).and_then(|()| out.flush())?;
-            stop.sleep(interval.max(crate::os::STOP_CHECK));
+            stop.sleep(interval.max(crate::base::os::STOP_CHECK));
         }
         Ok(())
     }

@@ -1,15 +1,15 @@
 //! The status in the text format of Prometheus. Every metric is a gauge.
 
+use crate::base::error::Result;
 use crate::cli::print::Out;
-use crate::error::Result;
 use crate::journal::control::Status;
-use crate::watch::overview::{Moment, Overview, Transfer};
+use crate::service::overview::{Moment, Overview, Transfer};
 
 /// The labels of a sample, and its value.
 type Sample = (String, f64);
 
 fn labels(pairs: &[(&str, &dyn ToString)]) -> String {
-    let escape = |text: String| crate::text::printable(&text).replace('\\', "\\\\").replace('"', "\\\"");
+    let escape = |text: String| crate::base::text::printable(&text).replace('\\', "\\\\").replace('"', "\\\"");
     let pairs: Vec<_> = pairs.iter().map(|(name, value)| format!("{name}=\"{}\"", escape(value.to_string()))).collect();
     format!("{{{}}}", pairs.join(","))
 }
@@ -64,7 +64,7 @@ pub(super) fn show(out: &mut Out, site: &Overview) -> Result<()> {
         (
             "logset_used_bytes",
             "What each logset holds.",
-            logsets(|logset: &crate::watch::overview::Logset| Some(logset.used_bytes as f64)),
+            logsets(|logset: &crate::service::overview::Logset| Some(logset.used_bytes as f64)),
         ),
         (
             "archive_up",

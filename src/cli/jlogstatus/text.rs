@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use super::Parts;
+use crate::base::error::Result;
+use crate::base::text::{counted, on_or_off};
 use crate::cli::print::Out;
-use crate::error::Result;
+use crate::service::daemon::DIED;
+use crate::service::overview::{Deed, Lag, Logset, Overview, Span, Transfer};
 use crate::site::Site;
-use crate::text::{counted, on_or_off};
-use crate::watch::daemon::DIED;
-use crate::watch::overview::{Deed, Lag, Logset, Overview, Span, Transfer};
 
 fn span(span: Span) -> String {
     format!("{} , {} to {}", span.first_seq.through(span.last_seq), span.first_time, span.last_time)

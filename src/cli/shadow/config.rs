@@ -5,13 +5,13 @@ use std::time::Duration;
 use serde_json::json;
 
 use super::console::{Console, abbreviation, first_word};
+use crate::base::error::{Result, fail};
+use crate::base::text::{counted, parse_duration, parse_switch};
 use crate::cli::print::Out;
-use crate::error::{Result, fail};
 use crate::shadow::Setting;
 use crate::shadow::directory::Directory;
 use crate::shadow::network::{Access, DEFAULT_TIMEOUT, Network, Node, parse_number};
 use crate::site::Site;
-use crate::text::{counted, parse_duration, parse_switch};
 
 /// What `node add` and `node modify` take besides their words.
 #[derive(clap::Args, Default, PartialEq)]

@@ -3,9 +3,9 @@
 use std::io::{IsTerminal, Write};
 use std::path::Path;
 
+use crate::base::error::{Error, Result, error};
+use crate::base::text::{Lines, without_password};
 use crate::cli::print::Out;
-use crate::error::{Error, Result, error};
-use crate::text::{Lines, without_password};
 
 const LINE_MAX_BYTES: usize = 16 << 10;
 

@@ -3,16 +3,15 @@
 use super::config::{self, NodeOptions};
 use super::console::{Console, abbreviation, first_word};
 use super::show;
-use crate::cli::print;
-use crate::cli::{Command, background, jlogsql, stop_on_signals};
-use crate::error::{Result, error, fail};
-use crate::os::Stop;
+use crate::base::error::{Result, error, fail};
+use crate::base::os::Stop;
+use crate::base::stored::StoredPath;
+use crate::cli::{Command, background, jlogsql, print, stop_on_signals};
 use crate::shadow::directory::{Direction, Directory, Link, LinkId, PSEUDO_NODE};
 use crate::shadow::network::Network;
 use crate::shadow::session::{self, Session, State, Wanted};
 use crate::shadow::{Setting, supervisor, syntax};
 use crate::site::Site;
-use crate::stored::StoredPath;
 
 const LOG_FILE: &str = "shadow.log";
 const VERBS: &[&str] = &["CONFIG", "NODE", "SHOW", "START", "STOP", "RUN", "HELP", "EXIT"];
@@ -68,10 +67,13 @@ fn revise(site: &Site, change: impl FnOnce(&mut Vec<Wanted>)) -> Result<u64> {
     })
 }
 
-/// Ends the chosen processes, and takes their cards away.
+/// Ends the chosen processes, and takes their status files away.
 fn withdraw(site: &Site, is_chosen: impl Fn(&LinkId) -> bool) -> Result<()> {
     session::await_revision(site, revise(site, |wanted| wanted.retain(|wanted| !is_chosen(&wanted.link)))?)?;
-    session::cards(site)?.iter().filter(|card| is_chosen(&card.news.link)).try_for_each(|card| card.end())
+    session::status_files(site)?
+        .iter()
+        .filter(|status_file| is_chosen(&status_file.activity.link))
+        .try_for_each(|status_file| status_file.end())
 }
 
 /// Starts capture, and adds the scope's entries to the session.
@@ -81,7 +83,7 @@ fn prepare(site: &Site, scope: &Scope, stop: &Stop) -> Result<(u64, Vec<LinkId>)
         fail!(NotReady, "SQL MUST BE CONFIGURED BEFORE IT CAN BE STARTED; run nbctrl 'CONFIG SQL=Y'");
     }
     network.local_node().and_then(|_| site.key().check())?;
-    if !crate::capture::enrolment::Enrolments::of(&journal)?.databases.is_empty() {
+    if !crate::sqlite::capture::enrolment::Enrolments::of(&journal)?.databases.is_empty() {
         jlogsql::start_capture(site, &journal, stop)?;
     }
     let has_access = |link: &Link| {
@@ -93,8 +95,10 @@ fn prepare(site: &Site, scope: &Scope, stop: &Stop) -> Result<(u64, Vec<LinkId>)
     let chosen = directory.links.iter().filter(|link| scope.has(&link.id()) && has_access(link));
     let chosen = chosen.map(want).collect::<Result<Vec<_>>>()?;
     let links: Vec<_> = chosen.iter().map(|wanted| wanted.link.clone()).collect();
-    let (is_running, cards) = (session::supervisor(site)?.is_some(), session::cards(site)?);
-    let is_alive = |link: &LinkId| cards.iter().any(|card| card.is_alive && card.news.link == *link);
+    let (is_running, status_files) = (session::supervisor(site)?.is_some(), session::status_files(site)?);
+    let is_alive = |link: &LinkId| {
+        status_files.iter().any(|status_file| status_file.is_alive && status_file.activity.link == *link)
+    };
     withdraw(site, |link| !is_running || directory.link(link).is_err() || (links.contains(link) && !is_alive(link)))?;
     let revision = revise(site, |wanted| {
         let new: Vec<_> = chosen.into_iter().filter(|new| wanted.iter().all(|old| old.link != new.link)).collect();
@@ -106,7 +110,7 @@ fn prepare(site: &Site, scope: &Scope, stop: &Stop) -> Result<(u64, Vec<LinkId>)
 fn start(site: &Site, scope: &Scope) -> Result<()> {
     let ((revision, links), log) = (prepare(site, scope, &Stop::default())?, site.config_path(LOG_FILE));
     if session::supervisor(site)?.is_none() {
-        let ready = || Ok(session::supervisor(site)?.filter(|card| card.news > 0));
+        let ready = || Ok(session::supervisor(site)?.filter(|status_file| status_file.activity > 0));
         background::start(site, "nbctrl", &["RUN", "SESSION"], &log, ready).map_err(|error| {
             let text = std::fs::read_to_string(&log).unwrap_or_default();
             text.lines().last().into_iter().fold(error, |error, last| error.hint(format_args!("it ends with: {last}")))
@@ -115,8 +119,11 @@ fn start(site: &Site, scope: &Scope) -> Result<()> {
     if !session::await_revision(site, revision)? {
         fail!(Failed, "the supervisor has ended; {} says why", log.display());
     }
-    let cards = session::cards(site)?.into_iter().filter(|card| links.contains(&card.news.link));
-    let mut errors = cards.filter(|card| card.news.state == State::Starting).filter_map(|card| card.news.error);
+    let status_files =
+        session::status_files(site)?.into_iter().filter(|status_file| links.contains(&status_file.activity.link));
+    let mut errors = status_files
+        .filter(|status_file| status_file.activity.state == State::Starting)
+        .filter_map(|status_file| status_file.activity.error);
     let Some(first) = errors.next() else {
         log::info!("SQL is running; its messages go to {}", log.display());
         return Ok(());

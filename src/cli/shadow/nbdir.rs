@@ -3,9 +3,9 @@
 use serde_json::json;
 
 use super::console::{Console, abbreviation, first_word};
+use crate::base::error::{Result, error, fail};
 use crate::cli::Command;
 use crate::cli::print::Out;
-use crate::error::{Result, error, fail};
 use crate::shadow::directory::{Direction, Directory, Link, TableEntry};
 use crate::shadow::network::Network;
 use crate::shadow::{Setting, enrolment_of, export, session, syntax};
@@ -27,7 +27,7 @@ pub struct Arguments {
 
 fn reset(site: &Site, link: &Link) -> Result<()> {
     let id = link.id();
-    if id.card(site)?.is_some_and(|card| card.is_alive) {
+    if id.status_file(site)?.is_some_and(|status_file| status_file.is_alive) {
         fail!(Failed, "{id} is running; run 'nbctrl STOP {} {}' first", id.direction.word(), id.node);
     }
     Directory::change(site, |directory| {

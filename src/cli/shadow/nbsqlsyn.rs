@@ -4,15 +4,15 @@ use std::path::Path;
 
 use serde_json::json;
 
+use crate::base::error::{Result, error, fail};
+use crate::base::os::Stop;
+use crate::base::text::counted;
 use crate::cli::print::{self, Out};
 use crate::cli::{Command, jlogsql, stop_on_signals};
-use crate::error::{Result, error, fail};
-use crate::os::Stop;
+use crate::replicate::select::entry::row_json;
 use crate::shadow::compare::{self, Differences};
 use crate::shadow::{resync, syntax};
 use crate::site::Site;
-use crate::text::counted;
-use crate::transfer::entry::row_json;
 
 const FORMS: &str = "GET,DBE,PARTITION or UPDATE,DBE or VERIFY,DBE,NODE[,TABLE...] or REPAIR,DBE,NODE[,TABLE...]";
 

@@ -3,16 +3,16 @@
 use serde::Serialize;
 use serde_json::json;
 
-use crate::capture::enrolment::Enrolments;
+use crate::base::error::{Result, fail};
 use crate::change::{Seq, Time};
 use crate::cli::print::Out;
-use crate::error::{Result, fail};
 use crate::journal::{Bound, Journal, Set};
 use crate::shadow::directory::{Direction, Directory, LinkId};
 use crate::shadow::network::Network;
 use crate::shadow::session::{self, State};
 use crate::shadow::{Setting, conflict};
 use crate::site::Site;
+use crate::sqlite::capture::enrolment::Enrolments;
 
 #[derive(Serialize)]
 struct Status {
@@ -33,19 +33,23 @@ fn seconds_since(time: Time) -> f64 {
 }
 
 fn status(site: &Site, journal: &Journal, network: &Network, link: &LinkId) -> Result<Status> {
-    let card = link.card(site)?;
-    let (living, news) = (card.as_ref().filter(|card| card.is_alive), card.as_ref().map(|card| &card.news));
-    let active = living.filter(|card| card.news.state == State::Active);
+    let status_file = link.status_file(site)?;
+    let (living, activity) = (
+        status_file.as_ref().filter(|status_file| status_file.is_alive),
+        status_file.as_ref().map(|status_file| &status_file.activity),
+    );
+    let active = living.filter(|status_file| status_file.activity.state == State::Active);
     let mut status = Status {
         number: network.node(&link.node).map_or(0, |node| node.number),
         node: link.node.clone(),
         dbe: link.dbe.clone(),
         state: if active.is_some() { "ACTIVE" } else { living.map_or("DOWN", |_| "INACT") },
-        pid: living.map(|card| card.process),
-        seq: news.and_then(|news| news.seq),
+        pid: living.map(|status_file| status_file.process),
+        seq: activity.and_then(|activity| activity.seq),
         lag_transactions: None,
-        lag_seconds: active.map(|card| card.news.behind.map_or(0.0, seconds_since)),
-        error: news.and_then(|news| news.error.as_ref().map(ToString::to_string).or(news.trouble.clone())),
+        lag_seconds: active.map(|status_file| status_file.activity.behind.map_or(0.0, seconds_since)),
+        error: activity
+            .and_then(|activity| activity.error.as_ref().map(ToString::to_string).or(activity.trouble.clone())),
     };
     if let Some(standby) = journal.standbys()?.into_iter().find(|standby| standby.id == link.key()) {
         let confirmed = standby.confirmed.seq;
@@ -63,9 +67,11 @@ pub(super) fn links(site: &Site, as_json: bool) -> Result<()> {
     };
     let (journal, network, mut out) = (site.journal()?, Network::of(site)?, Out::new());
     let mut links: Vec<_> = Directory::of(site)?.links.iter().map(|link| link.id()).collect();
-    let strays: Vec<_> =
-        session::cards(site)?.into_iter().filter(|card| card.is_alive && !links.contains(&card.news.link)).collect();
-    links.extend(strays.into_iter().map(|card| card.news.link));
+    let strays: Vec<_> = session::status_files(site)?
+        .into_iter()
+        .filter(|status_file| status_file.is_alive && !links.contains(&status_file.activity.link))
+        .collect();
+    links.extend(strays.into_iter().map(|status_file| status_file.activity.link));
     let statuses = |direction| {
         let chosen = links.iter().filter(|link| link.direction == direction);
         chosen.map(|link| status(site, &journal, &network, link)).collect::<Result<Vec<_>>>()

@@ -4,9 +4,9 @@ use std::path::Path;
 
 use foldhash::HashMap;
 
-use crate::error::{Result, error};
+use crate::base::error::{Result, error};
+use crate::base::text::Lines;
 use crate::site::Site;
-use crate::text::Lines;
 
 const FILE: &str = "NBEXPSQL.CAT";
 const SET: u32 = 5;

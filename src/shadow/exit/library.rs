@@ -11,8 +11,8 @@ use rusqlite::Connection;
 
 use super::sqlca::{self, Status};
 use super::{Answer, Call, PROCEDURES, REAPPLY, Record, owned_row};
+use crate::base::error::{Result, error, fail};
 use crate::change::{Row, Value};
-use crate::error::{Result, error, fail};
 
 const COLUMNS_MAX: usize = 256;
 const VALUE_MAX_BYTES: usize = i16::MAX as usize;

@@ -16,11 +16,11 @@ use self::program::Program;
 use super::Setting;
 use super::directory::{Direction, Link, PSEUDO_NODE};
 use super::network::Network;
+use crate::base::error::{IoContext, Result, error, fail};
+use crate::base::os::file::NamedFile;
+use crate::base::os::{self, Stop};
 use crate::change::{Row, Table, Transaction, Value};
-use crate::error::{IoContext, Result, error, fail};
 use crate::journal::{Journal, Level};
-use crate::os::file::NamedFile;
-use crate::os::{self, Stop};
 use crate::site::Site;
 
 /// The exit that is used when no variable names one, in the site's home.

@@ -13,10 +13,10 @@ use serde_json::{Map, Value as Json, json};
 
 use super::sqlca::{self, Status};
 use super::{Answer, Call, PROCEDURES, REAPPLY, Record, owned_row};
+use crate::base::error::{Error, IoContext, Result, error, fail};
+use crate::base::os::{self, STOP_CHECK, Stop};
 use crate::change::{Table, Value};
-use crate::error::{Error, IoContext, Result, error, fail};
-use crate::os::{self, STOP_CHECK, Stop};
-use crate::transfer::entry::{row_json, value_json};
+use crate::replicate::select::entry::{row_json, value_json};
 
 const LINE_MAX_BYTES: usize = 256 << 20;
 /// An import holds the write lock while it waits.

@@ -4,8 +4,7 @@ use rusqlite::{Connection, params_from_iter};
 
 use super::Point;
 use crate::change::{Encoding, Value};
-use crate::sqlite::Parameter;
-use crate::sqlite::borrowed_value;
+use crate::sqlite::{Parameter, borrowed_value};
 
 const NO_ROWS: i32 = 100;
 

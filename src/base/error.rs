@@ -1,0 +1,213 @@
+//! The library's error type, and the one table of exit codes.
+
+use std::fmt::{self, Display};
+use std::io;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+/// The result of a library call.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What kind of thing went wrong. Each kind has a fixed exit code.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The system or SQLite refused an operation.
+    Failed,
+    /// The request itself is wrong.
+    Usage,
+    /// The journal is not set up, or is not active.
+    NotReady,
+    /// Transactions that are needed are missing.
+    Gap,
+    /// Stored or received bytes fail their checks, or end too soon.
+    Damage,
+    /// The output could not be written.
+    Output,
+    /// Two sides that share a past have gone different ways.
+    Fork,
+    /// A file or stream belongs to another journal, or to none.
+    Foreign,
+    /// The input is sound, but this release cannot handle it.
+    Unsupported,
+    /// A signal stopped the work before it was complete.
+    Interrupted,
+    /// Transactions waited for each other, and this one was aborted. It can be tried again.
+    Deadlock,
+    /// There is no such record.
+    NotFound,
+    /// The key is missing, or is not the one that the other side has.
+    WrongKey,
+    /// More transactions failed than were allowed to.
+    TooManyErrors,
+    /// What was waited for did not happen in time.
+    Timeout,
+    /// A check ran, and found trouble.
+    Trouble,
+}
+
+/// Each kind with its exit code and its line in the manual.
+pub(crate) const EXIT_CODES: &[(ErrorKind, u8, &str)] = &[
+    (ErrorKind::Failed, 1, "The system or SQLite refused an operation."),
+    (ErrorKind::Usage, 2, "The command line is wrong."),
+    (ErrorKind::NotReady, 3, "The journal is not set up, or is not active."),
+    (ErrorKind::TooManyErrors, 4, "Too many transactions failed."),
+    (ErrorKind::Gap, 5, "Gap: transactions that are needed are missing."),
+    (ErrorKind::Damage, 6, "Damage: a file or stream fails its checks, or is cut short."),
+    (ErrorKind::Output, 7, "The output could not be written."),
+    (ErrorKind::Fork, 8, "Fork: the target and the journal have gone different ways."),
+    (ErrorKind::Foreign, 9, "Foreign: a file or stream belongs to another journal, or to none."),
+    (ErrorKind::WrongKey, 10, "Wrong key: the key or password is missing, or is another one."),
+    (ErrorKind::Unsupported, 11, "Unsupported: a newer format, or a database that cannot be copied."),
+    (ErrorKind::Interrupted, 12, "A signal stopped the work before it was complete."),
+    (ErrorKind::Deadlock, 13, "Deadlock: the transaction was aborted, and can be tried again."),
+    (ErrorKind::NotFound, 14, "There is no such record."),
+    (ErrorKind::Timeout, 15, "What was waited for did not happen in time."),
+    (ErrorKind::Trouble, 16, "A check found trouble."),
+];
+
+impl ErrorKind {
+    /// The exit code of a command that ends with this kind of error.
+    pub fn exit_code(self) -> u8 {
+        EXIT_CODES.iter().find(|(kind, ..)| *kind == self).map_or(1, |&(_, code, _)| code)
+    }
+}
+
+/// An error whose message names the thing, the cause and, where there is one, the next step.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Error {
+    kind: ErrorKind,
+    message: String,
+    /// For a gap: the transaction after which sending again would fill it.
+    #[serde(default)]
+    pub(crate) resume_after: Option<u64>,
+    /// One transaction does not fit its target, and later ones may.
+    #[serde(skip)]
+    pub(crate) is_misfit: bool,
+    /// It lies with the input of a transfer, and not with its output.
+    #[serde(skip)]
+    pub(crate) is_of_input: bool,
+}
+
+impl Error {
+    pub(crate) fn new(kind: ErrorKind, message: String) -> Self {
+        Self { kind, message, resume_after: None, is_misfit: false, is_of_input: false }
+    }
+
+    /// The error that a reader or writer of ours passed up, or else the system's.
+    pub(crate) fn from_io(cause: io::Error) -> Self {
+        cause.downcast().unwrap_or_else(|cause| Self::new(ErrorKind::Failed, cause.to_string()))
+    }
+
+    pub(crate) fn resuming_after(self, seq: u64) -> Self {
+        Self { resume_after: Some(seq), ..self }
+    }
+
+    /// Marks it as one transaction's, if it is of one of these kinds.
+    pub(crate) fn misfit_if(self, kinds: &[ErrorKind]) -> Self {
+        Self { is_misfit: self.is_misfit || kinds.contains(&self.kind), ..self }
+    }
+
+    pub(crate) fn of_input(self) -> Self {
+        Self { is_of_input: true, ..self }
+    }
+
+    /// What kind of thing went wrong.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    /// The message without the label of its kind.
+    pub(crate) fn message(&self) -> &str {
+        &self.message
+    }
+
+    /// Says where the error happened.
+    pub(crate) fn within(self, place: impl Display) -> Self {
+        Self { message: format!("{place}: {}", self.message), ..self }
+    }
+
+    /// Shortens a message that has little room.
+    pub(crate) fn cut_to(mut self, size_bytes: usize) -> Self {
+        self.message.truncate(self.message.floor_char_boundary(size_bytes));
+        self
+    }
+
+    /// Adds the next step.
+    pub(crate) fn hint(self, step: impl Display) -> Self {
+        Self { message: format!("{}; {step}", self.message), ..self }
+    }
+}
+
+impl Display for Error {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let label = match self.kind {
+            ErrorKind::Gap => "gap: ",
+            ErrorKind::Damage => "damage: ",
+            ErrorKind::Fork => "fork: ",
+            ErrorKind::Foreign => "foreign: ",
+            ErrorKind::Deadlock => "deadlock: ",
+            ErrorKind::WrongKey => "wrong key: ",
+            _ => "",
+        };
+        write!(formatter, "{label}{}", self.message)
+    }
+}
+
+impl std::error::Error for Error {}
+
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        Self::other(error)
+    }
+}
+
+/// Makes an [`Error`] from a kind and a format string.
+macro_rules! error {
+    ($kind:ident, $($message:tt)+) => {
+        $crate::base::error::Error::new($crate::base::error::ErrorKind::$kind, format!($($message)+))
+    };
+}
+
+/// Returns early with an [`Error`].
+macro_rules! fail {
+    ($($arguments:tt)+) => {
+        return Err($crate::base::error::error!($($arguments)+))
+    };
+}
+
+pub(crate) use {error, fail};
+
+/// Names the file that a system call failed on.
+pub(crate) trait IoContext<T> {
+    /// Gives "cannot ACTION PATH: cause".
+    fn cannot(self, action: &str, path: &Path) -> Result<T>;
+}
+
+impl<T, E: Into<io::Error>> IoContext<T> for Result<T, E> {
+    fn cannot(self, action: &str, path: &Path) -> Result<T> {
+        self.map_err(|cause| {
+            let cause = cause.into();
+            next_step(&cause, path)
+                .into_iter()
+                .fold(error!(Failed, "cannot {action} {}: {cause}", path.display()), Error::hint)
+        })
+    }
+}
+
+/// What the system's own words leave out: which folder is missing, or whose permissions are in the way.
+fn next_step(cause: &io::Error, path: &Path) -> Option<String> {
+    let mut places = path.ancestors().filter(|place| !place.as_os_str().is_empty());
+    match cause.raw_os_error()? {
+        libc::EACCES => {
+            let barrier = places.find(|place| place.exists()).unwrap_or(Path::new("."));
+            Some(format!("run as the owner of {}, or change its permissions", barrier.display()))
+        }
+        libc::ENOENT => {
+            let missing = places.skip(1).take_while(|place| !place.exists()).last()?;
+            Some(format!("there is no folder {}", missing.display()))
+        }
+        _ => None,
+    }
+}

@@ -1,0 +1,10 @@
+//! What everything else stands on: errors, the operating system, time, text, stored headers and cryptography.
+
+pub(crate) mod crypto;
+pub(crate) mod error;
+pub(crate) mod os;
+pub(crate) mod retry;
+pub(crate) mod status_file;
+pub(crate) mod stored;
+pub(crate) mod text;
+pub(crate) mod time;

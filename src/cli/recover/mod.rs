@@ -1,0 +1,83 @@
+//! dbrecov and its utilities.
+
+pub mod dbrecov;
+pub mod dbutil;
+pub mod load;
+mod report;
+mod script;
+pub mod store;
+
+use std::ffi::OsString;
+use std::io::IsTerminal;
+use std::path::PathBuf;
+
+use self::script::Script;
+use super::Command;
+use crate::base::error::{Result, error};
+use crate::base::os::Stop;
+use crate::base::text::parse_size;
+use crate::recover::database::Database;
+use crate::site::Site;
+use crate::store::volumes::Media;
+
+const WORD_VARIABLE: &str = "ROLLFORWARD_MAINT";
+
+pub(super) fn definitions() -> Vec<clap::Command> {
+    vec![
+        load::Load::definition(),
+        dbrecov::Arguments::definition(),
+        store::Restore::definition(),
+        store::Store::definition(),
+        load::Unload::definition(),
+        dbutil::Arguments::definition(),
+    ]
+}
+
+/// Where dbstore and dbunload write.
+#[derive(clap::Args)]
+struct Destination {
+    /// Where to write; repeat it for each volume. The default is standard output
+    #[arg(short, long, value_name = "FILE")]
+    file: Vec<PathBuf>,
+    /// The most to put on one volume, such as 4GiB
+    #[arg(short = 'm', long, value_name = "SIZE", value_parser = parse_size)]
+    volume_size: Option<u64>,
+    /// Encrypt with the site key
+    #[arg(long)]
+    encrypt: bool,
+}
+
+impl Destination {
+    fn media(&self) -> Media {
+        Media { devices: self.file.clone(), volume_max_bytes: self.volume_size, ..Media::default() }
+    }
+}
+
+/// The maintenance word, for those who did not create the database.
+#[derive(clap::Args)]
+struct Maintenance {
+    /// The database's maintenance word. It can also follow the path after a slash, or be in ROLLFORWARD_MAINT
+    #[arg(long = "maint", value_name = "WORD")]
+    word: Option<OsString>,
+}
+
+impl Maintenance {
+    fn word(&self) -> Option<OsString> {
+        self.word.clone().or_else(|| std::env::var_os(WORD_VARIABLE)).filter(|word| !word.is_empty())
+    }
+
+    fn open(&self, name: &std::ffi::OsStr, site: &Site) -> Result<Database> {
+        Database::named(name, self.word().as_deref(), site)
+    }
+
+    /// The database of the command line, or else the one that standard input names, if that is free.
+    fn choose(&self, name: Option<&OsString>, is_input_free: bool, site: &Site, stop: &Stop) -> Result<Database> {
+        let asked = match name {
+            None if is_input_free || std::io::stdin().is_terminal() => {
+                Script::input(stop).answer("WHICH DATABASE? ")?
+            }
+            name => name.cloned(),
+        };
+        self.open(&asked.ok_or_else(|| error!(Usage, "name the database"))?, site)
+    }
+}

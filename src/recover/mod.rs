@@ -1,0 +1,47 @@
+//! Rolling databases forward and back, taking single transactions back, and the utilities around that.
+//!
+//! A database is a path: an SQLite file, or a folder of record files. Every run first copies what it needs of
+//! the log into an [`excerpt::Excerpt`], and makes all of its checks on that before it changes anything.
+
+pub(crate) mod audit;
+pub(crate) mod backward;
+mod blocks;
+pub(crate) mod control;
+pub(crate) mod database;
+pub(crate) mod excerpt;
+pub(crate) mod forward;
+mod handover;
+pub(crate) mod load;
+mod load_rows;
+pub(crate) mod restart;
+mod revert_records;
+mod revert_rows;
+mod stamps;
+mod store;
+pub(crate) mod tally;
+mod touch;
+pub(crate) mod unload;
+pub(crate) mod utility;
+mod write_set;
+
+use crate::base::error::Result;
+use crate::base::os::Stop;
+use crate::replicate::select::entry::Entry;
+use crate::site::Site;
+
+/// Gets each change that a dry run would have made.
+pub(crate) type Preview<'a> = &'a dyn Fn(&Entry<'_>) -> Result<()>;
+
+/// What a run of dbrecov has been told, beside its databases.
+#[derive(Clone, Copy)]
+pub(crate) struct Run<'a> {
+    pub(crate) site: &'a Site,
+    pub(crate) stop: &'a Stop,
+    pub(crate) log: &'a excerpt::Log,
+    pub(crate) control: &'a control::Control,
+    pub(crate) files: &'a [audit::Request],
+    /// With one, nothing is changed.
+    pub(crate) preview: Option<Preview<'a>>,
+    /// Counts the transactions that have been read or applied.
+    pub(crate) bar: &'a indicatif::ProgressBar,
+}

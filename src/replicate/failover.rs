@@ -1,0 +1,177 @@
+//! Changing roles: what a standby has received, promoting it, and making an old primary a standby.
+
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use crate::base::error::{Result, fail};
+use crate::base::os::Stop;
+use crate::base::os::file::{self, PRIVATE_FOLDER};
+use crate::base::stored::{Document, StoredPath, checksum};
+use crate::change::{HistoryId, Position, Time, applied};
+use crate::journal::Level;
+use crate::journal::control::Status;
+use crate::records::RecordFile;
+use crate::site::Site;
+use crate::sqlite::apply::target::{self, AppliedPosition};
+use crate::sqlite::capture::enrolment::Enrolments;
+use crate::sqlite::capture::{self, service};
+
+const FOLDER: &str = "received";
+const PROMOTED: &str = "promoted";
+
+/// A copy that a database output keeps.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Copy {
+    pub(crate) path: StoredPath,
+    pub(crate) is_database: bool,
+    /// It stood here, or later.
+    pub(crate) position: Position,
+}
+
+/// What one database output has taken from one history. It is a hint, which the copies themselves confirm.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Received {
+    /// Every copy has all of its transactions up to here.
+    pub(crate) position: Position,
+    pub(crate) time: Time,
+    pub(crate) copies: Vec<Copy>,
+}
+
+impl Document for Received {
+    const KIND: &str = "received";
+}
+
+impl Received {
+    fn path(site: &Site, history: HistoryId, identity: &str) -> PathBuf {
+        site.journal_folder.join(FOLDER).join(format!("{history}-{:016x}", checksum(identity.as_bytes())))
+    }
+
+    pub(crate) fn find(site: &Site, history: HistoryId, identity: &str) -> Option<Self> {
+        Self::load(&Self::path(site, history, identity)).ok().flatten()
+    }
+
+    pub(crate) fn store(&self, site: &Site, identity: &str) -> Result<()> {
+        file::create_folder(&site.journal_folder, PRIVATE_FOLDER)?;
+        file::create_folder(&site.journal_folder.join(FOLDER), PRIVATE_FOLDER)?;
+        self.save(&Self::path(site, self.position.history, identity))
+    }
+
+    /// Whether the copies of this output became the site's own when it was promoted.
+    pub(crate) fn was_promoted(site: &Site, history: HistoryId, identity: &str) -> bool {
+        Self::path(site, history, identity).with_extension(PROMOTED).exists()
+    }
+
+    fn all(site: &Site) -> Result<Vec<(PathBuf, Self)>> {
+        let paths =
+            file::list_folder(&site.journal_folder.join(FOLDER))?.into_iter().filter(|path| path.extension().is_none());
+        paths.filter_map(|path| Self::load(&path).map(|found| Some((path, found?))).transpose()).collect()
+    }
+}
+
+impl Copy {
+    /// Where it stands now, if it is still a copy.
+    pub(crate) fn applied(&self, site: &Site) -> Result<Option<Position>> {
+        if self.is_database {
+            Ok(AppliedPosition::of(&self.path)?.map(|applied| applied.position))
+        } else {
+            site.admin_session(&Stop::default())?.applied(&RecordFile::at(&*self.path)?)
+        }
+    }
+}
+
+/// Refuses the primary that this site took over from, whose journal reaches `tail`.
+pub(crate) fn check_sender(site: &Site, tail: Position) -> Result<()> {
+    match site
+        .journal()
+        .and_then(|journal| journal.control())
+        .ok()
+        .and_then(|control| control.parent.filter(|_| control.status != Status::Inactive))
+    {
+        Some(parent) if parent.history == tail.history && tail.seq > parent.seq => {
+            Err(applied::diverged(parent, tail.seq))
+        }
+        Some(parent) if parent.history == tail.history => {
+            fail!(Fork, "this site was promoted, and is the primary now; run 'jlogadmin --demote' on the old one")
+        }
+        _ => Ok(()),
+    }
+}
+
+impl Site {
+    /// Starts a new history where this standby stands, with a base of each of its copies. No transfer may be
+    /// writing them. If it is cut short, running it again finishes the job.
+    pub(crate) fn promote(&self, stop: &Stop) -> Result<Position> {
+        let (received, mut copies) = (Received::all(self)?, Vec::<Copy>::new());
+        for copy in received.iter().flat_map(|(_, found)| &found.copies).filter(|copy| copy.path.exists()) {
+            if copies.iter().all(|other| other.path != copy.path) {
+                copies.push(Copy { position: copy.applied(self)?.unwrap_or(copy.position), ..copy.clone() });
+            }
+        }
+        // The primary is where the copies come from. A relay in between has a history of its own.
+        let latest = received.iter().filter(|(_, found)| !found.copies.is_empty()).max_by_key(|(_, found)| found.time);
+        let Some(history) = latest
+            .and_then(|(_, found)| found.copies.iter().map(|copy| copy.position).max_by_key(|position| position.seq))
+            .map(|at| at.history)
+        else {
+            fail!(
+                Usage,
+                "this site has received no copies, so it is no standby; is JBCRELEASEDIR the receiver's home?"
+            );
+        };
+        let positions = received.iter().map(|(_, found)| found.position).chain(copies.iter().map(|copy| copy.position));
+        let parent = positions
+            .filter(|position| position.history == history)
+            .max_by_key(|position| position.seq)
+            .unwrap_or(Position::NOWHERE);
+        let journal = self.create()?;
+        let control = journal.control()?;
+        if control.parent.is_none_or(|known| known.history != history) {
+            journal.start_history(parent, stop)?;
+        }
+        if !journal.start_with_defaults()? {
+            journal.switch_to(journal.control()?.next_logset()?, stop)?;
+            journal.set_status(Status::Active, stop)?;
+        }
+        let (databases, files): (Vec<_>, Vec<_>) = copies.iter().partition(|copy| copy.is_database);
+        let mut session = self.admin_session(stop)?;
+        session.rebase(&files.iter().map(|copy| copy.path.0.clone()).collect::<Vec<_>>(), false)?;
+        session.close()?;
+        for copy in databases {
+            target::disown(&copy.path)?;
+            match Enrolments::of(&journal)?.find(&copy.path) {
+                Some(_) => capture::first_error(service::sync(&journal, stop)?)?,
+                None => capture::resume(&journal, &copy.path, String::new(), 0, stop)?,
+            }
+        }
+        received.iter().try_for_each(|(path, _)| file::rename(path, &path.with_extension(PROMOTED)))?;
+        journal.note(Level::Information, &format!("Promoted after transaction {} of history {history}", parent.seq));
+        Ok(parent)
+    }
+
+    /// Journals the last commits, stops the journal, and makes each enrolled database a copy that stands at its
+    /// last transaction, so that a new primary can feed it.
+    pub(crate) fn demote(&self, stop: &Stop) -> Result<Position> {
+        let journal = self.journal()?;
+        let enrolled = Enrolments::of(&journal)?.databases;
+        if !enrolled.is_empty() {
+            journal.set_status(Status::Active, stop)?;
+            service::stop(&journal)?;
+            capture::first_error(service::sync(&journal, stop)?)?;
+        }
+        for enrolment in enrolled {
+            let (path, history): (&Path, _) = (&enrolment.path, journal.control()?.history);
+            let link = capture::last_link(&journal, &enrolment)?;
+            let position = Position {
+                history,
+                seq: link.map(|link| link.seq).unwrap_or_default(),
+                checksum: link.map_or(0, |link| link.checksum),
+            };
+            AppliedPosition { position, source: path.to_owned(), time: Time::now() }.stamp(path)?;
+            capture::remove(&journal, path, stop)?;
+        }
+        journal.set_status(Status::Inactive, stop)?;
+        self.admin_session(stop)?.lock()?.checkpoint()?;
+        journal.archive_completed(stop).and_then(|()| journal.position())
+    }
+}

@@ -1,0 +1,105 @@
+//! The source that reads a journal or an archive.
+
+use std::time::{Duration, Instant};
+
+use super::{Ending, Event, Source};
+use crate::base::error::{ErrorKind, Result};
+use crate::base::os::STOP_CHECK;
+use crate::change::{Position, Seq, Transaction};
+use crate::journal::{Reader, Step};
+
+pub(super) const ARCHIVE_RETRY: Duration = Duration::from_millis(500);
+
+/// When a reader of the journal ends.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Terminate {
+    pub(super) waits: bool,
+    pub(super) at_logset_end: bool,
+}
+
+/// A source that follows a journal for as long as it is read.
+pub(crate) fn follow(reader: Reader) -> Box<dyn Source> {
+    Box::new(JournalSource::new(reader, Terminate { waits: true, at_logset_end: false }, None))
+}
+
+pub(super) struct JournalSource {
+    reader: Reader,
+    terminate: Terminate,
+    /// A reader that does not wait ends where the journal did when it started.
+    last: Option<Seq>,
+    has_reported_tail: bool,
+    /// An archive alone cannot wake its reader, so it is looked at again after this long.
+    retry: Option<Duration>,
+    looked_at: Option<Instant>,
+    /// The archive is on a server that is away.
+    is_cut_off: bool,
+}
+
+impl JournalSource {
+    pub(super) fn new(reader: Reader, terminate: Terminate, retry: Option<Duration>) -> Self {
+        let source =
+            Self { reader, terminate, last: None, has_reported_tail: false, retry, looked_at: None, is_cut_off: false };
+        Self { last: source.tail().filter(|_| !terminate.waits).map(|tail| tail.seq), ..source }
+    }
+}
+
+impl Source for JournalSource {
+    fn advance(&mut self) -> Result<Event> {
+        if let Some(looked_at) = self.looked_at.take_if(|_| self.has_reported_tail) {
+            let left = self.retry.unwrap_or(ARCHIVE_RETRY).saturating_sub(looked_at.elapsed());
+            std::thread::sleep(left.min(STOP_CHECK));
+            if left > STOP_CHECK {
+                self.looked_at = Some(looked_at);
+                return Ok(Event::Stalled);
+            }
+        }
+        let mut has_waited = self.reader.journal().is_none();
+        self.looked_at = has_waited.then(Instant::now);
+        while self.last != Some(self.reader.position().seq) {
+            let step = match self.reader.advance() {
+                Err(error) if error.kind() == ErrorKind::Timeout && self.terminate.waits => {
+                    if !std::mem::replace(&mut self.is_cut_off, true) {
+                        log::warn!("{error}; trying again");
+                    }
+                    std::thread::sleep(STOP_CHECK);
+                    return Ok(Event::Stalled);
+                }
+                step => step?,
+            };
+            self.is_cut_off = false;
+            match step {
+                Step::Transaction => {
+                    self.has_reported_tail = false;
+                    return Ok(Event::Transaction);
+                }
+                Step::LogsetEnd if self.terminate.at_logset_end => break,
+                Step::LogsetEnd => {}
+                Step::Tail if !self.terminate.waits => break,
+                Step::Tail if !std::mem::replace(&mut self.has_reported_tail, true) => return Ok(Event::CaughtUp),
+                Step::Tail if std::mem::replace(&mut has_waited, true) => return Ok(Event::Stalled),
+                Step::Tail => self.reader.wait(STOP_CHECK),
+            }
+        }
+        Ok(Event::End(Ending::Complete))
+    }
+
+    fn transaction(&self) -> Transaction<'_> {
+        self.reader.transaction()
+    }
+
+    fn position(&self) -> Position {
+        self.reader.position()
+    }
+
+    fn is_following(&self) -> bool {
+        self.terminate.waits
+    }
+
+    fn parent(&self) -> Option<Position> {
+        self.reader.parent
+    }
+
+    fn tail(&self) -> Option<Position> {
+        self.reader.journal()?.tail().ok().map(|tail| tail.position(self.position().history))
+    }
+}

@@ -1,0 +1,289 @@
+//! Moving transactions from a source to a sink. Every command that replays a journal runs this one loop.
+
+pub(crate) mod activity;
+pub(crate) mod failover;
+pub(crate) mod input;
+pub(crate) mod job;
+mod journal_source;
+pub(crate) mod keyring;
+#[cfg(feature = "nats")]
+mod nats;
+pub(crate) mod output;
+pub(crate) mod part;
+#[cfg(feature = "postgres")]
+pub(crate) mod postgres;
+pub(crate) mod rename;
+pub(crate) mod select;
+pub(crate) mod sinks;
+mod socket;
+pub(crate) mod spec;
+pub(crate) mod stub;
+pub(crate) mod timespec;
+
+use std::fmt::Display;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+pub(crate) use self::job::Totals;
+use crate::base::error::{Error, Result, error, fail};
+use crate::base::os::{STOP_CHECK, Stop};
+use crate::change::{Position, Time, Transaction};
+use crate::journal::Bound;
+use crate::journal::stream::Preamble;
+pub(crate) use crate::journal::stream::{Ending, Event};
+
+/// Where transactions come from, in order and with no gaps.
+pub(crate) trait Source {
+    /// It returns within a moment, with [`Event::Stalled`] if there is nothing to tell.
+    fn advance(&mut self) -> Result<Event>;
+    /// The transaction of the last [`Event::Transaction`].
+    fn transaction(&self) -> Transaction<'_>;
+    /// The position after the last transaction, or before the first.
+    fn position(&self) -> Position;
+    /// Whether it waits for new transactions, and so has no natural end.
+    fn is_following(&self) -> bool;
+    /// Where its history branched from another.
+    fn parent(&self) -> Option<Position>;
+    /// The end of the journal at this moment, where the source can tell.
+    fn tail(&self) -> Option<Position> {
+        None
+    }
+}
+
+/// Where a transfer stands still.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Halt {
+    /// After the last transaction that the sink was given.
+    pub(crate) position: Position,
+    /// See [`Source::tail`].
+    pub(crate) tail: Option<Position>,
+}
+
+impl Halt {
+    /// Fails if a copy, which stands `here`, is beyond the end of the journal.
+    fn check_not_ahead(self, copy: impl Display, here: Position) -> Result<()> {
+        match self.tail.filter(|tail| here.history == self.position.history && here.seq > tail.seq) {
+            Some(tail) => fail!(
+                Fork,
+                "{copy} stands at transaction {}, but the journal ends at {}; it has commits that the journal lost",
+                here.seq,
+                tail.seq
+            ),
+            None => Ok(()),
+        }
+    }
+
+    /// Fails if it is beyond this point, for a transfer that was to end exactly here.
+    fn check_not_past(self, copy: impl Display, here: Position, step: &str) -> Result<()> {
+        if here.history == self.position.history && here.seq > self.position.seq {
+            fail!(Usage, "{copy} is already at transaction {}, past the end that was asked for; {step}", here.seq);
+        }
+        Ok(())
+    }
+}
+
+/// Where transactions go.
+pub(crate) trait Sink {
+    /// The sink that this one passes transactions on to. It gets every call that this one does not define.
+    fn inner(&mut self) -> Option<&mut dyn Sink> {
+        None
+    }
+    /// Where it left off in the history of `start`, if it can tell. It may be asked before it begins.
+    fn resume_point(&mut self, start: Position) -> Result<Option<Position>> {
+        self.inner().map_or(Ok(None), |inner| inner.resume_point(start))
+    }
+    /// Called before the first transaction.
+    fn begin(&mut self, opening: Preamble) -> Result<()> {
+        self.inner().map_or(Ok(()), |inner| inner.begin(opening))
+    }
+    /// Takes a transaction, and says whether it did anything with it.
+    fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool>;
+    /// Nothing has come for a moment.
+    fn pause(&mut self) -> Result<()> {
+        self.inner().map_or(Ok(()), Sink::pause)
+    }
+    /// Says whether everything up to `position` is now on disk.
+    fn sync(&mut self, position: Position) -> Result<bool> {
+        self.inner().map_or(Ok(false), |inner| inner.sync(position))
+    }
+    /// How many blocks it has written to serial media.
+    fn blocks(&mut self) -> u64 {
+        self.inner().map_or(0, Sink::blocks)
+    }
+    /// The source has nothing more for now.
+    fn caught_up(&mut self, halt: Halt) -> Result<()> {
+        if let Some(inner) = self.inner() { inner.caught_up(halt) } else { self.pause() }
+    }
+    /// Makes everything durable.
+    fn finish(&mut self, halt: Halt, ending: Ending) -> Result<()> {
+        if let Some(inner) = self.inner() { inner.finish(halt, ending) } else { self.pause() }
+    }
+    /// The transfer has failed. Keeps the whole transactions so far, without saying that the job is complete.
+    fn abandon(&mut self) -> Result<()> {
+        if let Some(inner) = self.inner() { inner.abandon() } else { self.pause() }
+    }
+}
+
+/// The part of a source that is wanted.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Window {
+    pub(crate) start: Option<Bound>,
+    pub(crate) end: Option<Bound>,
+    /// A follower ends when nothing has come for this long.
+    pub(crate) timeout: Option<Duration>,
+    /// Each transaction is held back until it is this old.
+    pub(crate) delay: Option<Duration>,
+}
+
+pub(crate) struct Transfer<'a> {
+    pub(crate) source: &'a mut dyn Source,
+    pub(crate) sink: &'a mut dyn Sink,
+    pub(crate) window: Window,
+    pub(crate) stop: &'a Stop,
+    pub(crate) totals: &'a Totals,
+}
+
+impl Transfer<'_> {
+    /// Success means that all that was asked for has been done.
+    pub(crate) fn run(mut self) -> Result<()> {
+        let mut position = self.source.position();
+        let mut has_begun = false;
+        self.totals.last_seq.store(position.seq.0, Relaxed);
+        let outcome = self.pump(&mut position, &mut has_begun).and_then(|ending| {
+            if !std::mem::replace(&mut has_begun, true) {
+                self.sink.begin(opening(self.source, position))?;
+            }
+            self.check_end(position, ending).map_err(Error::of_input)?;
+            self.sink.finish(Halt { position, tail: self.source.tail() }, ending).map(|()| ending)
+        });
+        match outcome {
+            Ok(Ending::Interrupted) if !self.source.is_following() || self.window.end.is_some() => {
+                fail!(
+                    Interrupted,
+                    "a signal stopped the transfer after transaction {}; run it again to go on",
+                    position.seq
+                )
+            }
+            Ok(_) => Ok(()),
+            Err(error) => {
+                if let Some(Err(second)) = has_begun.then(|| self.sink.abandon())
+                    && second.to_string() != error.to_string()
+                {
+                    log::error!("{second}");
+                }
+                Err(error)
+            }
+        }
+    }
+
+    fn check_end(&self, position: Position, ending: Ending) -> Result<()> {
+        let wanted = match (self.window.end, self.window.start) {
+            (Some(Bound::Seq(end)), _) => end,
+            (_, Some(Bound::Seq(start))) => start.previous(),
+            _ => return Ok(()),
+        };
+        if ending != Ending::Interrupted && position.seq < wanted {
+            fail!(Gap, "the input ends at transaction {}, short of transaction {wanted}", position.seq);
+        }
+        Ok(())
+    }
+
+    fn pump(&mut self, position: &mut Position, has_begun: &mut bool) -> Result<Ending> {
+        let (Window { start, end, timeout, delay }, first) = (self.window, *position);
+        match (start, end) {
+            (Some(Bound::Seq(seq)), _) if seq.previous() < position.seq => {
+                let first = position.seq.next();
+                return Err(
+                    error!(Gap, "start=seq:{seq} is before transaction {first}, the first of the input").of_input()
+                );
+            }
+            (_, Some(Bound::Seq(seq))) if seq < position.seq => return Err(ends_too_early(Bound::Seq(seq), *position)),
+            _ => {}
+        }
+        let mut idle_since = None;
+        loop {
+            if !*has_begun && start.is_none_or(|start| start.is_reached_by(position.seq.next(), Time(i64::MIN))) {
+                *has_begun = true;
+                self.sink.begin(opening(self.source, *position))?;
+            }
+            if end == Some(Bound::Seq(position.seq)) {
+                return Ok(Ending::Chosen);
+            }
+            if self.stop.requested() {
+                return Ok(Ending::Interrupted);
+            }
+            match self.source.advance().map_err(Error::of_input)? {
+                Event::End(ending) => return Ok(ending),
+                Event::Transaction => {
+                    let transaction = self.source.transaction();
+                    let (seq, time) = (transaction.position.seq, transaction.time);
+                    if let Some(end) = end.filter(|end| end.is_passed_by(seq, time)) {
+                        let is_before_all = start.is_none() && *position == first;
+                        return if is_before_all { Err(ends_too_early(end, *position)) } else { Ok(Ending::Chosen) };
+                    }
+                    if !*has_begun && start.is_some_and(|start| start.is_reached_by(seq, time)) {
+                        *has_begun = true;
+                        self.sink.begin(opening(self.source, *position))?;
+                    }
+                    if *has_begun {
+                        if delay.map(|delay| hold_back(self.sink, *position, time, delay, self.stop)).transpose()?
+                            == Some(false)
+                        {
+                            return Ok(Ending::Interrupted);
+                        }
+                        let count = |transactions: &AtomicU64, bytes: &AtomicU64| {
+                            transactions.fetch_add(1, Relaxed);
+                            bytes.fetch_add(transaction.body.len() as u64, Relaxed);
+                        };
+                        count(&self.totals.read, &self.totals.read_bytes);
+                        if self.sink.write(&transaction)? {
+                            count(&self.totals.written, &self.totals.written_bytes);
+                        }
+                    }
+                    self.totals.last_seq.store(seq.0, Relaxed);
+                    (*position, idle_since) = (transaction.position, None);
+                }
+                event => {
+                    match event {
+                        _ if !*has_begun => {}
+                        Event::CaughtUp => {
+                            self.sink.caught_up(Halt { position: *position, tail: self.source.tail() })?
+                        }
+                        _ => self.sink.pause()?,
+                    }
+                    // Only a journal on this machine stamps its transactions by this machine's clock.
+                    let is_past_end = matches!(end, Some(Bound::Time(end)) if Time::now() > end);
+                    if is_past_end && self.source.tail() == Some(*position) {
+                        return Ok(Ending::Chosen);
+                    }
+                    if timeout.is_some_and(|timeout| idle_since.get_or_insert_with(Instant::now).elapsed() >= timeout) {
+                        return Ok(Ending::Complete);
+                    }
+                }
+            }
+        }
+    }
+}
+
+fn ends_too_early(end: Bound, position: Position) -> Error {
+    let step = if position.seq.0 == 0 { "'jloglist' shows the times" } else { "use set=archive" };
+    error!(Gap, "end={end} is before transaction {}, the first of the input; {step}", position.seq.next()).of_input()
+}
+
+fn opening(source: &dyn Source, start: Position) -> Preamble {
+    Preamble { following: source.is_following(), ..Preamble::at(start, source.parent()) }
+}
+
+/// Waits until a transaction of `time` is `delay` old, but never longer than that. False if stopped.
+fn hold_back(sink: &mut dyn Sink, position: Position, time: Time, delay: Duration, stop: &Stop) -> Result<bool> {
+    let age = time.age_at(Time::now());
+    let until = Instant::now() + delay.saturating_sub(age);
+    if age < delay {
+        sink.caught_up(Halt { position, tail: None })?;
+    }
+    while Instant::now() < until && !stop.requested() {
+        stop.sleep(STOP_CHECK.min(until.saturating_duration_since(Instant::now())));
+        sink.pause()?;
+    }
+    Ok(Instant::now() >= until)
+}

@@ -1,0 +1,145 @@
+//! Reading a stream in order. The reader alone knows its place: its consumer is a passing one, with no
+//! acknowledgements, which is replaced at the first sign of trouble. So readers need no names, and leave nothing.
+
+use std::time::Duration;
+
+use async_nats::jetstream::Message;
+use futures_util::StreamExt;
+use serde::Deserialize;
+use serde_json::json;
+use tokio::runtime::Runtime;
+use tokio::sync::mpsc::{Receiver, Sender, channel};
+use tokio::time::{sleep, timeout};
+
+use super::{ANSWER_TIMEOUT, Api};
+use crate::base::error::{Error, ErrorKind, Result, error, fail};
+
+const PULL_MESSAGES: usize = 256;
+/// More than the largest message that is published.
+const PULL_BYTES: usize = 8 << 20;
+const PULL_LIFE: Duration = Duration::from_secs(1);
+const CONSUMER_IDLE_LIFE: Duration = Duration::from_secs(30);
+const QUEUE_MESSAGES: usize = 16;
+
+/// A message's number and its payload. An error of the kind `Timeout` is only news: the feed goes on trying.
+type Item = Result<(u64, Vec<u8>)>;
+
+pub(crate) struct Feed {
+    queue: Receiver<Item>,
+    runtime: Runtime,
+}
+
+impl Feed {
+    pub(super) fn start(api: Api, runtime: Runtime, first: u64, pause: Duration) -> Self {
+        let (sender, queue) = channel(QUEUE_MESSAGES);
+        runtime.spawn(async move {
+            let mut puller = Puller { api, next: first, sender };
+            while let Err(error) =
+                puller.consume().await.or_else(|error| puller.sender.is_closed().then_some(()).ok_or(error))
+            {
+                let is_final = error.kind() != ErrorKind::Timeout;
+                if puller.sender.send(Err(error)).await.is_err() || is_final {
+                    break;
+                }
+                sleep(pause).await;
+            }
+        });
+        Self { queue, runtime }
+    }
+
+    /// `None` if nothing comes within `wait`.
+    pub(crate) fn next(&mut self, wait: Duration) -> Option<Item> {
+        if wait.is_zero() {
+            return self.queue.try_recv().ok();
+        }
+        let item = self.runtime.block_on(async { timeout(wait, self.queue.recv()).await }).ok()?;
+        Some(item.unwrap_or_else(|| Err(error!(Failed, "the NATS client has stopped"))))
+    }
+}
+
+struct Puller {
+    api: Api,
+    next: u64,
+    sender: Sender<Item>,
+}
+
+#[derive(Deserialize)]
+struct Consumer {
+    name: String,
+}
+
+fn broken(cause: impl std::fmt::Display) -> Error {
+    error!(Timeout, "the server stopped delivering: {cause}")
+}
+
+fn deleted() -> Error {
+    error!(Gap, "it has been deleted")
+}
+
+impl Puller {
+    fn discarded(&self, first: u64) -> Error {
+        error!(Gap, "its limits have discarded messages {}-{}, which were not yet read", self.next, first - 1)
+    }
+
+    /// Fails if what comes next can never come.
+    async fn check(&self) -> Result<()> {
+        let state = self.api.info().await?.ok_or_else(deleted)?.state;
+        if state.first > self.next {
+            return Err(self.discarded(state.first));
+        }
+        if state.last + 1 < self.next {
+            // A new leader may answer before it has caught up with its own log.
+            sleep(ANSWER_TIMEOUT).await;
+            if self.api.info().await?.is_none_or(|info| info.state.last + 1 < self.next) {
+                fail!(Gap, "it has been made anew, or has lost messages");
+            }
+        }
+        Ok(())
+    }
+
+    async fn consume(&mut self) -> Result<()> {
+        self.check().await?;
+        let (client, stream) = (self.api.context.client(), &self.api.stream);
+        let settings = json!({"stream_name": stream, "config": {
+            "deliver_policy": "by_start_sequence", "opt_start_seq": self.next, "ack_policy": "none",
+            "inactive_threshold": CONSUMER_IDLE_LIFE.as_nanos() as u64, "num_replicas": 1, "mem_storage": true,
+        }});
+        let consumer: Consumer = self.api.ask("CONSUMER.CREATE", settings).await?.ok_or_else(deleted)?;
+        let subject = format!("$JS.API.CONSUMER.MSG.NEXT.{stream}.{}", consumer.name);
+        let pull = json!({"batch": PULL_MESSAGES, "max_bytes": PULL_BYTES, "expires": PULL_LIFE.as_nanos() as u64});
+        let (inbox, mut delivered) = (client.new_inbox(), 0);
+        let mut answers = client.subscribe(inbox.clone()).await.map_err(broken)?;
+        loop {
+            client.publish_with_reply(subject.clone(), inbox.clone(), pull.to_string().into()).await.map_err(broken)?;
+            let before = delivered;
+            for _ in 0..PULL_MESSAGES {
+                let answer = timeout(PULL_LIFE + ANSWER_TIMEOUT, answers.next()).await.ok().flatten();
+                let message = answer.ok_or_else(|| broken("it does not answer"))?;
+                match (message.status.map(|status| status.as_u16()), message.description.as_deref()) {
+                    (None | Some(200), _) => {}
+                    (Some(408), _) | (Some(409), Some("Message Size Exceeds MaxBytes" | "Batch Completed")) => break,
+                    (Some(status), description) => {
+                        return Err(broken(format!("{status} {}", description.unwrap_or(""))));
+                    }
+                }
+                let message = Message { message, context: self.api.context.clone() };
+                let (count, number) =
+                    message.info().map(|info| (info.consumer_sequence, info.stream_sequence)).map_err(broken)?;
+                delivered += 1;
+                if count != delivered {
+                    return Err(broken("a message was lost on the way"));
+                }
+                if number > self.next {
+                    return Err(self.discarded(number));
+                }
+                if number == self.next {
+                    self.sender.send(Ok((number, message.payload.to_vec()))).await.map_err(broken)?;
+                    self.next += 1;
+                }
+            }
+            if delivered == before {
+                self.check().await?;
+            }
+        }
+    }
+}

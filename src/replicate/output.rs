@@ -1,0 +1,218 @@
+//! Output specs.
+
+use std::path::PathBuf;
+
+use super::Sink;
+use super::job::BoxedSink;
+use super::rename::Renames;
+use super::sinks::archive::Archiving;
+use super::sinks::database::{DatabaseSink, Placement};
+use super::sinks::relay::RelaySink;
+use super::sinks::stream::{Packing, Standard, StreamSink};
+use super::socket::Endpoint;
+use super::spec::Spec;
+use crate::base::error::{Result, error, fail};
+use crate::base::os::Stop;
+use crate::base::retry::Patience;
+use crate::base::text::parse_switch;
+use crate::change::Transaction;
+use crate::site::Site;
+use crate::store::volumes::{Media, VolumeWriter};
+
+#[derive(Clone)]
+enum Kind {
+    Null,
+    Stdout(Packing, Option<u64>),
+    Serial(Packing, Media),
+    Socket(Packing, Endpoint),
+    Logset,
+    Database {
+        root: Option<PathBuf>,
+    },
+    Archive(Archiving),
+    #[cfg(feature = "nats")]
+    Nats(super::nats::Publishing),
+    #[cfg(feature = "postgres")]
+    Postgres(Box<crate::replicate::postgres::Address>),
+}
+
+#[derive(Clone)]
+pub(crate) struct Output {
+    kind: Kind,
+    pub(crate) renames: Renames,
+    pub(super) flushes: bool,
+    pub(super) ignores_transactions: bool,
+    /// Nothing else may use the databases meanwhile.
+    pub(crate) is_exclusive: bool,
+    /// Tells this output from the others of a site.
+    pub(crate) identity: String,
+}
+
+fn packing(spec: &mut Spec, site: &Site) -> Result<Packing> {
+    let (encrypts, key) = spec.take_key(site)?;
+    Ok(Packing { compresses: spec.take("compress", parse_switch)?.unwrap_or(false), encrypts, key })
+}
+
+impl Output {
+    pub(crate) fn parse(mut spec: Spec, site: &Site) -> Result<Self> {
+        let name = spec.take("set", |name| Ok(name.to_ascii_lowercase()))?;
+        let name = name.ok_or_else(|| error!(Usage, "the output needs a set=, such as set=database"))?;
+        let kind = match name.as_str() {
+            "null" => Kind::Null,
+            "stdout" | "tty" => Kind::Stdout(packing(&mut spec, site)?, spec.take_block_size()?),
+            "serial" => Kind::Serial(packing(&mut spec, site)?, spec.take_media()?),
+            "socket" => {
+                spec.refuse_plain("a socket")?;
+                let packing = packing(&mut spec, site)?;
+                Kind::Socket(Packing { encrypts: false, ..packing.clone() }, spec.take_endpoint(packing.key)?)
+            }
+            "logset" => Kind::Logset,
+            "database" => match spec.take("url", |url| Ok(url.to_owned()))? {
+                None => Kind::Database { root: spec.take_path("root")? },
+                #[cfg(feature = "postgres")]
+                Some(url) => Kind::Postgres(Box::new(crate::replicate::postgres::Address::parse(&url)?)),
+                #[cfg(not(feature = "postgres"))]
+                Some(_) => return Err(crate::store::left_out("postgres")),
+            },
+            "archive" => Kind::Archive(Archiving::parse(&mut spec, site)?),
+            #[cfg(feature = "nats")]
+            "nats" => Kind::Nats(
+                packing(&mut spec, site).and_then(|packing| super::nats::Publishing::parse(&mut spec, packing))?,
+            ),
+            #[cfg(not(feature = "nats"))]
+            "nats" => return Err(crate::store::left_out("nats")),
+            _ => fail!(
+                Usage,
+                "set={name} is not an output; use database, stdout, serial, socket, logset, archive, nats or null"
+            ),
+        };
+        let mut renames = Renames::default();
+        spec.take_all("rename").iter().try_for_each(|rule| renames.add(rule))?;
+        spec.take_all("renamefile").iter().try_for_each(|path| renames.add_file(path.as_ref()))?;
+        #[cfg(feature = "postgres")]
+        if matches!(kind, Kind::Postgres(_)) && !renames.is_empty() {
+            fail!(Usage, "rename= does not apply to PostgreSQL; add ?schema=NAME to the URL");
+        }
+        let (flushes, ignores_transactions) =
+            (spec.take("noflush", parse_switch)? != Some(true), spec.take("notrans", parse_switch)? == Some(true));
+        let identity = format!("{name} {}", renames.identity());
+        spec.finish(&format!("output set={name}")).map(|()| Self {
+            kind,
+            renames,
+            flushes,
+            ignores_transactions,
+            is_exclusive: false,
+            identity,
+        })
+    }
+
+    /// The output that applies transactions where `renames` puts them.
+    pub(crate) fn database(renames: Renames, root: Option<PathBuf>) -> Self {
+        let identity = format!("database {}", renames.identity());
+        Self {
+            kind: Kind::Database { root },
+            renames,
+            flushes: true,
+            ignores_transactions: false,
+            is_exclusive: false,
+            identity,
+        }
+    }
+
+    /// Whether it applies the changes, and so needs them in the clear and renames them itself.
+    pub(crate) fn applies(&self) -> bool {
+        match self.kind {
+            Kind::Database { .. } => true,
+            #[cfg(feature = "postgres")]
+            Kind::Postgres(_) => true,
+            _ => false,
+        }
+    }
+
+    /// Whether it applies them to files on this machine.
+    pub(crate) fn keeps_copies(&self) -> bool {
+        matches!(self.kind, Kind::Database { .. })
+    }
+
+    /// Whether it can tell where it left off, cheaply, and should be given what it has missed.
+    pub(super) fn remembers(&self) -> bool {
+        matches!(self.kind, Kind::Logset) || self.is_destination()
+    }
+
+    /// Whether it keeps an unbroken run of each history, and needs nothing before that run's end.
+    pub(super) fn is_destination(&self) -> bool {
+        match self.kind {
+            Kind::Archive(_) => true,
+            #[cfg(feature = "nats")]
+            Kind::Nats(_) => true,
+            _ => false,
+        }
+    }
+
+    pub(crate) fn is_serial(&self) -> bool {
+        matches!(self.kind, Kind::Serial(..))
+    }
+
+    /// Whether all that it is given goes into one stream.
+    pub(super) fn is_one_stream(&self) -> bool {
+        matches!(self.kind, Kind::Stdout(..) | Kind::Serial(..))
+    }
+
+    pub(super) fn connection(&self) -> Option<(&Endpoint, &Packing)> {
+        if let Kind::Socket(packing, endpoint) = &self.kind { Some((endpoint, packing)) } else { None }
+    }
+
+    /// Fails early if the output cannot work.
+    pub(super) fn check(&self, site: &Site) -> Result<()> {
+        match self.kind {
+            Kind::Logset => site
+                .journal()
+                .and_then(|journal| journal.check_active())
+                .map_err(|error| error.within("Unable to log updates")),
+            Kind::Socket(..) => {
+                fail!(Usage, "a socket cannot be passed straight on to another; use set=logset in between")
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn open(&self, site: &Site, stop: &Stop) -> Result<BoxedSink> {
+        Ok(match &self.kind {
+            Kind::Null | Kind::Socket(..) => Box::new(Null),
+            Kind::Stdout(packing, block_bytes) => {
+                Box::new(StreamSink::new(Box::new(Standard::new(*block_bytes)?), packing)?)
+            }
+            Kind::Serial(packing, media) => Box::new(StreamSink::new(Box::new(VolumeWriter::new(media)?), packing)?),
+            Kind::Archive(archiving) => archiving.open(site, Patience::new(stop))?,
+            #[cfg(feature = "nats")]
+            Kind::Nats(publishing) => publishing.open(site, Patience::new(stop))?,
+            #[cfg(feature = "postgres")]
+            Kind::Postgres(address) => {
+                Box::new(super::postgres::sink::PostgresSink::new(address, site.home(), Patience::new(stop))?)
+            }
+            Kind::Logset => Box::new(RelaySink::new(site.journal()?, stop)?),
+            Kind::Database { root } => {
+                let (renames, is_exclusive, allows_halves) =
+                    (self.renames.clone(), self.is_exclusive, self.ignores_transactions);
+                let root = root.as_deref().map(crate::base::os::file::resolve).transpose()?;
+                Box::new(DatabaseSink::new(
+                    site,
+                    Placement { renames, root, is_exclusive, allows_halves, identity: self.identity.clone() },
+                    stop,
+                ))
+            }
+        })
+    }
+}
+
+/// Decodes each transaction that is not encrypted, so that it verifies its input.
+struct Null;
+
+impl Sink for Null {
+    fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
+        if transaction.sealed_paths()?.is_none() {
+            transaction.changes().try_for_each(|change| change.map(drop))?;
+        }
+        Ok(false)
+    }
+}

@@ -1,0 +1,206 @@
+//! Passing on only some changes, in a form that copies can still take exactly once.
+
+use std::path::{Path, PathBuf};
+
+use foldhash::{HashMap, HashSet};
+
+use super::entry::{Entry, walk};
+use super::expression::Expression;
+use crate::base::error::{Result, error};
+use crate::base::text::{Lines, counted};
+use crate::change::{Builder, Change, Database, Link, Record, Seq, Transaction};
+use crate::replicate::{Ending, Halt, Sink};
+
+const ID_LINE_MAX_BYTES: usize = 4096;
+
+/// Which changes are wanted. With neither part, all are.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Selection {
+    /// Transactions and entries in them. Entry 0 stands for all.
+    pub(crate) ids: Option<HashSet<(u64, u64)>>,
+    pub(crate) expression: Option<Expression>,
+}
+
+impl Selection {
+    /// Reads the first word of each line, so that a listing serves as well as `jloglist --ids`.
+    pub(crate) fn read_ids(path: &Path) -> Result<HashSet<(u64, u64)>> {
+        let (mut lines, mut ids) = (Lines::open(path, ID_LINE_MAX_BYTES << 8)?, HashSet::default());
+        while let Some(line) = lines.next_line()? {
+            let line = String::from_utf8_lossy(&line[..line.len().min(ID_LINE_MAX_BYTES)]);
+            let word = line.split_whitespace().next().unwrap_or_default().trim_matches('"');
+            let (seq, number) = word.split_once('.').unwrap_or((word, "0"));
+            match seq.parse().ok().zip(number.parse().ok()) {
+                Some(id) => drop(ids.insert(id)),
+                None if word.starts_with('#') => {}
+                None => return Err(lines.locate(error!(Usage, "'{word}' is not an id such as 1042 or 1042.3"))),
+            }
+        }
+        Ok(ids)
+    }
+
+    pub(crate) fn is_everything(&self) -> bool {
+        self.ids.is_none() && self.expression.is_none()
+    }
+
+    /// `None` if it depends on a field that the change does not have.
+    pub(crate) fn judge(&self, entry: &Entry<'_>) -> Option<bool> {
+        let seq = entry.transaction.position.seq.0;
+        if self.ids.as_ref().is_some_and(|ids| !ids.contains(&(seq, 0)) && !ids.contains(&(seq, entry.number))) {
+            return Some(false);
+        }
+        self.expression.as_ref().map_or(Some(true), |expression| expression.judge(entry))
+    }
+}
+
+/// For each file whose transactions have been left out, the earliest place at which a copy may stand.
+#[derive(Default)]
+pub(crate) struct Omissions(HashMap<PathBuf, Seq>);
+
+impl Omissions {
+    /// Notes that a file's part of a transaction is left out.
+    pub(crate) fn omit(&mut self, header: &Change<'_>) {
+        if let Change::Database(Database { path, previous, .. }) | Change::File { path, previous } = header
+            && !self.0.contains_key(*path)
+        {
+            self.0.insert(
+                path.to_path_buf(),
+                previous.map_or(Seq(0), |link| Seq(link.seq.0.saturating_sub(link.filtered))),
+            );
+        }
+    }
+
+    /// The name of a file whose part is passed on, with the omissions before it filtered.
+    pub(crate) fn mark_filtered<'a>(&mut self, header: &Change<'a>) -> Change<'a> {
+        let mut header = header.clone();
+        if let Change::Database(Database { path, previous, .. }) | Change::File { path, previous } = &mut header {
+            let floor = self.0.remove(*path);
+            *previous = previous.map(|link| Link {
+                filtered: floor.map_or(link.filtered, |floor| link.seq.0.saturating_sub(floor.0)),
+                ..link
+            });
+        }
+        header
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+/// Builds transactions from chosen entries.
+pub(crate) struct Sieve {
+    builder: Builder,
+    omissions: Omissions,
+}
+
+/// What became of a transaction in a [`Sieve`].
+pub(crate) struct Sifted<'a> {
+    pub(crate) transaction: Transaction<'a>,
+    pub(crate) kept: u64,
+    pub(crate) left_out: u64,
+}
+
+impl Sieve {
+    pub(crate) fn new(spool_folder: &Path) -> Self {
+        Self { builder: Builder::new(spool_folder), omissions: Omissions::default() }
+    }
+
+    /// Keeps what `judge` accepts. Where it cannot tell, it keeps what makes files and tables, and turns the
+    /// clearing of a file into deletions of the records that it accepts.
+    pub(crate) fn sift(
+        &mut self,
+        transaction: &Transaction<'_>,
+        mut judge: impl FnMut(&Entry<'_>) -> Result<Option<bool>>,
+    ) -> Result<Sifted<'_>> {
+        let (builder, omissions, mut counts) = (&mut self.builder, &mut self.omissions, [0, 0]);
+        builder.begin(&transaction.origin()?)?;
+        let (mut header, mut is_table_named, mut removal) = (None, false, Some(false));
+        walk(transaction, |entry, change| {
+            let verdict = match change {
+                Change::Database(_) | Change::File { .. } => {
+                    header.replace(change.clone()).inspect(|unused| omissions.omit(unused));
+                    return Ok(());
+                }
+                Change::Table(_) => {
+                    is_table_named = false;
+                    return Ok(());
+                }
+                Change::Removed { .. } if removal.is_some() => removal,
+                _ => judge(entry)?,
+            };
+            let kept = match (change, verdict) {
+                (Change::Removed { key, value }, Some(true)) if removal.is_none() => {
+                    Some(Change::Record(Record { key, before: Some(value), after: None }))
+                }
+                (Change::Base(_) | Change::CreateFile(_) | Change::Create(_) | Change::Alter { .. }, None)
+                | (_, Some(true)) => Some(change.clone()),
+                _ => None,
+            };
+            match change {
+                Change::ClearFile | Change::DeleteFile(_) => removal = verdict,
+                Change::Removed { .. } if removal.is_some() && kept.is_none() => return Ok(()),
+                _ => {}
+            }
+            counts[usize::from(kept.is_none())] += 1;
+            let Some(kept) = kept else { return Ok(()) };
+            header.take().map_or(Ok(()), |header| builder.push(&omissions.mark_filtered(&header)))?;
+            if let Some(table) = entry.table.filter(|_| !std::mem::replace(&mut is_table_named, true)) {
+                builder.push_table(table)?;
+            }
+            builder.push(&kept)
+        })?;
+        header.inspect(|unused| omissions.omit(unused));
+        Ok(Sifted { transaction: transaction.with_body(builder.finish()?), kept: counts[0], left_out: counts[1] })
+    }
+}
+
+/// Passes on what a selection wants. A transaction with nothing left still passes, so that a stream has no gap.
+pub(crate) struct Selecting {
+    pub(crate) selection: Selection,
+    pub(crate) sieve: Sieve,
+    /// How many transactions were kept in part, and how many at all.
+    pub(crate) counts: [u64; 2],
+    /// The first and the last transaction that have come.
+    pub(crate) seen: Option<(u64, u64)>,
+    pub(crate) warns_of_splits: bool,
+    pub(crate) sink: crate::replicate::job::BoxedSink,
+}
+
+impl Sink for Selecting {
+    fn inner(&mut self) -> Option<&mut dyn Sink> {
+        Some(&mut *self.sink)
+    }
+
+    fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
+        let seq = transaction.position.seq.0;
+        self.seen = Some((self.seen.map_or(seq, |(first, _)| first), seq));
+        let sifted = self.sieve.sift(transaction, |entry| Ok(self.selection.judge(entry)))?;
+        let is_split = sifted.kept > 0 && sifted.left_out > 0;
+        self.counts = [self.counts[0] + u64::from(is_split), self.counts[1] + u64::from(sifted.kept > 0)];
+        if is_split && self.counts[0] == 1 && self.warns_of_splits {
+            log::warn!(
+                "the selection splits transaction {}, so the result may be inconsistent",
+                transaction.position.seq
+            );
+        }
+        Ok(self.sink.write(&sifted.transaction)? && sifted.kept > 0)
+    }
+
+    fn finish(&mut self, halt: Halt, ending: Ending) -> Result<()> {
+        match self.counts {
+            [_, 0] => log::warn!("the selection matched nothing"),
+            [split, _] if split > 1 && self.warns_of_splits => {
+                log::warn!("the selection split {}", counted(split, "transaction"))
+            }
+            _ => {}
+        }
+        if let Some((ids, (first, last))) = self.selection.ids.as_ref().zip(self.seen)
+            && let Some(seq) = ids.iter().map(|id| id.0).filter(|seq| !(first..=last).contains(seq)).min()
+        {
+            log::warn!(
+                "select= names transaction {seq}, but only {first}-{last} were read; check set=, start= and end="
+            );
+        }
+        self.sink.finish(halt, ending)
+    }
+}

@@ -1,0 +1,143 @@
+//! The output that adds to an archive, in a folder or a bucket.
+
+use std::path::{Path, PathBuf};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use super::batch::{Destination, DestinationSink};
+use crate::base::crypto::Key;
+use crate::base::error::{Error, Result, error, fail};
+use crate::base::os::file::{self, PRIVATE_FOLDER};
+use crate::base::retry::Patience;
+use crate::base::text::{parse_duration, parse_switch};
+use crate::change::{HistoryId, Position, Transaction};
+use crate::journal::archive::Archive;
+use crate::journal::merge::FILES_PER_MERGE;
+use crate::journal::stream::Preamble;
+use crate::replicate::job::BoxedSink;
+use crate::replicate::spec::Spec;
+use crate::site::Site;
+use crate::store::objects;
+
+const INTERVAL: Duration = Duration::from_secs(1);
+
+#[derive(Clone)]
+pub(crate) struct Archiving {
+    location: PathBuf,
+    /// The journal relies on this archive to hold its transactions as they are.
+    is_own: bool,
+    encrypts: bool,
+    key: Key,
+    interval: Duration,
+    merges: bool,
+}
+
+/// One spelling for each place.
+fn normal(location: &Path) -> Result<PathBuf> {
+    if objects::is_url(location) { Ok(objects::at(location)?.locate("").into()) } else { file::resolve(location) }
+}
+
+impl Archiving {
+    pub(crate) fn parse(spec: &mut Spec, site: &Site) -> Result<Self> {
+        let own = site.journal().and_then(|journal| Ok(journal.archive_location(&journal.control()?))).ok().flatten();
+        let location = spec.take_path("location")?.or_else(|| own.clone());
+        let location = location.ok_or_else(|| error!(Usage, "set=archive needs location=, as this site has none"))?;
+        let is_own = own.and_then(|own| normal(&own).ok()) == Some(normal(&location)?);
+        if objects::is_url(&location) {
+            spec.refuse_plain("a bucket")?;
+        }
+        let (encrypts, key) = spec.take_key(site)?;
+        if is_own && encrypts && key.derive("comparison")? != site.key().derive("comparison")? {
+            fail!(Usage, "{} is this site's own archive, which takes no other key", location.display());
+        }
+        let interval = spec.take("interval", |text| parse_duration(text, Duration::from_secs(1)))?.unwrap_or(INTERVAL);
+        Ok(Self {
+            location,
+            is_own,
+            encrypts,
+            key,
+            interval,
+            merges: spec.take("merge", parse_switch)?.unwrap_or(true),
+        })
+    }
+
+    pub(crate) fn open(&self, site: &Site, patience: Patience) -> Result<BoxedSink> {
+        if self.encrypts || objects::is_url(&self.location) {
+            self.key.check()?;
+        }
+        // The absence of the site's own archive may mean that a disk is not mounted.
+        if !objects::is_url(&self.location) && !self.is_own {
+            file::create_folder(&self.location, PRIVATE_FOLDER)?;
+        }
+        // A bucket has tried each request often enough for all but a follower.
+        let patience = Patience { attempts: Some(1), ..patience };
+        let destination = ArchiveDestination { terms: self.clone(), archive: None, unmerged: 0, merger: None };
+        Ok(Box::new(DestinationSink::new(destination, Some(self.interval), site.home(), patience)))
+    }
+}
+
+struct ArchiveDestination {
+    terms: Archiving,
+    archive: Option<Archive>,
+    /// How many files have been stored since the last merging began.
+    unmerged: usize,
+    /// Merging takes many requests, which must not hold up the next upload.
+    merger: Option<JoinHandle<()>>,
+}
+
+impl ArchiveDestination {
+    fn start_merging(&mut self) {
+        let Some(archive) = self.archive.clone().filter(|_| self.terms.merges) else { return };
+        let merge = move || archive.merge().unwrap_or_else(|error| log::warn!("small files stay unmerged: {error}"));
+        (self.merger, self.unmerged) = (Some(std::thread::spawn(merge)), 0);
+    }
+
+    fn wait_for_merger(&mut self) {
+        if let Some(Err(panic)) = self.merger.take().map(JoinHandle::join) {
+            std::panic::resume_unwind(panic);
+        }
+    }
+}
+
+impl Destination for ArchiveDestination {
+    const BATCH_BYTES: u64 = 32 << 20;
+
+    fn name(&self) -> String {
+        format!("the archive {}", self.terms.location.display())
+    }
+
+    fn end(&mut self, history: HistoryId, patience: &Patience) -> Result<Option<Position>> {
+        let archive = self.archive.insert(Archive::of(&self.terms.location, history, &self.terms.key)?);
+        patience.run(|| archive.files()?.last().map(|file| archive.end_of(file)).transpose())
+    }
+
+    fn store(
+        &mut self,
+        preamble: Preamble,
+        end: Position,
+        batch: &[Transaction<'_>],
+        patience: &Patience,
+    ) -> Result<()> {
+        let Some(archive) = &self.archive else { unreachable!("the end is asked for first") };
+        if self.terms.is_own && batch.iter().any(|transaction| transaction.rewritten) {
+            fail!(Usage, "{} is this site's own, and takes nothing that was filtered or renamed", self.name());
+        }
+        let preamble = Preamble { encrypted: self.terms.encrypts, ..preamble };
+        patience.run(|| {
+            archive.store(preamble, end, &mut |output| {
+                batch.iter().try_for_each(|transaction| output.write(transaction)).map_err(Error::from_io)
+            })
+        })?;
+        self.unmerged += 1;
+        if self.unmerged >= FILES_PER_MERGE && self.merger.as_ref().is_none_or(JoinHandle::is_finished) {
+            self.start_merging();
+        }
+        Ok(())
+    }
+
+    fn close(&mut self) {
+        self.wait_for_merger();
+        self.start_merging();
+        self.wait_for_merger();
+    }
+}

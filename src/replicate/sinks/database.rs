@@ -1,0 +1,423 @@
+//! The sink that applies transactions to the databases and record files that they name.
+
+use std::path::{Component, Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
+
+use crate::base::error::{Error, ErrorKind, Result, error, fail};
+use crate::base::os::{self, Stop, file};
+use crate::base::stored::StoredPath;
+use crate::change::{Change, Changes, Database, Position, Seq, Time, Transaction, applied};
+use crate::journal::stream::Preamble;
+use crate::records::receive::{Part, Reception};
+use crate::records::{RecordFile, Session};
+use crate::replicate::failover::{Copy, Received};
+use crate::replicate::rename::Renames;
+use crate::replicate::{Ending, Halt, Sink};
+use crate::site::Site;
+use crate::sqlite::apply::target::Target;
+use crate::sqlite::capture::enrolment::Enrolments;
+
+/// How many transactions pass between looks at the clock.
+const CLOCK_EVERY: u64 = 64;
+const SAVE_INTERVAL: Duration = Duration::from_secs(2);
+
+/// Where copies go, and on what terms.
+pub(crate) struct Placement {
+    pub(crate) renames: Renames,
+    pub(crate) root: Option<PathBuf>,
+    pub(crate) is_exclusive: bool,
+    /// A transaction is applied to the files that are there, even if others of it are not.
+    pub(crate) allows_halves: bool,
+    pub(crate) identity: String,
+}
+
+/// Where one path of the journal leads.
+struct Route {
+    file: RecordFile,
+    is_database: bool,
+    /// For a database: `None` until there is a copy, or a base to make one from.
+    target: Option<Target>,
+    /// Where the copy stands, if there is one.
+    position: Option<Position>,
+    /// A transaction that was passed over for want of a base. Nothing is applied until one comes.
+    unplaced: Option<Seq>,
+    /// The input has shown the transaction at which the copy stands, or starts after it.
+    is_confirmed: bool,
+    /// The copy is this site's own database, whose commits this very journal holds.
+    is_captured_here: bool,
+}
+
+pub(crate) struct DatabaseSink {
+    site: Site,
+    placement: Placement,
+    stop: Stop,
+    opening: Preamble,
+    routes: HashMap<PathBuf, Route>,
+    /// The path in the journal of each copy that a route leads to.
+    sources: HashMap<PathBuf, PathBuf>,
+    /// Opened at the first transaction of record files.
+    session: Option<Session>,
+    /// What was last saved of the progress, and when. `None` for a recovery from the site's own journal.
+    received: Option<(Received, Instant)>,
+    /// The last transaction that was taken without an error.
+    position: Position,
+    /// Some that were taken could not be committed, so the copies do not reach `position`.
+    has_lost_some: bool,
+    /// Where this site took over, if it was promoted and the copies would be its own databases.
+    promoted_from: Option<Position>,
+}
+
+fn unplaced(source: &Path, route: &Route, seq: Seq) -> Error {
+    let (path, what) = (route.file.path().display(), if route.is_database { "base" } else { "CREATEFILE" });
+    let gap = match route.position {
+        None => error!(
+            Gap,
+            "{path} does not exist, and the input has no {what} of {} before transaction {seq}",
+            source.display()
+        ),
+        Some(_) => error!(Gap, "{path} stops before transaction {seq}, which also changes a file that is missing"),
+    };
+    gap.hint("start earlier with set=archive, or restore a backup first").resuming_after(0)
+}
+
+impl DatabaseSink {
+    pub(crate) fn new(site: &Site, placement: Placement, stop: &Stop) -> Self {
+        os::allow_many_files();
+        let (opening, routes) = (Preamble::at(Position::NOWHERE, None), HashMap::default());
+        Self {
+            site: site.clone(),
+            placement,
+            stop: stop.clone(),
+            opening,
+            routes,
+            sources: HashMap::default(),
+            session: None,
+            received: None,
+            position: Position::NOWHERE,
+            has_lost_some: false,
+            promoted_from: None,
+        }
+    }
+
+    /// Where a path of the journal lies on this machine.
+    fn place(&self, source: &Path) -> Result<RecordFile> {
+        if !source.is_absolute() || source.components().any(|part| part == Component::ParentDir) {
+            fail!(Damage, "the input names {}, which is not a plain absolute path", source.display());
+        }
+        let path = file::resolve(&self.placement.renames.apply(source))?;
+        if let Some(root) = self.placement.root.as_ref().filter(|root| !path.starts_with(root) || path == **root) {
+            fail!(Usage, "{} is outside root={}; bring it inside with rename=", path.display(), root.display());
+        }
+        if let Some(other) = self.sources.get(&path).filter(|other| *other != source) {
+            fail!(
+                Usage,
+                "both {} and {} would go to {}; mend the renames",
+                other.display(),
+                source.display(),
+                path.display()
+            );
+        }
+        RecordFile::at(path)
+    }
+
+    fn session(&mut self) -> Result<&mut Session> {
+        match &mut self.session {
+            Some(session) => Ok(session),
+            none => Ok(none.insert(self.site.session_until(&self.stop)?)),
+        }
+    }
+
+    /// Whether this site captures the database at `path` into the history of `position`.
+    fn captures(&self, path: &Path, position: Position) -> Result<bool> {
+        let Ok(journal) = self.site.journal() else { return Ok(false) };
+        if Enrolments::of(&journal)?.find(path).is_none() || !path.exists() {
+            return Ok(false);
+        }
+        let history = journal.control()?.history;
+        if let Some(parent) = self.opening.parent.filter(|parent| parent.history == history) {
+            // Commits that capture never saw count too.
+            drop(crate::sqlite::capture::service::sync(&journal, &self.stop));
+            let tail = journal.position()?.seq;
+            if tail > parent.seq {
+                return Err(applied::diverged(parent, tail));
+            }
+            fail!(NotReady, "this site is still the primary of {}; run 'jlogadmin --demote' first", path.display());
+        }
+        Ok(history == position.history)
+    }
+
+    fn route(&mut self, source: &Path, is_database: bool, next: Position) -> Result<()> {
+        if self.routes.get(source).is_some_and(|route| route.is_database == is_database) {
+            return Ok(());
+        }
+        let file = self.place(source)?;
+        let is_captured_here = is_database && self.captures(file.path(), next)?;
+        let target =
+            if is_database { Target::open(file.path(), self.placement.is_exclusive, &self.stop)? } else { None };
+        let position =
+            if is_database { target.as_ref().and_then(Target::position) } else { self.session()?.applied(&file)? };
+        let start = self.opening.start;
+        let is_confirmed = position.is_none_or(|here| here.history != start.history || here.seq <= start.seq);
+        if let Some(old) = self.routes.get(source) {
+            self.sources.remove(old.file.path());
+        }
+        self.sources.insert(file.path().to_owned(), source.to_owned());
+        self.routes.insert(
+            source.to_owned(),
+            Route { file, is_database, target, position, unplaced: None, is_confirmed, is_captured_here },
+        );
+        Ok(())
+    }
+
+    fn write_database(
+        &mut self,
+        transaction: &Transaction<'_>,
+        database: &Database<'_>,
+        changes: Changes<'_>,
+    ) -> Result<bool> {
+        self.route(database.path, true, transaction.position)?;
+        let Some(route) = self.routes.get_mut(database.path) else { return Ok(false) };
+        let (base, path) = (changes.base(), route.file.path());
+        route.target.take_if(|target| base.as_ref().is_some_and(|base| target.must_restart_for(base)));
+        let target = match (&mut route.target, &base) {
+            (Some(target), _) => target,
+            (none, Some(base)) => none.insert(Target::create(path, base, self.placement.is_exclusive, &self.stop)?),
+            (_, None) => {
+                route.unplaced.get_or_insert(transaction.position.seq);
+                return Ok(false);
+            }
+        };
+        route.unplaced = None;
+        if !target.needs(transaction, database, base.as_ref())? {
+            route.is_confirmed |= target.position() == Some(transaction.position);
+            return Ok(false);
+        }
+        if base.is_some() && !route.is_confirmed && database.previous.is_none_or(|link| link.filtered == 0) {
+            fail!(
+                Fork,
+                "{} has transactions that this journal does not have; move it away and copy it afresh",
+                path.display()
+            );
+        }
+        if route.is_captured_here {
+            fail!(
+                Usage,
+                "{} is captured into this very journal; name another target with rename=, or leave it out with where=",
+                path.display()
+            );
+        }
+        let outcome = target.write(transaction, database, changes);
+        self.has_lost_some |= outcome.is_err() && target.position().map(|at| at.seq) < route.position.map(|at| at.seq);
+        route.position = target.position();
+        outcome.map_err(|error| error.misfit_if(&[ErrorKind::Fork]))
+    }
+
+    fn write_records(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
+        let (mut changes, mut parts) = (transaction.changes(), Vec::new());
+        while let Some((source, previous)) = changes.next_file()? {
+            self.route(source, false, transaction.position)?;
+            let Route { file, is_confirmed, unplaced, .. } = &self.routes[source];
+            let is_held_back = unplaced.is_some() && changes.new_file().is_none();
+            let (file, changes, is_confirmed) = (file.clone(), changes.clone(), *is_confirmed);
+            parts.push(Part {
+                source,
+                previous,
+                changes,
+                file,
+                is_confirmed,
+                is_held_back,
+                reception: Reception::Unplaced,
+            });
+        }
+        if parts.is_empty() {
+            return Ok(false);
+        }
+        let allows_halves = self.placement.allows_halves;
+        let is_applied = self.session()?.receive(transaction, &mut parts, allows_halves)?;
+        for part in &mut parts {
+            let Some(route) = self.routes.get_mut(part.source) else { continue };
+            let is_removal = matches!(part.changes.next_in_file()?, Some(Change::DeleteFile(_)));
+            match part.reception {
+                Reception::Applied if is_applied => {
+                    (route.position, route.unplaced) = ((!is_removal).then_some(transaction.position), None)
+                }
+                Reception::Had(here) => route.is_confirmed |= here == transaction.position,
+                Reception::Unplaced if is_removal && route.position.is_none() => route.unplaced = None,
+                _ => drop(route.unplaced.get_or_insert(transaction.position.seq)),
+            }
+        }
+        Ok(is_applied)
+    }
+
+    fn settle(&mut self, is_wanted: impl Fn(&Target) -> bool) -> Result<()> {
+        let mut outcome = Ok(());
+        for route in self.routes.values_mut() {
+            if let Some(target) = route.target.take_if(|target| is_wanted(target)) {
+                outcome = outcome.and(target.settle().map(|target| route.target = target));
+            }
+        }
+        outcome.inspect_err(|_| self.has_lost_some = true)
+    }
+
+    fn check_complete(&self, halt: Halt, is_exact: bool) -> Result<()> {
+        let mut lacking: Vec<_> = self
+            .routes
+            .iter()
+            .filter_map(|(source, route)| Some((route.position.is_some(), route.unplaced?, source)))
+            .collect();
+        lacking.sort();
+        if let Some(&(_, seq, source)) = lacking.first() {
+            return Err(unplaced(source, &self.routes[source], seq));
+        }
+        for route in self.routes.values() {
+            let (Some(here), path) = (route.position, route.file.path()) else { continue };
+            halt.check_not_ahead(path.display(), here)?;
+            if is_exact {
+                let step = "recover to a new path with rename=, or leave it out with where=";
+                halt.check_not_past(path.display(), here, step)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Notes the progress for the next connection and for a promotion. All that has been applied is durable.
+    fn remember(&mut self, is_final: bool) {
+        let Some((received, saved_at)) = &mut self.received else { return };
+        let (mut is_news, is_whole) = (false, self.routes.values().all(|route| route.unplaced.is_none()));
+        let mut unlisted: HashMap<_, _> = self.routes.values().map(|route| (route.file.path(), route)).collect();
+        received.copies.retain_mut(|copy| {
+            let Some(route) = unlisted.remove(&*copy.path) else { return true };
+            is_news |= route.position.is_none() || route.is_database != copy.is_database;
+            (copy.position, copy.is_database) = (route.position.unwrap_or(copy.position), route.is_database);
+            route.position.is_some()
+        });
+        for (path, route) in unlisted {
+            if let Some(position) = route.position {
+                let path = StoredPath(path.to_owned());
+                received.copies.push(Copy { path, is_database: route.is_database, position });
+                is_news = true;
+            }
+        }
+        let has_moved = is_whole && !self.has_lost_some && self.position.seq > received.position.seq;
+        if is_news || (has_moved && (is_final || saved_at.elapsed() >= SAVE_INTERVAL)) {
+            (received.position, received.time, *saved_at) =
+                (if has_moved { self.position } else { received.position }, Time::now(), Instant::now());
+            received
+                .store(&self.site, &self.placement.identity)
+                .unwrap_or_else(|error| log::warn!("a promotion will not know of these copies: {error}"));
+        }
+    }
+}
+
+impl Sink for DatabaseSink {
+    fn begin(&mut self, opening: Preamble) -> Result<()> {
+        (self.opening, self.position, self.has_lost_some) = (opening, opening.start, false);
+        let control = self.site.journal().and_then(|journal| journal.control()).ok();
+        self.promoted_from = control
+            .as_ref()
+            .and_then(|control| control.parent)
+            .filter(|parent| Received::was_promoted(&self.site, parent.history, &self.placement.identity));
+        let history = control.map(|control| control.history);
+        let fresh = Received { position: opening.start, time: Time::now(), copies: Vec::new() };
+        let known = Received::find(&self.site, opening.start.history, &self.placement.identity);
+        // The position is only as good as this input's start, if that is earlier.
+        let received = known.map_or(fresh.clone(), |known| Received {
+            position: if known.position.seq < fresh.position.seq { known.position } else { fresh.position },
+            ..known
+        });
+        self.received = (history != Some(opening.start.history)).then(|| (received, Instant::now()));
+        Ok(())
+    }
+
+    fn resume_point(&mut self, start: Position) -> Result<Option<Position>> {
+        let Some(received) = Received::find(&self.site, start.history, &self.placement.identity) else {
+            return Ok(None);
+        };
+        let is_intact = |copy: &Copy| {
+            copy.applied(&self.site)
+                .ok()
+                .flatten()
+                .is_some_and(|here| here.history == copy.position.history && here.seq >= copy.position.seq)
+        };
+        // If a copy has been removed or put back, everything is wanted again.
+        Ok(Some(if received.copies.iter().all(is_intact) {
+            received.position
+        } else {
+            Position { seq: Seq(0), checksum: 0, ..start }
+        }))
+    }
+
+    fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
+        if transaction.position.seq.0.is_multiple_of(CLOCK_EVERY) {
+            let now = Instant::now();
+            self.settle(|target| target.is_due(now))?;
+        }
+        let first = transaction.origin()?.relayed_from();
+        if first.is_some() && self.received.is_none() {
+            self.received =
+                Some((Received { position: self.position, time: Time::now(), copies: Vec::new() }, Instant::now()));
+        }
+        if let Some(parent) = self.promoted_from.filter(|parent| parent.history == transaction.position.history) {
+            return if transaction.position.seq > parent.seq {
+                Err(applied::diverged(parent, transaction.position.seq))
+            } else {
+                Ok(false)
+            };
+        }
+        let own = Transaction {
+            position: first.unwrap_or(transaction.position),
+            parent: self.opening.parent,
+            ..*transaction
+        };
+        let is_written = match own.database()? {
+            Some((database, changes)) => self.write_database(&own, &database, changes),
+            None => self.write_records(&own),
+        }
+        .map_err(|error| error.misfit_if(&[ErrorKind::Foreign, ErrorKind::Usage, ErrorKind::Unsupported]))?;
+        self.position = transaction.position;
+        Ok(is_written)
+    }
+
+    fn pause(&mut self) -> Result<()> {
+        let now = Instant::now();
+        self.settle(|target| !target.is_draft() || target.is_due(now))
+    }
+
+    fn sync(&mut self, _: Position) -> Result<bool> {
+        self.pause()?;
+        if self
+            .routes
+            .values()
+            .any(|route| route.unplaced.is_some() || route.target.as_ref().is_some_and(Target::is_draft))
+        {
+            return Ok(false);
+        }
+        self.session.as_mut().map_or(Ok(()), Session::sync)?;
+        self.remember(false);
+        Ok(true)
+    }
+
+    fn caught_up(&mut self, halt: Halt) -> Result<()> {
+        self.settle(|_| true)?;
+        self.sync(halt.position)?;
+        self.check_complete(halt, false)
+    }
+
+    fn finish(&mut self, halt: Halt, ending: Ending) -> Result<()> {
+        self.abandon()?;
+        if ending == Ending::Interrupted {
+            return Ok(());
+        }
+        self.placement.renames.warn_of_unused();
+        self.check_complete(halt, ending == Ending::Chosen)
+    }
+
+    fn abandon(&mut self) -> Result<()> {
+        let outcome = self.settle(|_| true).and(self.session.take().map_or(Ok(()), Session::close));
+        outcome.inspect_err(|_| self.has_lost_some = true)?;
+        self.remember(true);
+        Ok(())
+    }
+}

@@ -1,0 +1,113 @@
+//! Setting aside the transactions that do not fit their target, and going on with the rest.
+
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+
+use crate::base::error::{Error, IoContext, Result};
+use crate::base::os::file;
+use crate::change::{Builder, Transaction};
+use crate::records::files::DataFile;
+use crate::records::{Durability, RecordFile};
+use crate::replicate::Sink;
+use crate::replicate::job::BoxedSink;
+use crate::replicate::select::entry::{Entry, for_each_entry};
+use crate::replicate::select::filter::Omissions;
+use crate::site::Site;
+
+/// Where the changes that were not applied are kept: a record file, or else a file of JSON lines.
+#[derive(Clone)]
+pub(crate) struct ErrorFile {
+    site: Site,
+    file: RecordFile,
+    has_records: bool,
+}
+
+impl ErrorFile {
+    pub(crate) fn open(site: &Site, path: &Path) -> Result<Self> {
+        let has_records = DataFile::open(path).is_ok_and(|found| found.is_some());
+        let opened = Self { site: site.clone(), file: RecordFile::at(path)?, has_records };
+        if !has_records {
+            // Lines would ruin a database that was named by mistake.
+            let mut first = [b'{'];
+            if file::NamedFile::read_only(path).and_then(|found| found.read_at(&mut first, 0)).is_ok() && first != *b"{"
+            {
+                crate::base::error::fail!(
+                    Usage,
+                    "{} is neither a record file nor JSON lines; name another error file",
+                    path.display()
+                );
+            }
+            opened.lines()?;
+        }
+        Ok(opened)
+    }
+
+    fn lines(&self) -> Result<std::fs::File> {
+        let path = self.file.path();
+        std::fs::OpenOptions::new().create(true).append(true).mode(0o600).open(path).cannot("open", path)
+    }
+
+    /// Returns when the transaction is on disk there.
+    fn keep(&self, transaction: &Transaction<'_>, cause: &Error) -> Result<()> {
+        let (cause, path) = (cause.to_string(), self.file.path());
+        let describe =
+            |entry: &Entry<'_>| serde_json::Value::from(Entry { error: Some(&cause), ..*entry }.to_json()).to_string();
+        if self.has_records {
+            let mut session = self.site.session()?;
+            let mut kept = session.begin()?;
+            for_each_entry(transaction, |entry| {
+                kept.write(&self.file, entry.id().as_bytes(), describe(entry).as_bytes())
+            })?;
+            kept.commit(Durability::Synced)?;
+            return session.close();
+        }
+        let mut lines = self.lines()?;
+        for_each_entry(transaction, |entry| {
+            lines.write_all((describe(entry) + "\n").as_bytes()).cannot("write", path)
+        })?;
+        lines.sync_data().cannot("sync", path).and_then(|()| file::sync_name(path))
+    }
+}
+
+/// It is told of each transaction that has been set aside, and may end the transfer.
+type Tell = Box<dyn FnMut(&Error) -> Result<()> + Send>;
+
+pub(crate) struct DeadLetters {
+    file: ErrorFile,
+    tell: Tell,
+    omissions: Omissions,
+    builder: Builder,
+    sink: BoxedSink,
+}
+
+impl DeadLetters {
+    pub(crate) fn new(file: ErrorFile, tell: Tell, sink: BoxedSink) -> Self {
+        Self { builder: Builder::new(file.site.home()), file, tell, omissions: Omissions::default(), sink }
+    }
+}
+
+impl Sink for DeadLetters {
+    fn inner(&mut self) -> Option<&mut dyn Sink> {
+        Some(&mut *self.sink)
+    }
+
+    fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
+        let mut filtered = *transaction;
+        if !self.omissions.is_empty() {
+            self.builder.begin(&transaction.origin()?)?;
+            transaction.changes().try_for_each(|change| self.builder.push(&self.omissions.mark_filtered(&change?)))?;
+            filtered = transaction.with_body(self.builder.finish()?);
+        }
+        match self.sink.write(&filtered) {
+            Err(cause) if cause.is_misfit => {
+                filtered.changes().try_for_each(|change| change.map(|change| self.omissions.omit(&change)))?;
+                self.file
+                    .keep(transaction, &cause)
+                    .map_err(|error| error.within(format_args!("{cause}; and it cannot be set aside")))?;
+                (self.tell)(&cause).map(|()| false)
+            }
+            outcome => outcome,
+        }
+    }
+}

@@ -1,0 +1,417 @@
+//! A copy of a database, which takes each transaction exactly once.
+//!
+//! The copy holds its own applied position, written in the same SQLite transaction as the rows. A new copy is built
+//! under another name, and appears whole.
+
+use std::ffi::OsStr;
+use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use rusqlite::backup::{Backup, StepResult};
+use rusqlite::{Connection, OptionalExtension};
+
+use super::computed::Purpose;
+use super::{Applier, ddl};
+use crate::base::error::{IoContext, Result, error, fail};
+use crate::base::os::Stop;
+use crate::base::os::file::{self, NamedFile, with_suffix};
+use crate::base::os::lock::Mode;
+use crate::change::{Base, Changes, Database, Encoding, Position, Seq, Time, Transaction, applied};
+use crate::sqlite::format::pages::Header;
+use crate::sqlite::{ask, ensure_wal_mode};
+
+const POSITION_TABLE: &str = "_rollforward_position";
+/// Transactions share a commit until they are this large, or the first is this old.
+const BATCH_MAX_BYTES: usize = 24 << 20;
+const BATCH_MAX_AGE: Duration = Duration::from_secs(1);
+/// A new copy appears after this long even if it has not caught up, so that a broken transfer can resume.
+const DRAFT_MAX_AGE: Duration = Duration::from_secs(30);
+const BUSY_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// Where a copy stands: after the last transaction of its source that it has.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct AppliedPosition {
+    pub(crate) position: Position,
+    /// The database's path where it was captured.
+    pub(crate) source: PathBuf,
+    pub(crate) time: Time,
+}
+
+fn create_position_table(connection: &Connection) -> Result<()> {
+    let columns = "history TEXT, seq INTEGER, checksum INTEGER, source BLOB, time INTEGER";
+    Ok(connection.execute_batch(&format!("CREATE TABLE IF NOT EXISTS {POSITION_TABLE}({columns})"))?)
+}
+
+/// Makes a copy an ordinary database, which no transfer will write.
+pub(crate) fn disown(path: &Path) -> Result<()> {
+    Ok(crate::sqlite::open(path)?.execute_batch(&format!("DROP TABLE IF EXISTS {POSITION_TABLE}"))?)
+}
+
+impl AppliedPosition {
+    /// Where the database at `path` stands, if it is there and is a copy.
+    pub(crate) fn of(path: &Path) -> Result<Option<Self>> {
+        if path.exists() {
+            crate::sqlite::open(path)
+                .and_then(|connection| Self::read(&connection))
+                .map_err(|error| error.within(path.display()))
+        } else {
+            Ok(None)
+        }
+    }
+
+    /// Makes the database at `path` a copy that stands here.
+    pub(crate) fn stamp(&self, path: &Path) -> Result<()> {
+        let connection = crate::sqlite::open(path)?;
+        connection.execute_batch("BEGIN IMMEDIATE")?;
+        create_position_table(&connection).and_then(|()| self.write(&connection))?;
+        Ok(connection.execute_batch("COMMIT")?)
+    }
+
+    fn read(connection: &Connection) -> Result<Option<Self>> {
+        if ddl::find(connection, "table", POSITION_TABLE)?.is_none() {
+            return Ok(None);
+        }
+        let mut statement =
+            connection.prepare_cached(&format!("SELECT history, seq, checksum, source, time FROM {POSITION_TABLE}"))?;
+        let read = |row: &rusqlite::Row<'_>| -> rusqlite::Result<(String, i64, i64, Vec<u8>, i64)> { row.try_into() };
+        let Some((history, seq, checksum, source, time)) = statement.query_row([], read).optional()? else {
+            return Ok(None);
+        };
+        let history = history.parse().map_err(|_| error!(Damage, "table {POSITION_TABLE} has been edited"))?;
+        let position = Position { history, seq: Seq(seq as u64), checksum: checksum as u64 };
+        Ok(Some(Self { position, source: OsStr::from_bytes(&source).into(), time: Time(time) }))
+    }
+
+    fn write(&self, connection: &Connection) -> Result<()> {
+        let Position { history, seq, checksum } = self.position;
+        let values =
+            (history.to_string(), seq.0 as i64, checksum as i64, self.source.as_os_str().as_bytes(), self.time.0);
+        let sql = format!(
+            "REPLACE INTO {POSITION_TABLE}(rowid, history, seq, checksum, source, time) VALUES(1, ?, ?, ?, ?, ?)"
+        );
+        Ok(connection.prepare_cached(&sql)?.execute(values).map(drop)?)
+    }
+
+    fn needs(&self, transaction: &Transaction<'_>, database: &Database<'_>, base: Option<&Base<'_>>) -> Result<bool> {
+        let is_other =
+            |base: &&Base<'_>| base.source != self.source && self.position.history == transaction.position.history;
+        if let Some(base) = base.filter(is_other) {
+            fail!(
+                Foreign,
+                "it is a copy of {}, not of {}; name another target with rename=",
+                self.source.display(),
+                base.source.display()
+            );
+        }
+        applied::needs(self.position, transaction, database.previous, base.is_some())
+    }
+}
+
+/// A copy that has yet to get its name.
+struct Draft {
+    /// Locked while the copy is being built.
+    file: NamedFile,
+    mode: u32,
+    started: Instant,
+}
+
+pub(crate) struct Target {
+    pub(crate) path: PathBuf,
+    /// Closed before the draft's file is.
+    applier: Applier,
+    draft: Option<Draft>,
+    /// As of the last transaction applied, whether committed or not.
+    pub(crate) applied: Option<AppliedPosition>,
+    /// The bodies of the transactions that await a commit. If a later one fails, they are applied again.
+    batch: Vec<u8>,
+    bodies: Vec<Range<usize>>,
+    batch_started: Option<Instant>,
+    /// No other connection may use the copy while this one is open.
+    is_exclusive: bool,
+    stop: Stop,
+}
+
+fn is_blank(connection: &Connection) -> Result<bool> {
+    ask(connection, "SELECT NOT EXISTS(SELECT 1 FROM sqlite_schema)")
+}
+
+impl Target {
+    fn new(
+        path: &Path,
+        applier: Applier,
+        draft: Option<Draft>,
+        applied: Option<AppliedPosition>,
+        is_exclusive: bool,
+        stop: &Stop,
+    ) -> Self {
+        let (batch, bodies, stop) = (Vec::new(), Vec::new(), stop.clone());
+        Self { path: path.to_owned(), applier, draft, applied, batch, bodies, batch_started: None, is_exclusive, stop }
+    }
+
+    /// Opens the copy at `path`. `None` if there is no file, or only a database with nothing in it.
+    pub(crate) fn open(path: &Path, is_exclusive: bool, stop: &Stop) -> Result<Option<Self>> {
+        if !path.try_exists().cannot("open", path)? || Header::of_file(path)?.is_none() {
+            return Ok(None);
+        }
+        let open = || {
+            let applier = Applier::open_for(path, Purpose::Copy)?;
+            let Some(applied) = AppliedPosition::read(&applier.connection)? else {
+                if is_blank(&applier.connection)? {
+                    return Ok(None);
+                }
+                fail!(
+                    Foreign,
+                    "it exists and is not a copy from this journal, so it was left as it is; name another target with rename=, or leave it out with where="
+                );
+            };
+            applier.connection.busy_timeout(BUSY_TIMEOUT)?;
+            applier.connection.execute_batch("PRAGMA synchronous=FULL")?;
+            if is_exclusive
+                && applier.connection.execute_batch("PRAGMA locking_mode=EXCLUSIVE; BEGIN EXCLUSIVE; COMMIT").is_err()
+            {
+                fail!(Failed, "DATABASE IN USE: it is wanted exclusively, and another program has it open");
+            }
+            Ok(Some(Self::new(path, applier, None, Some(applied), is_exclusive, stop)))
+        };
+        open().map_err(|error: crate::Error| error.within(path.display()))
+    }
+
+    /// Starts a new copy, for a transaction with `base`.
+    pub(crate) fn create(path: &Path, base: &Base<'_>, is_exclusive: bool, stop: &Stop) -> Result<Self> {
+        file::create_folder(file::folder_of(path), 0o777)?;
+        let draft_path = with_suffix(path, ".rollforward-new");
+        let file = NamedFile::open_no_follow(&draft_path)?;
+        if !file.try_lock(0, Mode::Exclusive)? || !file.is_in_place() {
+            fail!(Failed, "another transfer is creating {}; let it finish", path.display());
+        }
+        file::remove_if_present(&with_suffix(&draft_path, "-journal"))?;
+        file.set_size(0)?;
+        let applier = Applier::open_for(&draft_path, Purpose::Copy)?;
+        let encoding = ["UTF-8", "UTF-16le", "UTF-16be"][base.encoding as usize - Encoding::Utf8 as usize];
+        applier.connection.execute_batch(&format!(
+            "PRAGMA synchronous=OFF; PRAGMA page_size={}; PRAGMA encoding='{encoding}'; PRAGMA auto_vacuum={}",
+            base.page_size, base.auto_vacuum
+        ))?;
+        create_position_table(&applier.connection)?;
+        let draft = Draft { file, mode: base.mode & 0o777 | 0o600, started: Instant::now() };
+        Ok(Self::new(path, applier, Some(draft), None, is_exclusive, stop))
+    }
+
+    /// Whether a base must start the copy again, since the encoding of a database cannot be changed.
+    pub(crate) fn must_restart_for(&self, base: &Base<'_>) -> bool {
+        self.draft.is_some() && self.applier.encoding() != base.encoding
+    }
+
+    /// Whether the copy lacks `transaction`. It is an error if the copy is foreign, or cannot take it next.
+    pub(crate) fn needs(
+        &self,
+        transaction: &Transaction<'_>,
+        database: &Database<'_>,
+        base: Option<&Base<'_>>,
+    ) -> Result<bool> {
+        let outcome = self.applied.as_ref().map_or(Ok(true), |applied| applied.needs(transaction, database, base));
+        outcome.map_err(|error| error.within(self.path.display()))
+    }
+
+    /// Applies a transaction whole or not at all, and says whether it was needed.
+    pub(crate) fn write(
+        &mut self,
+        transaction: &Transaction<'_>,
+        database: &Database<'_>,
+        changes: Changes<'_>,
+    ) -> Result<bool> {
+        let base = changes.base();
+        if self.batch_started.is_none() {
+            self.begin()?;
+        }
+        if !self.needs(transaction, database, base.as_ref())? {
+            return Ok(false);
+        }
+        let outcome = match &base {
+            Some(base) if base.encoding != self.applier.encoding() => Err(error!(
+                Unsupported,
+                "the source now stores text in another encoding; remove the copy, and copy it afresh"
+            )),
+            Some(base)
+                if base.is_restatement
+                    && database.previous.is_some()
+                    && database.previous == self.applied.as_ref().map(|at| at.position.link()) =>
+            {
+                Ok(())
+            }
+            _ => self.applier.apply(changes.with_stored()),
+        };
+        if let Err(error) = outcome {
+            self.keep_batch().unwrap_or_else(|second| log::warn!("{}: {second}", self.path.display()));
+            return Err(error.within(format_args!(
+                "{}, transaction {}",
+                self.path.display(),
+                transaction.position.seq
+            )));
+        }
+        let source =
+            base.map(|base| base.source.to_owned()).or_else(|| Some(self.applied.take()?.source)).unwrap_or_default();
+        self.applied = Some(AppliedPosition { position: transaction.position, source, time: transaction.time });
+        let start = self.batch.len();
+        self.bodies.push(start..start + transaction.body.len());
+        if start + transaction.body.len() > BATCH_MAX_BYTES {
+            self.commit()?;
+        } else {
+            self.batch.extend_from_slice(transaction.body);
+        }
+        Ok(true)
+    }
+
+    fn begin(&mut self) -> Result<()> {
+        let mut has_warned = false;
+        while !self.applier.begin().map_err(|error| error.within(self.path.display()))? {
+            if self.stop.requested() {
+                fail!(Interrupted, "stopped while waiting for another program to unlock {}", self.path.display());
+            }
+            if !std::mem::replace(&mut has_warned, true) {
+                log::warn!("waiting for another program to unlock {}", self.path.display());
+            }
+        }
+        self.batch_started = Some(Instant::now());
+        // Another transfer may have moved the copy on.
+        self.applied = AppliedPosition::read(&self.applier.connection)?;
+        if self.applied.is_none() && self.draft.is_none() {
+            fail!(Foreign, "{} has lost its table {POSITION_TABLE}", self.path.display());
+        }
+        Ok(())
+    }
+
+    /// Takes back a transaction that failed, and commits those before it.
+    fn keep_batch(&mut self) -> Result<()> {
+        let (batch, bodies, applied) =
+            (std::mem::take(&mut self.batch), std::mem::take(&mut self.bodies), self.applied.take());
+        self.batch_started = None;
+        self.applier.roll_back()?;
+        self.begin()?;
+        let is_still_needed = bodies.first().is_some_and(|first| {
+            let previous = Changes::new(&batch[first.clone()]).next().and_then(Result::ok);
+            let here = self.position().map(Position::link);
+            let follows = |link: crate::change::Link| here.is_some_and(|here| (link.seq.0.saturating_sub(link.filtered)..=link.seq.0).contains(&here.seq.0));
+            matches!(previous, Some(crate::change::Change::Database(database)) if here.is_none() || database.previous.is_some_and(follows))
+        });
+        if is_still_needed {
+            match bodies
+                .iter()
+                .try_for_each(|body| self.applier.apply(Changes::new(&batch[body.clone()]).with_stored().skip(1)))
+            {
+                Ok(()) => (self.applied, self.bodies) = (applied, bodies),
+                Err(_) => self.applier.roll_back()?,
+            }
+        }
+        self.commit()
+    }
+
+    /// Puts what has been applied on disk, unless the copy is still a draft.
+    fn commit(&mut self) -> Result<()> {
+        let is_open = self.batch_started.take().is_some() && !self.applier.connection.is_autocommit();
+        let changed = self.applied.as_ref().filter(|_| !self.bodies.is_empty());
+        let outcome = match is_open {
+            true => changed
+                .map_or(Ok(()), |applied| applied.write(&self.applier.connection))
+                .and_then(|()| self.applier.commit()),
+            false => Ok(()),
+        };
+        self.batch.clear();
+        self.bodies.clear();
+        if outcome.is_err() {
+            self.applied =
+                self.applier.roll_back().and_then(|()| AppliedPosition::read(&self.applier.connection)).ok().flatten();
+        }
+        outcome.map_err(|cause| error!(Output, "cannot write {}: {cause}", self.path.display()))
+    }
+
+    pub(crate) fn position(&self) -> Option<Position> {
+        self.applied.as_ref().map(|applied| applied.position)
+    }
+
+    pub(crate) fn is_draft(&self) -> bool {
+        self.draft.is_some()
+    }
+
+    /// Whether readers have waited long enough for what has been applied.
+    pub(crate) fn is_due(&self, now: Instant) -> bool {
+        match &self.draft {
+            Some(draft) => now > draft.started + DRAFT_MAX_AGE,
+            None => self.batch_started.is_some_and(|started| now > started + BATCH_MAX_AGE),
+        }
+    }
+
+    /// Makes everything that has been applied durable and visible. A draft that holds nothing is given up.
+    pub(crate) fn settle(mut self) -> Result<Option<Self>> {
+        self.commit()?;
+        let Some(draft) = self.draft.take() else { return Ok(Some(self)) };
+        let Self { path, applier, applied, is_exclusive, stop, .. } = self;
+        if applied.is_some() {
+            publish(applier.connection, &draft, &path, &stop)?;
+        }
+        // The draft's descriptor is closed first, since that drops SQLite's locks on the file.
+        drop(draft);
+        Self::open(&path, is_exclusive, &stop)
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        // Once published, the name is free for another transfer's draft.
+        if self.file.is_in_place() {
+            file::remove_if_present(&self.file.path).unwrap_or_else(|error| log::warn!("{error}"));
+        }
+    }
+}
+
+fn publish(connection: Connection, draft: &Draft, path: &Path, stop: &Stop) -> Result<()> {
+    if !path.try_exists().cannot("open", path)? {
+        ensure_wal_mode(&connection)?;
+        connection.close().map_err(|(_, cause)| cause)?;
+        draft
+            .file
+            .file
+            .set_permissions(PermissionsExt::from_mode(draft.mode))
+            .cannot("set the mode of", &draft.file.path)?;
+        draft.file.sync()?;
+        set_leftovers_aside(path)?;
+        if file::rename_if_absent(&draft.file.path, path)? {
+            return Ok(());
+        }
+    }
+    // A reader that came early has made an empty database, and may have it open. It is filled, not replaced.
+    let fill = || {
+        let (source, mut destination) = (crate::sqlite::open(&draft.file.path)?, crate::sqlite::open(path)?);
+        if !is_blank(&destination)? {
+            fail!(Foreign, "it was created by something else during the transfer, and was left as it is");
+        }
+        let backup = Backup::new(&source, &mut destination)?;
+        while backup.step(-1)? != StepResult::Done {
+            if stop.requested() {
+                fail!(Interrupted, "stopped while waiting for another program to unlock it");
+            }
+        }
+        drop(backup);
+        ensure_wal_mode(&destination).map(drop)
+    };
+    fill().map_err(|error| error.within(path.display()))
+}
+
+/// SQLite would take a log that outlived its database for the new one's. It may hold the only copy of some commits.
+pub(crate) fn set_leftovers_aside(path: &Path) -> Result<()> {
+    if path.try_exists().cannot("open", path)? {
+        return Ok(());
+    }
+    for leftover in ["-wal", "-journal"].map(|suffix| with_suffix(path, suffix)) {
+        if std::fs::metadata(&leftover).is_ok_and(|found| found.len() > 0) {
+            let aside = with_suffix(&leftover, &format!(".orphan-{}", Time::now().0));
+            file::rename(&leftover, &aside)?;
+            log::warn!("{} had no database, and is now {}", leftover.display(), aside.display());
+        }
+    }
+    file::remove_if_present(&with_suffix(path, "-wal"))?;
+    file::remove_if_present(&with_suffix(path, "-shm"))
+}

@@ -1,0 +1,182 @@
+//! Starting to capture a database: finding the state that the journal has, and journaling what differs from it.
+//!
+//! | The mirror is | The journal has | What is journaled |
+//! |---|---|---|
+//! | sound | nothing later | the difference from the mirror, if any, as a catch-up |
+//! | sound | later transactions | the same, from a scratch copy of the mirror to which those were applied |
+//! | lost, damaged or from another journal | anything | a new base |
+
+use std::path::Path;
+
+use super::enrolment::Enrolment;
+use super::follow::Follower;
+use super::image::Image;
+use super::mirror::{Mirror, Progress};
+use super::record::Recorder;
+use super::source::compare::{Request, State};
+use super::source::keeper::Kept;
+use super::source::{Source, WriteMode};
+use crate::base::error::{ErrorKind, IoContext, Result, fail};
+use crate::base::os::Stop;
+use crate::base::os::file::{self, NamedFile};
+use crate::change::WalMark;
+use crate::change::notes::{self, Note};
+use crate::journal::{Bound, Journal, Set};
+use crate::sqlite::apply::Applier;
+use crate::sqlite::format::diff::Tracker;
+use crate::sqlite::format::pages::{FilePages, Header, Pages, differing};
+use crate::sqlite::format::schema;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Purpose {
+    /// Without a base, the database is taken as it is.
+    Enrolment {
+        with_base: bool,
+    },
+    /// A command has found no daemon, and captures what there is.
+    Once,
+    Daemon,
+}
+
+/// The state of a database that the journal leads to.
+struct Known {
+    mirror: Mirror,
+    /// The mirror with the journal's later transactions, if there are any.
+    redone: Option<NamedFile>,
+}
+
+impl Follower {
+    /// Brings the journal up to a commit from which the database can be followed.
+    pub(super) fn attach(journal: &Journal, enrolment: &Enrolment, purpose: Purpose, stop: &Stop) -> Result<Self> {
+        Header::of_file(&enrolment.path)?;
+        let mut source = Kept::new(Source::open(&enrolment.path, journal.folder(), purpose == Purpose::Daemon)?);
+        source.lock().look()?;
+        source.set_busy(true);
+        let tail = journal.position()?;
+        let fresh = Progress {
+            history: tail.history,
+            last: None,
+            wal: WalMark::default(),
+            scanned: tail.seq,
+            is_closed: false,
+            imported: 0,
+            catch_ups: 0,
+            mode: WriteMode::Wal,
+        };
+        let mut recorder = Recorder::new(journal, enrolment, fresh, stop)?;
+        let folder = enrolment.mirror_folder(journal);
+        let known = match folder.exists().then(|| find_known(&folder, &mut recorder)).transpose() {
+            Ok(known) => known,
+            Err(cause) if cause.kind() == ErrorKind::Interrupted => return Err(cause),
+            Err(cause) => {
+                log::warn!("{}: a new base is journaled, because {cause}", enrolment.path.display());
+                None
+            }
+        };
+        let State { image, mark, .. } = source.lock().compare(&Request {
+            mirror: known.as_ref().map(|known| &known.mirror),
+            wanted: recorder.progress.wal,
+            is_thorough: true,
+            locks_writers: enrolment.options.locks_writers,
+            image_path: &enrolment.image_path(journal),
+            stop,
+        })??;
+        (recorder.progress.wal, recorder.progress.mode) = (mark, source.lock().write_mode()?);
+        let mirror = known.as_ref().map(|known| &known.mirror);
+        if matches!(purpose, Purpose::Enrolment { .. }) {
+            schema::check_supported(&image.over(mirror))?;
+        }
+        let geometry = image.over(mirror).header()?.geometry;
+        let (mirror, tracker) = match known {
+            Some(known) if known.mirror.header().is_ok_and(|header| header.geometry == geometry) => {
+                catch_up(known, &image, &mut recorder)?
+            }
+            _ if purpose == (Purpose::Enrolment { with_base: false }) => {
+                let tail = recorder.mark_break()?.unwrap_or(tail);
+                recorder.progress.imported = recorder.ledger_serial(&image.over(None))?;
+                let mut mirror = Mirror::create(&folder, image, recorder.progress)?;
+                mirror.save(journal, recorder.progress)?;
+                journal.note_base(&enrolment.path, tail, None)?;
+                let tracker = Tracker::new(&mirror, None)?;
+                (mirror, tracker)
+            }
+            known => recorder.record_base(image.into_whole(known.as_ref().map(|known| &known.mirror))?)?,
+        };
+        Ok(Self::new(source, mirror, tracker, recorder, stop))
+    }
+}
+
+/// Opens the mirror, and moves the recorder on to the database's last transaction in the journal.
+fn find_known(folder: &Path, recorder: &mut Recorder) -> Result<Known> {
+    let (mut mirror, saved) = Mirror::open(folder)?;
+    let (journal, tail) = (recorder.journal.clone(), recorder.progress.scanned);
+    if saved.history != recorder.progress.history || saved.scanned > tail {
+        fail!(Foreign, "the mirror belongs to another journal");
+    }
+    recorder.progress = Progress { scanned: tail, is_closed: false, ..saved };
+    if saved.is_closed {
+        return mirror.save(&journal, recorder.progress).map(|()| Known { mirror, redone: None });
+    }
+    let scratch_path = folder.join("redo");
+    let mut scratch = None;
+    let mut reader = journal.reader(Set::Archive, Some(Bound::Seq(saved.scanned.next())))?;
+    while reader.position().seq < tail
+        && let Some(transaction) = reader.next_transaction()?
+    {
+        let Some((database, changes)) =
+            transaction.database()?.filter(|(database, _)| *database.path == *recorder.enrolment.path)
+        else {
+            continue;
+        };
+        if database.previous != recorder.progress.last {
+            recorder.progress.last = None;
+            fail!(Fork, "transaction {} does not follow from the mirror", transaction.position.seq);
+        }
+        let applier = match &mut scratch {
+            Some(applier) => applier,
+            none => none.insert(open_scratch(mirror.pages_path(), &scratch_path)),
+        };
+        if let Ok(Err(cause)) = applier.as_mut().map(|applier| applier.apply(changes)) {
+            // The search goes on, so that a new base can name the transaction before it.
+            *applier = Err(cause);
+        }
+        (recorder.progress.last, recorder.progress.wal) = (Some(transaction.position.link()), database.wal);
+        recorder.progress.catch_ups += u64::from(database.catch_up);
+        if let Some(serial) =
+            notes::find(transaction.body, Note::LedgerSerial)?.first().and_then(|note| note.first_chunk())
+        {
+            recorder.progress.imported = i64::from_le_bytes(*serial);
+        }
+    }
+    let redone =
+        scratch.map(|applier| applier?.commit().and_then(|()| NamedFile::read_only(&scratch_path))).transpose();
+    file::remove_if_present(&scratch_path)?;
+    Ok(Known { mirror, redone: redone? })
+}
+
+fn open_scratch(pages: &Path, path: &Path) -> Result<Applier> {
+    crate::sqlite::remove(path)?;
+    std::fs::copy(pages, path).cannot("write", path)?;
+    let mut applier = Applier::open(path)?;
+    applier.connection.execute_batch("PRAGMA synchronous=OFF; PRAGMA journal_mode=OFF")?;
+    applier.begin().map(|_| applier)
+}
+
+fn catch_up(Known { mut mirror, redone }: Known, image: &Image, recorder: &mut Recorder) -> Result<(Mirror, Tracker)> {
+    let (now, stale) = (image.over(Some(&mirror)), image.changed.clone().unwrap_or_default());
+    let redone = redone.as_ref().map(FilePages::new).transpose()?;
+    let (old, dirty): (&dyn Pages, _) = match &redone {
+        Some(redone) => (redone, differing(redone, &now)?),
+        None => (&mirror, stale.clone()),
+    };
+    let mut tracker = Tracker::new(old, None)?;
+    if recorder.record(&mut tracker, old, &now, dirty, true)? {
+        log::info!("{}: commits that capture did not see are journaled as one", recorder.enrolment.path.display());
+    }
+    mirror.absorb(&image.over(None), &stale)?;
+    if !stale.is_empty() || redone.is_some() {
+        let progress = recorder.progress_now()?;
+        mirror.start_save(&recorder.journal, progress)?;
+    }
+    Ok((mirror, tracker))
+}

@@ -1,0 +1,265 @@
+//! Following one database: each commit becomes a transaction, and so does whatever was missed.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use super::checkpoint::Checkpointer;
+use super::image::Image;
+use super::mirror::{Mirror, Progress};
+use super::record::Recorder;
+use super::source::compare::{Request, State};
+use super::source::hold::Pace;
+use super::source::keeper::Kept;
+use super::source::{Commit, WriteMode};
+use crate::base::error::{Error, Result, fail};
+use crate::base::os::Stop;
+use crate::sqlite::format::diff::Tracker;
+use crate::sqlite::format::pages::Pages;
+
+/// Commits are taken for this long before anything else is attended to.
+const BATCH: Duration = Duration::from_millis(50);
+/// After this long without a commit, the application may checkpoint a log of any size.
+const PAUSE: Duration = Duration::from_millis(20);
+const IDLE: Duration = Duration::from_secs(1);
+/// A look that cannot tell whether it has found all commits is trouble once they have all been so for this long.
+const DOUBT_MAX: Duration = Duration::from_secs(2);
+/// Reading all of a database only to be sure takes at most this share of the time, and waits at least this long if
+/// rollback journals have named the changed pages.
+const AUDIT_SHARE: u32 = 50;
+const AUDIT_INTERVAL: Duration = Duration::from_secs(60);
+/// So many misses within this time are frequent.
+const FREQUENT_MISSES: usize = 5;
+const MISS_WINDOW: Duration = Duration::from_secs(600);
+const LANDMARK_CHECK: Duration = Duration::from_secs(1);
+/// These bound what a crash leaves to be redone.
+const SAVE_INTERVAL: Duration = Duration::from_secs(60);
+const SAVE_BYTES: u64 = 256 << 20;
+
+/// What one step found.
+pub(super) struct Step {
+    pub(super) has_commits: bool,
+    pub(super) pace: Pace,
+    /// Every commit before this time is in the journal.
+    pub(super) current_at: Option<Instant>,
+    /// Why capture cannot keep up for now.
+    pub(super) trouble: Option<Error>,
+}
+
+pub(super) struct Follower {
+    checkpointer: Checkpointer,
+    pub(super) source: Kept,
+    mirror: Mirror,
+    tracker: Tracker,
+    pub(super) recorder: Recorder,
+    stop: Stop,
+    /// The mirror may disagree with the recorder, so it must not be saved.
+    is_torn: bool,
+    last_commit: Instant,
+    last_save: Instant,
+    last_catalogue_check: Option<Instant>,
+    /// When the database was last read in full, and how long that took.
+    last_read: (Instant, Duration),
+    /// Since then, only the pages that rollback journals named have been.
+    needs_audit: bool,
+    doubt_since: Option<Instant>,
+    /// When commits were last missed in WAL mode.
+    misses: VecDeque<Instant>,
+}
+
+impl Follower {
+    pub(super) fn new(source: Kept, mirror: Mirror, tracker: Tracker, recorder: Recorder, stop: &Stop) -> Self {
+        let now = Instant::now();
+        Self {
+            checkpointer: Checkpointer::new(&recorder.enrolment),
+            source,
+            mirror,
+            tracker,
+            recorder,
+            stop: stop.clone(),
+            is_torn: false,
+            last_commit: now,
+            last_save: now,
+            last_catalogue_check: None,
+            last_read: (now, Duration::ZERO),
+            needs_audit: false,
+            doubt_since: None,
+            misses: VecDeque::new(),
+        }
+    }
+
+    pub(super) fn misses_often(&self) -> bool {
+        self.misses.len() == FREQUENT_MISSES && self.misses[0].elapsed() < MISS_WINDOW
+    }
+
+    /// Journals the commits so far, or a batch of them, and does what upkeep is due.
+    /// If somebody `is_waiting`, nothing is put off.
+    pub(super) fn step(&mut self, is_waiting: bool) -> Result<Step> {
+        let (started, mut has_commits) = (Instant::now(), false);
+        self.source.lock().look()?;
+        while started.elapsed() < BATCH {
+            let Some(commit) = self.source.lock().next()? else { break };
+            self.source.set_busy(true);
+            self.capture(&commit)?;
+            has_commits = true;
+        }
+        if has_commits {
+            (self.last_commit, self.doubt_since) = (Instant::now(), None);
+        }
+        let is_behind = has_commits && started.elapsed() >= BATCH;
+        let (mut pace, trouble) = if is_behind { (Pace::Now, None) } else { self.tend(is_waiting)? };
+        if self.checkpointer.tend(&self.source, self.recorder.progress.mode, self.last_commit.elapsed())? {
+            pace = Pace::Now;
+        }
+        self.recorder.appender.keep_sync_interval()?;
+        self.restate_if_wanted(is_waiting)?;
+        self.save_if_due()?;
+        self.source.set_busy(self.last_commit.elapsed() < PAUSE);
+        Ok(Step { has_commits, pace, current_at: self.source.lock().current_at, trouble })
+    }
+
+    /// What is to be done once all known commits are journaled.
+    fn tend(&mut self, is_waiting: bool) -> Result<(Pace, Option<Error>)> {
+        let (quiet, mut source) = (self.last_commit.elapsed(), self.source.lock());
+        let pace = source.tend(quiet >= PAUSE)?;
+        source.check_in_place()?;
+        let (mode, doubt, is_broken, is_suspect) =
+            (source.write_mode()?, source.doubt()?, source.is_broken(), source.is_suspect());
+        drop(source);
+        self.recorder.progress.mode = mode;
+
+        let (since_read, cost) = (self.last_read.0.elapsed(), self.last_read.1);
+        let may_audit = since_read >= cost * AUDIT_SHARE;
+        let audits = (is_suspect && (is_waiting || may_audit))
+            || (self.needs_audit && may_audit && quiet >= IDLE && since_read >= AUDIT_INTERVAL);
+        if audits || (is_broken && (is_waiting || since_read >= cost)) {
+            self.doubt_since = None;
+            return Ok((Pace::Soon, self.catch_up(audits)?));
+        }
+        self.doubt_since = doubt.as_ref().map(|_| self.doubt_since.unwrap_or_else(Instant::now));
+        let trouble = doubt.filter(|_| self.doubt_since.is_some_and(|since| since.elapsed() > DOUBT_MAX));
+        let is_unfinished = trouble.is_none() && (is_broken || self.doubt_since.is_some());
+        Ok((if is_unfinished { pace.min(Pace::Soon) } else { pace }, trouble))
+    }
+
+    fn capture(&mut self, Commit { patch, mark, .. }: &Commit) -> Result<()> {
+        let (new, dirty) = (patch.over(&self.mirror), patch.dirty());
+        (self.is_torn, self.recorder.progress.wal) = (true, *mark);
+        if dirty.contains(&1) && new.header()?.geometry != self.tracker.header.geometry {
+            let image = Image::copy_of(&self.recorder.enrolment.image_path(&self.recorder.journal), &new)?;
+            self.rebase(image)?;
+        } else {
+            self.recorder.record(&mut self.tracker, &self.mirror, &new, dirty.clone(), false)?;
+            self.mirror.absorb(patch, &dirty)?;
+        }
+        self.is_torn = false;
+        Ok(())
+    }
+
+    fn rebase(&mut self, image: Image) -> Result<()> {
+        self.mirror.finish_save()?;
+        (self.mirror, self.tracker) = self.recorder.record_base(image)?;
+        Ok(())
+    }
+
+    /// Compares the database with the mirror, and journals the difference. Says why if that cannot be done for now.
+    fn catch_up(&mut self, is_thorough: bool) -> Result<Option<Error>> {
+        let (started, enrolment) = (Instant::now(), &self.recorder.enrolment);
+        let outcome = self.source.lock().compare(&Request {
+            mirror: Some(&self.mirror),
+            wanted: self.recorder.progress.wal,
+            is_thorough,
+            locks_writers: enrolment.options.locks_writers,
+            image_path: &enrolment.image_path(&self.recorder.journal),
+            stop: &self.stop,
+        })?;
+        let State { image, mark, is_thorough } = match outcome {
+            Ok(state) => state,
+            Err(trouble) => return Ok(Some(trouble)),
+        };
+        self.needs_audit = !is_thorough;
+        if is_thorough {
+            self.last_read = (Instant::now(), started.elapsed().min(IDLE));
+        }
+        self.source.set_busy(true);
+        (self.is_torn, self.recorder.progress.wal) = (true, mark);
+        let new = image.over(Some(&self.mirror));
+        match image
+            .changed
+            .as_ref()
+            .filter(|_| new.header().is_ok_and(|new| new.geometry == self.tracker.header.geometry))
+        {
+            Some(changed) => {
+                if self.recorder.record(&mut self.tracker, &self.mirror, &new, changed.clone(), true)? {
+                    self.last_commit = Instant::now();
+                    self.note_miss()?;
+                }
+                self.mirror.absorb(&image.over(None), changed)?;
+            }
+            None => self.rebase(image.into_whole(Some(&self.mirror))?)?,
+        }
+        self.is_torn = false;
+        Ok(None)
+    }
+
+    fn note_miss(&mut self) -> Result<()> {
+        if self.recorder.progress.mode != WriteMode::Wal || self.source.lock().write_mode()? != WriteMode::Wal {
+            return Ok(());
+        }
+        if self.misses.back().is_none_or(|last| last.elapsed() > MISS_WINDOW) {
+            log::info!(
+                "{}: commits that capture did not see are journaled as one",
+                self.recorder.enrolment.path.display()
+            );
+        }
+        self.misses.push_back(Instant::now());
+        self.misses.drain(..self.misses.len().saturating_sub(FREQUENT_MISSES));
+        Ok(())
+    }
+
+    /// Journals a new base when pruning has asked for one.
+    fn restate_if_wanted(&mut self, is_waiting: bool) -> Result<()> {
+        if !is_waiting && self.last_catalogue_check.is_some_and(|last| last.elapsed() < LANDMARK_CHECK) {
+            return Ok(());
+        }
+        self.last_catalogue_check = Some(Instant::now());
+        if self.recorder.appender.settings()?.keep_ms.is_some()
+            && self.recorder.journal.catalogue()?.wanting_bases().any(|path| *path == *self.recorder.enrolment.path)
+        {
+            self.source.set_busy(true);
+            self.recorder.journal_mirror(&mut self.mirror, true)?;
+        }
+        Ok(())
+    }
+
+    fn save_if_due(&mut self) -> Result<()> {
+        let unsaved_bytes = self.mirror.unsaved_bytes();
+        if self.mirror.is_saving()? || (unsaved_bytes < SAVE_BYTES && self.last_save.elapsed() < SAVE_INTERVAL) {
+            return Ok(());
+        }
+        self.last_save = Instant::now();
+        let scanned = self.recorder.progress.scanned;
+        let progress = self.recorder.progress_now()?;
+        if unsaved_bytes == 0 && progress.scanned == scanned {
+            return Ok(());
+        }
+        self.mirror.start_save(&self.recorder.journal, progress)
+    }
+
+    /// Puts the mirror on disk as of the last commit that was journaled.
+    pub(super) fn save(&mut self) -> Result<()> {
+        self.source.set_busy(true);
+        let progress = self.recorder.progress_now()?;
+        self.mirror.save(&self.recorder.journal, progress)
+    }
+
+    /// Saves the mirror for the next start, and gives back the source, which keeps the log from starting again.
+    pub(super) fn close(mut self) -> Result<Kept> {
+        if self.is_torn {
+            fail!(Failed, "capture stopped in the middle of a commit");
+        }
+        self.source.set_busy(false);
+        self.source.lock().pin()?;
+        let progress = Progress { is_closed: true, ..self.recorder.progress_now()? };
+        self.mirror.save(&self.recorder.journal, progress).map(|()| self.source)
+    }
+}

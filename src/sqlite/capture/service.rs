@@ -1,0 +1,241 @@
+//! The capture daemon, and how other commands reach it: one JSON line each way on a Unix socket.
+
+use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::sync::{Mutex, PoisonError};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use super::Report;
+use super::attach::Purpose;
+use super::enrolment::Enrolments;
+use super::worker::Worker;
+use crate::base::error::{IoContext, Result, error, fail};
+use crate::base::os::file::{self, NamedFile};
+use crate::base::os::lock::Mode;
+use crate::base::os::{self, Stop};
+use crate::journal::Journal;
+use crate::store::channel::local_address;
+
+const SOCKET_FILE: &str = "capture.sock";
+/// Held by the process that captures.
+const LOCK_FILE: &str = "capture.lock";
+const REQUEST_MAX_BYTES: u64 = 1024;
+const REPLY_MAX_BYTES: u64 = 64 << 20;
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long a reply is still waited for once a stop has been requested.
+const STOP_PATIENCE: Duration = Duration::from_secs(2);
+const RETRY: Duration = Duration::from_millis(10);
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Request {
+    /// Take up changes of the enrolments, journal every commit so far, and sync.
+    Sync,
+    /// Sync, and save the mirrors, for a backup to read.
+    Save,
+    /// Sync, and then end.
+    Stop,
+    Show,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Reply {
+    /// The daemon's id in its own PID namespace.
+    pub(crate) process: u32,
+    /// Tells the daemon from its successor, which in a container has the same process id.
+    #[serde(default)]
+    instance: u64,
+    pub(crate) reports: Vec<Report>,
+}
+
+/// The workers of the one process that holds the capture lock.
+struct Pool {
+    journal: Journal,
+    purpose: Purpose,
+    stop: Stop,
+    instance: u64,
+    workers: Mutex<Vec<Worker>>,
+    /// Released after the workers have ended.
+    _lock: NamedFile,
+}
+
+impl Pool {
+    fn muster(journal: &Journal, stop: &Stop) -> Result<Option<Self>> {
+        let lock = NamedFile::open_or_create(&journal.config_path(LOCK_FILE))?;
+        os::allow_many_files();
+        let is_free = lock.try_lock(0, Mode::Exclusive)?;
+        let instance = os::random_word()?;
+        Ok(is_free.then(|| Self {
+            journal: journal.clone(),
+            purpose: Purpose::Once,
+            stop: stop.clone(),
+            instance,
+            workers: Mutex::default(),
+            _lock: lock,
+        }))
+    }
+
+    fn sync(&self) -> Result<Vec<Report>> {
+        self.drain(false)
+    }
+
+    fn drain(&self, saves: bool) -> Result<Vec<Report>> {
+        let mut workers = self.workers.lock().unwrap_or_else(PoisonError::into_inner);
+        let enrolments = Enrolments::of(&self.journal)?.databases;
+        workers.retain(|worker| enrolments.contains(&worker.enrolment));
+        for enrolment in &enrolments {
+            if !workers.iter().any(|worker| worker.enrolment == *enrolment) {
+                workers.push(Worker::start(&self.journal, enrolment, self.purpose, &self.stop)?);
+            }
+        }
+        let answers: Vec<_> = workers.iter().map(|worker| worker.drain(saves)).collect();
+        drop(workers);
+        let reports = answers.into_iter().map(|answer| answer()).collect();
+        self.journal.sync().map(|()| reports)
+    }
+
+    fn answer(&self, client: &UnixStream) -> std::io::Result<()> {
+        let mut line = String::new();
+        client.set_read_timeout(Some(REQUEST_TIMEOUT))?;
+        BufReader::new(client.take(REQUEST_MAX_BYTES)).read_line(&mut line)?;
+        let request = serde_json::from_str(&line)?;
+        if request == Request::Stop {
+            self.stop.request();
+        }
+        let reports = match request {
+            Request::Sync | Request::Stop => self.sync(),
+            Request::Save => self.drain(true),
+            Request::Show => {
+                Ok(self.workers.lock().unwrap_or_else(PoisonError::into_inner).iter().map(Worker::report).collect())
+            }
+        };
+        let reply = reports.map(|reports| Reply { process: std::process::id(), instance: self.instance, reports });
+        (&mut &*client).write_all(&serde_json::to_vec(&reply)?)
+    }
+}
+
+/// The daemon's reply, or `None` if there is no daemon or it ended without one.
+pub(crate) fn ask_daemon(journal: &Journal, request: Request) -> Result<Option<Reply>> {
+    ask_daemon_until(journal, request, &Stop::default())
+}
+
+/// As [`ask_daemon`], but `stop` ends the wait. A sync takes for as long as the journal is suspended or full.
+pub(crate) fn ask_daemon_until(journal: &Journal, request: Request, stop: &Stop) -> Result<Option<Reply>> {
+    let (address, _folder) = local_address(&journal.config_path(""), SOCKET_FILE)?;
+    let exchange = || {
+        let (mut daemon, mut reply) = (UnixStream::connect(&address)?, Vec::new());
+        daemon.write_all((serde_json::to_string(&request)? + "\n").as_bytes())?;
+        let mut stopped_at = None;
+        while !os::is_readable(&daemon, os::STOP_CHECK) {
+            if stop.requested() && stopped_at.get_or_insert_with(Instant::now).elapsed() > STOP_PATIENCE {
+                return Ok(Err(error!(Interrupted, "stopped while waiting for capture")));
+            }
+        }
+        daemon.take(REPLY_MAX_BYTES).read_to_end(&mut reply)?;
+        Ok::<_, std::io::Error>(serde_json::from_slice::<Result<Reply>>(&reply)?)
+    };
+    use ErrorKind::{BrokenPipe, ConnectionRefused, ConnectionReset, NotFound, UnexpectedEof};
+    match exchange() {
+        Err(cause)
+            if matches!(cause.kind(), NotFound | ConnectionRefused | ConnectionReset | BrokenPipe | UnexpectedEof) =>
+        {
+            Ok(None)
+        }
+        outcome => outcome.cannot("reach capture through", &journal.config_path(SOCKET_FILE))?.map(Some),
+    }
+}
+
+/// Whether a daemon has ended without being asked to.
+pub(crate) fn has_died(journal: &Journal) -> Result<bool> {
+    let lock = NamedFile::open_or_create(&journal.config_path(LOCK_FILE))?;
+    Ok(!lock.is_locked(0)? && journal.config_path(SOCKET_FILE).exists())
+}
+
+/// Whether the process with this id in `/proc` is the one that captures. The id in a [`Reply`] may be another's there.
+pub(crate) fn is_capturing(journal: &Journal, process: u32) -> bool {
+    os::process::has_open(process, &journal.config_path(LOCK_FILE))
+}
+
+enum Reached {
+    Daemon(Reply),
+    Nobody(Pool),
+}
+
+/// Asks the daemon, or takes its place. A command that is capturing once is waited for.
+fn reach(journal: &Journal, request: Request, stop: &Stop) -> Result<Reached> {
+    loop {
+        if let Some(reply) = ask_daemon_until(journal, request, stop)? {
+            return Ok(Reached::Daemon(reply));
+        }
+        if let Some(pool) = Pool::muster(journal, stop)? {
+            return Ok(Reached::Nobody(pool));
+        }
+        if stop.requested() {
+            fail!(Interrupted, "stopped while waiting for another capture to end");
+        }
+        thread::sleep(RETRY);
+    }
+}
+
+/// Returns when every earlier commit is journaled and on disk, but for the databases whose report has an error.
+pub(crate) fn sync(journal: &Journal, stop: &Stop) -> Result<Vec<Report>> {
+    match reach(journal, Request::Sync, stop)? {
+        Reached::Daemon(reply) => Ok(reply.reports),
+        Reached::Nobody(pool) => pool.sync(),
+    }
+}
+
+/// As [`sync`], and each mirror is then on disk as of that moment or a later one.
+pub(crate) fn save(journal: &Journal, stop: &Stop) -> Result<Vec<Report>> {
+    match reach(journal, Request::Save, stop)? {
+        Reached::Daemon(reply) => Ok(reply.reports),
+        Reached::Nobody(pool) => pool.drain(true),
+    }
+}
+
+/// Stops the daemon and waits for it to end. `None` if there was none.
+pub(crate) fn stop(journal: &Journal) -> Result<Option<Reply>> {
+    let reply = ask_daemon(journal, Request::Stop)?;
+    let lock = NamedFile::open_or_create(&journal.config_path(LOCK_FILE))?;
+    while let Some(Reply { instance, .. }) = reply
+        && lock.is_locked(0)?
+        && ask_daemon(journal, Request::Show)?.is_none_or(|other| other.instance == instance)
+    {
+        thread::sleep(RETRY);
+    }
+    Ok(reply)
+}
+
+/// Captures until `stop` is requested or a client asks for it.
+pub(crate) fn run(journal: &Journal, stop: &Stop) -> Result<()> {
+    let pool = match reach(journal, Request::Show, stop)? {
+        Reached::Daemon(reply) => fail!(Failed, "capture is already running, as process {}", reply.process),
+        Reached::Nobody(pool) => Pool { purpose: Purpose::Daemon, ..pool },
+    };
+    let (path, (address, _folder)) =
+        (journal.config_path(SOCKET_FILE), local_address(&journal.config_path(""), SOCKET_FILE)?);
+    file::remove_if_present(&path)?;
+    let listener = UnixListener::bind(address).cannot("listen on", &path)?;
+    log::info!("capture is running, as process {}", std::process::id());
+    thread::scope(|scope| {
+        scope.spawn(|| pool.sync().map_err(|error| log::error!("{error}")));
+        while !stop.requested() {
+            if os::is_readable(&listener, os::STOP_CHECK)
+                && let Ok((client, _)) = listener.accept()
+            {
+                let pool = &pool;
+                scope.spawn(move || {
+                    pool.answer(&client).unwrap_or_else(|cause| log::warn!("a request failed: {cause}"))
+                });
+            }
+        }
+        file::remove_if_present(&path).unwrap_or_else(|error| log::warn!("{error}"));
+        drop(listener);
+    });
+    let outcome = pool.sync().and_then(super::first_error);
+    drop(pool);
+    log::info!("capture has stopped");
+    outcome
+}

@@ -1,0 +1,279 @@
+//! The changes between two states of a database, at a cost that follows the pages that differ.
+//!
+//! A page is *dirty* if it differs, and *touched* if it is dirty or had a dirty page below it. An untouched
+//! subtree that both states reach holds the same rows in both, and is passed over. An *anchor* is a changed page
+//! with none above it: it has the same place and key range in both states, so the comparison can start there.
+
+use std::cmp::Ordering;
+use std::collections::BTreeSet;
+
+use super::btree::{Cursor, Edge, Side};
+use super::layout::Layout;
+use super::pages::{HEADER_BYTES, Header, PageSet, Pages, corrupt};
+use super::schema::{SCHEMA_ROOT, Schema, Stored};
+use crate::base::error::{Error, Result};
+use crate::change::{Builder, Change, Identity, Pragma, Row};
+
+/// A database grows by little more than the pages that are written. A size far beyond that is damage.
+const UNWRITTEN_PAGES_MAX: usize = 1 << 22;
+
+/// What is remembered of a database between two comparisons. After an error it must be built again.
+pub(crate) struct Tracker {
+    pub(crate) header: Header,
+    schema: Schema,
+    /// For each page of a table, its parent and whether it is an overflow page. Other pages have parent 0.
+    parents: Vec<(u32, bool)>,
+}
+
+impl Tracker {
+    /// Reads all of a database. If `out` is given, it gets the changes that build the database from nothing.
+    pub(crate) fn new(pages: &dyn Pages, out: Option<&mut Builder>) -> Result<Self> {
+        let header = pages.header()?;
+        let side = Side { pages, geometry: header.geometry };
+        let schema = Schema::read(side, &Schema::default())?;
+        let mut walk = Walk { old: side, new: side, touched: PageSet::default(), edges: Default::default(), out };
+        walk.subtree(None, None, Some(SCHEMA_ROOT), &mut false)?;
+        walk.schemas(&Schema::default(), &schema, &BTreeSet::new())?;
+        walk.pragmas(Header { user_version: 0, application_id: 0, ..header }, header)?;
+        let mut tracker = Self { header, schema, parents: Vec::new() };
+        tracker.relink(walk.edges, pages.count())?;
+        Ok(tracker)
+    }
+
+    /// Adds to `out` the changes from `old`, the state last seen, to `new`, which has the same geometry.
+    /// Returns what is new in the schema and cannot be copied.
+    pub(crate) fn advance(
+        &mut self,
+        old: &dyn Pages,
+        new: &dyn Pages,
+        mut dirty: PageSet,
+        out: &mut Builder,
+    ) -> Result<Vec<Error>> {
+        if new.count().saturating_sub(old.count()) as usize > dirty.len() + UNWRITTEN_PAGES_MAX {
+            return Err(corrupt(new.count()));
+        }
+        let mut header = self.header;
+        if dirty.contains(&1) {
+            let page = new.page(1)?;
+            header = Header::parse(&page)?;
+            if old.page(1)?[HEADER_BYTES..] == page[HEADER_BYTES..] {
+                dirty.remove(&1);
+            }
+        }
+        let (touched, anchors) = self.anchors(dirty);
+        let [old, new] = [old, new].map(|pages| Side { pages, geometry: header.geometry });
+        let mut unsupported = Vec::new();
+        let mut walk = Walk { old, new, touched, edges: Default::default(), out: Some(out) };
+        if walk.touched.contains(&SCHEMA_ROOT) {
+            let schema = Schema::read(new, &self.schema)?;
+            walk.subtree(None, Some(SCHEMA_ROOT), Some(SCHEMA_ROOT), &mut false)?;
+            walk.schemas(&self.schema, &schema, &anchors)?;
+            unsupported = schema.unsupported_since(&self.schema);
+            self.schema = schema;
+        } else {
+            let mut roots: Vec<_> = anchors.iter().map(|&(root, _)| root).collect();
+            roots.dedup();
+            roots
+                .into_iter()
+                .filter_map(|root| self.schema.table_at(root))
+                .try_for_each(|table| walk.anchored(table, &anchors))?;
+        }
+        walk.pragmas(self.header, header)?;
+        self.header = header;
+        self.relink(walk.edges, new.pages.count()).map(|()| unsupported)
+    }
+
+    fn parent(&self, page: u32) -> (u32, bool) {
+        self.parents.get(page as usize).copied().unwrap_or_default()
+    }
+
+    /// The touched pages, and each anchor after the root of its tree.
+    fn anchors(&self, dirty: PageSet) -> (PageSet, BTreeSet<(u32, u32)>) {
+        // A change in an overflow chain counts as a change of the page whose cell owns the chain.
+        let (mut touched, mut changed) = (PageSet::default(), PageSet::default());
+        for mut page in dirty {
+            while touched.insert(page) {
+                let (parent, true) = self.parent(page) else {
+                    changed.insert(page);
+                    break;
+                };
+                page = parent;
+            }
+        }
+        let mut anchors = BTreeSet::new();
+        for &start in &changed {
+            let (mut page, mut anchor) = (start, start);
+            while let (parent @ 1.., _) = self.parent(page) {
+                page = parent;
+                touched.insert(page);
+                if changed.contains(&page) {
+                    anchor = page;
+                }
+            }
+            if self.schema.table_at(page).is_some() {
+                anchors.insert((page, anchor));
+            }
+        }
+        (touched, anchors)
+    }
+
+    fn relink(&mut self, [old, new]: [Vec<Edge>; 2], count: u32) -> Result<()> {
+        self.parents.resize(count as usize + 1, (0, false));
+        for edge in old {
+            self.parents.get_mut(edge.child as usize).into_iter().for_each(|slot| *slot = (0, false));
+        }
+        for Edge { child, parent, is_overflow } in new {
+            // One parent for each page and none for a root: then no path upwards can go round in a circle.
+            let is_root = child == SCHEMA_ROOT || self.schema.table_at(child).is_some();
+            let slot = self.parents.get_mut(child as usize).filter(|slot| slot.0 == 0 && !is_root);
+            *slot.ok_or_else(|| corrupt(parent))? = (parent, is_overflow);
+        }
+        Ok(())
+    }
+}
+
+/// One comparison of two states.
+struct Walk<'a> {
+    old: Side<'a>,
+    new: Side<'a>,
+    touched: PageSet,
+    /// The edges that were crossed in the old state and in the new.
+    edges: [Vec<Edge>; 2],
+    out: Option<&'a mut Builder>,
+}
+
+impl Walk<'_> {
+    fn push(&mut self, change: &Change<'_>) -> Result<()> {
+        self.out.as_mut().map_or(Ok(()), |out| out.push(change))
+    }
+
+    /// The order is one in which each step can be applied, and so is its reverse.
+    fn schemas(&mut self, old: &Schema, new: &Schema, anchors: &BTreeSet<(u32, u32)>) -> Result<()> {
+        let plan = old.plan(new, &self.touched);
+        plan.dropped.iter().try_for_each(|entry| self.push(&Change::Drop(entry.object())))?;
+        for table in plan.dropped_tables {
+            self.subtree(Some(&table.layout), Some(table.entry.root), None, &mut false)?;
+            self.push(&Change::Drop(table.entry.object()))?;
+        }
+        for (before, after) in plan.kept_tables.iter().map(|(old, new)| (old.entry.object(), new.entry.object())) {
+            if before != after {
+                self.push(&Change::Alter { before, after })?;
+            }
+        }
+        plan.created_tables.iter().try_for_each(|table| self.push(&Change::Create(table.entry.object())))?;
+        for (before, table) in plan.kept_tables {
+            if before.entry.root == table.entry.root {
+                self.anchored(table, anchors)?;
+            } else {
+                self.subtree(Some(&table.layout), Some(before.entry.root), Some(table.entry.root), &mut false)?;
+            }
+        }
+        for table in plan.created_tables {
+            self.subtree(Some(&table.layout), None, Some(table.entry.root), &mut false)?;
+        }
+        plan.created.iter().try_for_each(|entry| self.push(&Change::Create(entry.object())))
+    }
+
+    fn pragmas(&mut self, old: Header, new: Header) -> Result<()> {
+        [
+            (Pragma::UserVersion, old.user_version, new.user_version),
+            (Pragma::ApplicationId, old.application_id, new.application_id),
+        ]
+        .into_iter()
+        .filter(|(_, before, after)| before != after)
+        .try_for_each(|(name, before, after)| self.push(&Change::Pragma { name, before, after }))
+    }
+
+    fn anchored(&mut self, table: &Stored, anchors: &BTreeSet<(u32, u32)>) -> Result<()> {
+        let (root, mut is_named) = (table.entry.root, false);
+        (anchors.range((root, 0)..=(root, u32::MAX)))
+            .try_for_each(|&(_, anchor)| self.subtree(Some(&table.layout), Some(anchor), Some(anchor), &mut is_named))
+    }
+
+    /// Merges the rows below two pages. Without a layout it only notes the edges.
+    fn subtree(
+        &mut self,
+        layout: Option<&Layout>,
+        old: Option<u32>,
+        new: Option<u32>,
+        is_named: &mut bool,
+    ) -> Result<()> {
+        let (old, new) =
+            (old.map(|page| self.old.node(page)).transpose()?, new.map(|page| self.new.node(page)).transpose()?);
+        let mut common = PageSet::default();
+        if let (Some(old), Some(new)) = (&old, &new) {
+            let fringe = self.new.fringe(new, &self.touched)?;
+            common = self.old.fringe(old, &self.touched)?;
+            common.retain(|page| fringe.contains(page));
+        }
+        let (encoding, [old_edges, new_edges]) = (self.new.geometry.encoding, &mut self.edges);
+        let (mut old, mut new) =
+            (Cursor::new(self.old, old, &common, old_edges)?, Cursor::new(self.new, new, &common, new_edges)?);
+        let keyed = layout.filter(|layout| layout.table.identity == Identity::PrimaryKey);
+        loop {
+            while old.is_same_as(&new, &self.touched) {
+                old.advance()?;
+                new.advance()?;
+            }
+            let page = new.page_number().max(old.page_number());
+            let (order, rowid) = match (&old.cell, &new.cell, keyed) {
+                (None, None, _) => return Ok(()),
+                (Some(cell), None, _) => (Ordering::Less, cell.rowid),
+                (None, Some(cell), _) => (Ordering::Greater, cell.rowid),
+                (Some(left), Some(right), None) => (left.rowid.cmp(&right.rowid), left.rowid.min(right.rowid)),
+                (_, _, Some(layout)) => {
+                    (layout.compare(old.record()?, new.record()?, encoding).ok_or_else(|| corrupt(page))?, 0)
+                }
+            };
+            let records =
+                (order.is_le().then(|| old.record()).transpose()?, order.is_ge().then(|| new.record()).transpose()?);
+            if let (Some(layout), Some(out)) = (layout, &mut self.out) {
+                let decode = |record| layout.decode(record, rowid, encoding).ok_or_else(|| corrupt(page));
+                let (before, after) = (records.0.map(decode).transpose()?, records.1.map(decode).transpose()?);
+                let width = layout.table.columns.len();
+                if before.as_ref().map(|values| &values[..width]) != after.as_ref().map(|values| &values[..width]) {
+                    if !std::mem::replace(is_named, true) {
+                        out.push_table(&layout.table)?;
+                    }
+                    out.push(&Change::Row(Row { rowid, before, after }))?;
+                }
+            }
+            if order.is_le() {
+                old.advance()?;
+            }
+            if order.is_ge() {
+                new.advance()?;
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::os::file::NamedFile;
+    use crate::sqlite::format::pages::{FilePages, Page};
+
+    struct Swollen<'a>(&'a dyn Pages);
+
+    impl Pages for Swollen<'_> {
+        fn count(&self) -> u32 {
+            u32::MAX
+        }
+
+        fn page(&self, number: u32) -> Result<Page> {
+            self.0.page(number)
+        }
+    }
+
+    #[test]
+    fn a_commit_that_claims_a_vast_size_is_damage() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("app.db");
+        rusqlite::Connection::open(&path).unwrap().execute_batch("CREATE TABLE t(a)").unwrap();
+        let file = NamedFile::read_only(&path).unwrap();
+        let (old, out) = (FilePages::new(&file).unwrap(), &mut Builder::new(folder.path()));
+        let outcome = Tracker::new(&old, None).unwrap().advance(&old, &Swollen(&old), PageSet::default(), out);
+        assert_eq!(outcome.unwrap_err().kind(), crate::ErrorKind::Damage);
+    }
+}

@@ -1,0 +1,13 @@
+//! Reading SQLite's own files: pages, logs and journals, and the rows that differ between two states.
+
+pub(crate) mod btree;
+pub(crate) mod diff;
+pub(crate) mod layout;
+pub(crate) mod pages;
+pub(crate) mod patch;
+pub(crate) mod record;
+pub(crate) mod rollback;
+pub(crate) mod schema;
+pub(crate) mod syntax;
+pub(crate) mod wal;
+pub(crate) mod wal_index;

@@ -1,0 +1,136 @@
+//! Where archive files are kept: whole files, by name, that are never changed once they are there.
+
+use std::io::{Read, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+#[cfg(feature = "s3")]
+use super::s3::Objects;
+use crate::base::error::{IoContext, Result, fail};
+use crate::base::os::file::{self, NamedFile, PRIVATE_FOLDER};
+
+pub(crate) type Fill<'a> = &'a mut dyn FnMut(&mut dyn Write) -> Result<()>;
+
+/// Names are relative, with `/` between folders.
+pub(crate) trait ObjectStore: Send + Sync {
+    /// Where a name is, for a message.
+    fn locate(&self, name: &str) -> String;
+    /// The files and folders in a folder whose names sort after `after`, in order, with their sizes.
+    /// It fails if the object store itself is not there.
+    fn entries(&self, folder: &str, after: &str) -> Result<Vec<(String, u64)>>;
+    fn list(&self, folder: &str) -> Result<Vec<String>> {
+        Ok(self.entries(folder, "")?.into_iter().map(|(name, _)| name).collect())
+    }
+    fn open(&self, name: &str) -> Result<Box<dyn Read + Send>>;
+    /// Stores a file durably and whole, unless the name is taken. Says whether it did.
+    fn put(&self, name: &str, fill: Fill<'_>) -> Result<bool>;
+    fn remove(&self, name: &str) -> Result<()>;
+    /// Whether others can read it, so that what is put there must be encrypted.
+    fn is_remote(&self) -> bool {
+        false
+    }
+}
+
+pub(crate) fn is_url(location: &Path) -> bool {
+    location
+        .to_string_lossy()
+        .split_once("://")
+        .is_some_and(|(scheme, _)| scheme.bytes().all(|byte| byte.is_ascii_alphanumeric()))
+}
+
+pub(crate) fn at(location: &Path) -> Result<Arc<dyn ObjectStore>> {
+    let text = location.to_string_lossy();
+    match text.split_once("://").filter(|_| is_url(location)) {
+        None => Ok(Arc::new(Folder(location.to_owned()))),
+        #[cfg(feature = "s3")]
+        Some(("s3" | "S3", place)) => Ok(Arc::new(Objects::at(place)?)),
+        #[cfg(not(feature = "s3"))]
+        Some(("s3" | "S3", _)) => Err(crate::store::left_out("s3")),
+        Some((scheme, _)) => {
+            fail!(Usage, "files cannot be kept at a {scheme}:// URL; name a folder, or s3://BUCKET/PREFIX")
+        }
+    }
+}
+
+#[cfg(feature = "s3")]
+impl ObjectStore for Objects {
+    fn locate(&self, name: &str) -> String {
+        self.url(name)
+    }
+
+    fn entries(&self, folder: &str, after: &str) -> Result<Vec<(String, u64)>> {
+        self.listing(folder, after)
+    }
+
+    fn open(&self, name: &str) -> Result<Box<dyn Read + Send>> {
+        self.download(name)
+    }
+
+    fn put(&self, name: &str, fill: Fill<'_>) -> Result<bool> {
+        self.create(name, fill)
+    }
+
+    fn remove(&self, name: &str) -> Result<()> {
+        self.delete(name)
+    }
+
+    fn is_remote(&self) -> bool {
+        true
+    }
+}
+
+/// Its own folder is never made here: its absence may mean that a disk is not mounted.
+struct Folder(PathBuf);
+
+impl Folder {
+    fn check(&self) -> Result<()> {
+        std::fs::read_dir(&self.0).map(drop).cannot("use the archive folder", &self.0)
+    }
+}
+
+impl ObjectStore for Folder {
+    fn locate(&self, name: &str) -> String {
+        self.0.join(name).components().collect::<PathBuf>().display().to_string()
+    }
+
+    fn entries(&self, folder: &str, after: &str) -> Result<Vec<(String, u64)>> {
+        self.check()?;
+        let entry = |path: &PathBuf| {
+            let name = path.file_name()?.to_str().filter(|name| *name > after)?;
+            Some((name.to_owned(), path.metadata().map_or(0, |found| found.len())))
+        };
+        Ok(file::list_folder(&self.0.join(folder))?.iter().filter_map(entry).collect())
+    }
+
+    fn open(&self, name: &str) -> Result<Box<dyn Read + Send>> {
+        Ok(Box::new(NamedFile::read_only(&self.0.join(name))?.file))
+    }
+
+    fn put(&self, name: &str, fill: Fill<'_>) -> Result<bool> {
+        let path = self.0.join(name);
+        self.check()?;
+        file::create_folder(file::folder_of(&path), PRIVATE_FOLDER)?;
+        let draft = NamedFile::open_or_create(&path.with_file_name("incoming"))?;
+        draft.lock(0, crate::base::os::lock::Mode::Exclusive)?;
+        if !draft.is_in_place() {
+            return self.put(name, fill);
+        }
+        // Where renaming takes two steps, a crash between them leaves the draft as a second name of a stored file.
+        if draft.file.metadata().cannot("inspect", &draft.path)?.nlink() > 1 {
+            file::remove_if_present(&draft.path)?;
+            return self.put(name, fill);
+        }
+        let stored = draft.set_size(0).and_then(|()| fill(&mut &draft.file)).and_then(|()| draft.sync());
+        let outcome = stored.and_then(|()| file::rename_if_absent(&draft.path, &path));
+        if draft.is_in_place() {
+            file::remove_if_present(&draft.path)?;
+            file::sync_name(&path)?;
+        }
+        outcome
+    }
+
+    fn remove(&self, name: &str) -> Result<()> {
+        file::remove_if_present(&self.0.join(name)).and_then(|()| file::sync_name(&self.0.join(name)))
+    }
+}

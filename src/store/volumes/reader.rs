@@ -1,0 +1,217 @@
+//! Reading a set of volumes.
+
+use std::fs::File;
+use std::io::{self, IsTerminal, Read};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+
+use byteorder::{ByteOrder, LE};
+
+use super::{FILE_BLOCK_BYTES, HEADER_BYTES, Header, Kind, MAGIC, Media, VERSION, standard};
+use crate::base::error::{IoContext, Result, error, fail};
+use crate::base::os::file::NamedFile;
+use crate::base::os::{self, STOP_CHECK};
+use crate::base::stored::{agrees, check_version, checksum};
+
+/// Reads a set of volumes. After an error of kind damage or gap, reading on resumes at the next sound block.
+pub(crate) struct VolumeReader {
+    media: Media,
+    input: NamedFile,
+    buffer: Vec<u8>,
+    /// The bytes of the buffer that have been read from the device, and not yet looked at.
+    unread: std::ops::Range<usize>,
+    /// The part of the buffer that is the rest of the current block.
+    payload: std::ops::Range<usize>,
+    pub(crate) set: Option<u64>,
+    pub(crate) volume: u32,
+    /// How many devices came before this one. The volume's number does not tell, since some may be missing.
+    used: usize,
+    /// The next block's number; `None` while any will do.
+    expected: Option<u64>,
+    is_at_label: bool,
+    has_ended: bool,
+    /// Reads of a FIFO give up after a moment, with `WouldBlock`.
+    is_patient: bool,
+    pub(crate) blocks: u64,
+}
+
+impl VolumeReader {
+    /// With `starts_anywhere`, the input may begin in the middle of a set, or of a block.
+    pub(crate) fn new(media: &Media, starts_anywhere: bool, is_patient: bool) -> Result<Self> {
+        let input = media
+            .devices
+            .first()
+            .map_or_else(|| standard(io::stdin(), "standard input"), |device| Self::open(device))?;
+        Ok(Self::of(input, media, starts_anywhere, is_patient))
+    }
+
+    /// The same, with `input` in place of the first device.
+    pub(crate) fn of(input: NamedFile, media: &Media, starts_anywhere: bool, is_patient: bool) -> Self {
+        let (buffer, expected) = (vec![0; 4 * FILE_BLOCK_BYTES], (!starts_anywhere).then_some(0));
+        let is_at_label = !starts_anywhere;
+        Self {
+            media: media.clone(),
+            input,
+            buffer,
+            unread: 0..0,
+            payload: 0..0,
+            set: None,
+            volume: 1,
+            used: 0,
+            expected,
+            is_at_label,
+            has_ended: false,
+            is_patient,
+            blocks: 0,
+        }
+    }
+
+    fn open(device: &Path) -> Result<NamedFile> {
+        Ok(NamedFile {
+            file: File::options().read(true).custom_flags(libc::O_NOCTTY).open(device).cannot("open", device)?,
+            path: device.to_owned(),
+        })
+    }
+
+    /// Says whether the volume has `wanted` more bytes. A tape gives a whole block to each read, so there is room for one.
+    fn fill(&mut self, wanted: usize) -> io::Result<bool> {
+        while self.unread.len() < wanted {
+            self.buffer.copy_within(self.unread.clone(), 0);
+            self.unread = 0..self.unread.len();
+            let room = wanted + self.media.block_bytes.map_or(FILE_BLOCK_BYTES, |size| size as usize);
+            self.buffer.resize(self.buffer.len().max(room), 0);
+            if self.is_patient && !os::is_readable(&self.input.file, STOP_CHECK) {
+                return Err(io::ErrorKind::WouldBlock.into());
+            }
+            match (&self.input.file).read(&mut self.buffer[self.unread.end..]) {
+                Ok(0) => return Ok(false),
+                Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}
+                count => self.unread.end += count.cannot("read", &self.input.path)?,
+            }
+        }
+        Ok(true)
+    }
+
+    fn next_volume(&mut self, is_wrong: bool) -> Result<()> {
+        let (volume, used) = (self.volume.saturating_add(u32::from(!is_wrong)), self.used + usize::from(!is_wrong));
+        let ended = self.input.path.display().to_string();
+        let Some(device) = self.media.device(volume, used, is_wrong)? else {
+            self.has_ended = true;
+            match self.set {
+                None => fail!(Damage, "{ended} holds no volume"),
+                Some(_) => fail!(
+                    Damage,
+                    "{ended} is cut short, or volume {volume} is missing; if there is one, name its device too"
+                ),
+            }
+        };
+        self.input = Self::open(&device).inspect_err(|_| self.has_ended = true)?;
+        (self.unread, self.volume, self.used, self.is_at_label) = (0..0, volume, used, true);
+        Ok(())
+    }
+
+    fn check_label(&mut self, header: &Header) -> Result<()> {
+        let (name, wanted) = (self.input.path.display(), self.volume);
+        match () {
+            () if self.set.is_some_and(|set| set != header.set) => {
+                fail!(Foreign, "wrong volume: {name} belongs to another set")
+            }
+            () if header.volume < wanted => fail!(
+                Usage,
+                "repeated volume: {name} is volume {} again, where volume {wanted} is wanted",
+                header.volume
+            ),
+            () if header.volume > wanted => {
+                fail!(Gap, "volume {wanted} is missing: {name} is volume {}", header.volume)
+            }
+            () if self
+                .media
+                .block_bytes
+                .is_some_and(|size| size != header.size_bytes as u64 && header.size_bytes > HEADER_BYTES) =>
+            {
+                fail!(Usage, "{name} was written in blocks of {} bytes", header.size_bytes)
+            }
+            () => Ok(()),
+        }
+    }
+
+    fn next_block(&mut self) -> io::Result<()> {
+        if !self.fill(HEADER_BYTES)? {
+            return Ok(self.next_volume(false)?);
+        }
+        let header = Header::parse(&self.buffer[self.unread.clone()]);
+        let is_whole = header.as_ref().map(|header| self.fill(header.size_bytes)).transpose()?;
+        let block = &self.buffer[self.unread.clone()];
+        let Some(header) = header.filter(|header| {
+            is_whole == Some(true) && agrees(LE::read_u64(&block[8..]), checksum(&block[16..header.size_bytes]))
+        }) else {
+            let next = memchr::memmem::find(&block[1..], MAGIC).map(|at| at + 1);
+            // A block that the end of a tape cut off is written again on the next.
+            if is_whole == Some(false) && next.is_none() {
+                return Ok(self.next_volume(false)?);
+            }
+            self.unread.start += next.unwrap_or(block.len() - MAGIC.len());
+            let (name, is_first) = (self.input.path.display(), std::mem::take(&mut self.is_at_label));
+            return self.expected.take().map_or(Ok(()), |number| match is_first {
+                true => Err(error!(Damage, "{name} is not a volume, or its label is damaged").into()),
+                false => Err(error!(Damage, "block {number} of {name} fails its checksum").into()),
+            });
+        };
+        check_version(LE::read_u32(&block[44..]) >> 8, VERSION)?;
+        if std::mem::take(&mut self.is_at_label)
+            && let Err(error) = self.check_label(&header)
+        {
+            if self.used > 0 && io::stderr().is_terminal() {
+                log::error!("{error}");
+                return Ok(self.next_volume(true)?);
+            }
+            // Reading on takes a later volume of the set as it comes.
+            (self.has_ended, self.volume, self.expected) = (error.kind() != crate::ErrorKind::Gap, header.volume, None);
+            return Err(error.into());
+        }
+        if self.set.is_some_and(|set| set != header.set) {
+            // It is a volume that was itself saved as data, and is met only while looking for a place.
+            self.unread.start += 1;
+            return self.expected.take().map_or(Ok(()), |number| {
+                Err(error!(Damage, "block {number} of {} belongs to another set", self.input.path.display()).into())
+            });
+        }
+        if let Some(expected) = self.expected.take_if(|expected| *expected != header.number) {
+            return Err(error!(
+                Damage,
+                "{} has block {} where block {expected} should be",
+                self.input.path.display(),
+                header.number
+            )
+            .into());
+        }
+        let start = self.unread.start + HEADER_BYTES;
+        (self.payload, self.set, self.volume) = (start..start + header.length, Some(header.set), header.volume);
+        self.unread.start += header.size_bytes;
+        self.expected = Some(header.number.saturating_add(u64::from(header.kind != Kind::Label as u8)));
+        (self.has_ended, self.blocks) = (header.kind == Kind::Last as u8, self.blocks + 1);
+        if self.has_ended {
+            let unread = self
+                .media
+                .devices
+                .iter()
+                .skip(self.used + 1)
+                .find(|device| device.metadata().is_ok_and(|found| found.is_file() && found.len() > 0));
+            unread.into_iter().for_each(|device| {
+                log::warn!("the set ends with volume {}, so {} was not read", self.volume, device.display())
+            });
+        }
+        Ok(())
+    }
+}
+
+impl Read for VolumeReader {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while self.payload.is_empty() && !self.has_ended {
+            self.next_block()?;
+        }
+        let count = (&self.buffer[self.payload.clone()]).read(buffer)?;
+        self.payload.start += count;
+        Ok(count)
+    }
+}
