@@ -39,6 +39,8 @@ pub(super) fn switch_to_wal(path: &Path) -> Result<()> {
     if Header::read(&file)?.is_some_and(|header| header.is_wal) {
         return Ok(());
     }
+    // SQLite would not say whose permissions are in the way.
+    NamedFile::read_write(path)?;
     let (connection, deadline) = (sqlite::open(path)?, Instant::now() + SWITCH_TIMEOUT);
     connection.busy_timeout(SWITCH_TIMEOUT)?;
     // The file stands still during a read transaction. SQLite does not wait when it then needs the write lock.
