@@ -1,8 +1,8 @@
 //! Starting a daemon: a command in a session of its own, with its messages in a log file.
 
 use std::ffi::OsStr;
-use std::path::Path;
-use std::process::{Command, Stdio};
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
 use std::time::Duration;
 
 use crate::base::error::{IoContext, Result, fail};
@@ -19,7 +19,7 @@ pub(super) fn leave_terminal_if_detached() {
     }
 }
 
-/// Starts one of the commands that lie beside this one, and returns what `ready` gives once it gives something.
+/// Starts one of the commands, and returns what `ready` gives once it gives something.
 pub(super) fn start<T>(
     site: &Site,
     name: &str,
@@ -27,12 +27,10 @@ pub(super) fn start<T>(
     log: &Path,
     mut ready: impl FnMut() -> Result<Option<T>>,
 ) -> Result<T> {
-    let program = std::env::current_exe().cannot("find", Path::new("this program"))?.with_file_name(name);
-    let messages = NamedFile::open_log(log)?.file;
-    let mut command = Command::new(&program);
-    command.args(arguments).envs(site.environment()).env(DETACHED, "1").current_dir("/");
-    let mut daemon =
-        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(messages).spawn().cannot("start", &program)?;
+    let (mut command, messages) = (site.command(name)?, NamedFile::open_log(log)?.file);
+    let program = PathBuf::from(command.get_program());
+    command.args(arguments).env(DETACHED, "1").current_dir("/");
+    let mut daemon = command.stdout(Stdio::null()).stderr(messages).spawn().cannot("start", &program)?;
     loop {
         let ended = daemon.try_wait().cannot("wait for", &program)?;
         match (ready()?, ended) {

@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use clap_complete::Shell;
 use clap_mangen::Man;
 
+use super::rollforward;
 use crate::base::error::EXIT_CODES;
 
 /// The day on which the manual last changed in substance.
@@ -30,7 +31,7 @@ Environment:
 /// such as `rollforward.7`, and a text whose first line is the summary.
 pub fn files(sources: &[(String, String)]) -> Vec<(PathBuf, String)> {
     let mut files: Vec<_> = sources.iter().filter_map(|(name, text)| topic_page(name, text, sources)).collect();
-    for mut command in super::definitions() {
+    for mut command in rollforward::commands().chain([rollforward::definition()]) {
         let name = command.get_name().to_owned();
         files.push((format!("man1/{name}.1").into(), command_page(command.clone())));
         for (shell, file) in [
@@ -49,8 +50,7 @@ pub fn files(sources: &[(String, String)]) -> Vec<(PathBuf, String)> {
 fn topic_page(file: &str, text: &str, sources: &[(String, String)]) -> Option<(PathBuf, String)> {
     let ((name, section), (about, text)) = (file.rsplit_once('.')?, text.split_once('\n')?);
     let item = |name: &str, about: &str| format!("  {name:<23}{about}");
-    let mut commands: Vec<_> = super::definitions()
-        .iter()
+    let mut commands: Vec<_> = rollforward::commands()
         .filter_map(|command| Some(item(command.get_name(), &command.get_about()?.to_string())))
         .collect();
     commands.sort();

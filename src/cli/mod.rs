@@ -18,8 +18,10 @@ pub mod jrscan;
 pub mod manual;
 mod print;
 pub mod recover;
+pub mod rollforward;
 pub mod shadow;
 
+use std::ffi::OsString;
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock, OnceLock};
@@ -41,44 +43,26 @@ pub trait Command: clap::Parser {
 
     /// The arguments, with their help.
     fn definition() -> clap::Command {
-        // `--version` has no short form, because the manuals give `-V` other meanings.
-        let version =
-            clap::Arg::new("version").long("version").action(clap::ArgAction::Version).help("Print the version");
-        let command = Self::command().version(env!("CARGO_PKG_VERSION")).disable_version_flag(true).arg(version);
-        command.after_long_help(Self::HELP.trim_end()).max_term_width(100)
+        with_version(Self::command(), Self::HELP)
     }
 }
 
-/// Every command.
-pub fn definitions() -> Vec<clap::Command> {
-    let own = vec![
-        create_file::Arguments::definition(),
-        db::Pause::definition(),
-        db::Remove::definition(),
-        db::Resume::definition(),
-        db::Shutdown::definition(),
-        db::Start::definition(),
-        db::Status::definition(),
-        db::Warmstart::definition(),
-        jchmod::Arguments::definition(),
-        jfile::Arguments::definition(),
-        jrscan::Arguments::definition(),
-        jlogadmin::Arguments::definition(),
-        jlogdup::Arguments::definition(),
-        jloglist::Arguments::definition(),
-        jlogmonitor::Arguments::definition(),
-        jlogsql::Arguments::definition(),
-        jlogsync::Arguments::definition(),
-        jlogstatus::Arguments::definition(),
-    ];
-    [own, backup::definitions(), recover::definitions(), shadow::definitions()].concat()
+fn with_version(command: clap::Command, help: &'static str) -> clap::Command {
+    // `--version` has no short form, because the manuals give `-V` other meanings.
+    let version = clap::Arg::new("version").long("version").action(clap::ArgAction::Version).help("Print the version");
+    let command = command.version(env!("CARGO_PKG_VERSION")).disable_version_flag(true).arg(version);
+    command.after_long_help(help.trim_end()).max_term_width(100)
 }
 
 /// A command's `main`.
 pub fn main<C: Command>() -> ExitCode {
+    run_with::<C>(std::env::args_os().collect())
+}
+
+fn run_with<C: Command>(arguments: Vec<OsString>) -> ExitCode {
     let definition = C::definition();
     print::start_log(definition.get_name());
-    let arguments = C::from_arg_matches(&definition.get_matches()).unwrap_or_else(|error| error.exit());
+    let arguments = C::from_arg_matches(&definition.get_matches_from(arguments)).unwrap_or_else(|error| error.exit());
     background::leave_terminal_if_detached();
     let outcome = end_on_signals_as_init().and_then(|()| arguments.run(&Site::from_environment()?));
     let Err(error) = outcome else { return ExitCode::SUCCESS };

@@ -176,8 +176,7 @@ impl Export<'_> {
     /// A failure does not end the export, since it may pass or be another database's. The first of a run is an alarm.
     fn capture_once(&mut self) -> Result<()> {
         let name = Path::new("jlogsql");
-        let mut child =
-            super::sibling(self.site, "jlogsql")?.arg("sync").stdout(Stdio::null()).spawn().cannot("run", name)?;
+        let mut child = self.site.command("jlogsql")?.arg("sync").stdout(Stdio::null()).spawn().cannot("run", name)?;
         let status = loop {
             if let Some(status) = child.try_wait().cannot("wait for", name)? {
                 break status;

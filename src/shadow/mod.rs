@@ -28,9 +28,8 @@ pub(crate) mod syntax;
 mod writer;
 
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
 
-use crate::base::error::{IoContext, Result, fail};
+use crate::base::error::{Result, fail};
 use crate::base::os::file::{self, NamedFile, PRIVATE_FOLDER};
 use crate::base::os::lock::Mode;
 use crate::base::stored::Document;
@@ -75,11 +74,4 @@ pub(crate) fn enrolment_of(journal: &Journal, path: &Path) -> Result<Enrolment> 
         Some(_) => fail!(NotReady, "{} has no home partition; 'jlogsql remove' it, and run {step}", path.display()),
         None => fail!(NotReady, "{} is not enrolled; run {step}", path.display()),
     }
-}
-
-/// One of the commands that lie beside this one.
-fn sibling(site: &Site, name: &str) -> Result<Command> {
-    let mut command = Command::new(std::env::current_exe().cannot("find", Path::new(name))?.with_file_name(name));
-    command.envs(site.environment()).stdin(Stdio::null());
-    Ok(command)
 }

@@ -17,7 +17,7 @@ use super::directory::{Direction, Directory, LinkId};
 use super::network::Network;
 use super::protocol::{Answer, Greeting};
 use super::session::{self, Post, Session, State, Wanted};
-use super::{Setting, compare, sibling};
+use super::{Setting, compare};
 use crate::base::error::{IoContext, Result, error, fail};
 use crate::base::os::{STOP_CHECK, Stop};
 use crate::base::status_file::OwnStatusFile;
@@ -49,7 +49,7 @@ struct Pool<'a> {
 impl Pool<'_> {
     fn spawn(&mut self, Wanted { link, exit }: &Wanted) -> Result<()> {
         let name = if link.direction == Direction::Out { "nbsqlexp" } else { "nbsqlimp" };
-        let (mut command, variable) = (sibling(self.site, name)?, link.direction.exit_variable());
+        let (mut command, variable) = (self.site.command(name)?, link.direction.exit_variable());
         command.args([&link.dbe, &link.node]).env_remove(variable).envs(exit.iter().map(|path| (variable, &path.0)));
         let child = command.spawn().cannot("start", name.as_ref())?;
         self.processes.push(Process { link: link.clone(), child, asked_to_stop: None });
@@ -114,7 +114,7 @@ impl Pool<'_> {
         self.capture_start.take_if(|child| !matches!(child.try_wait(), Ok(None)));
         if self.capture_start.is_none() && service::has_died(&self.journal)? {
             log::warn!("capture has died, and is started again");
-            let started = sibling(self.site, "jlogsql")?.args(["run", "-b"]).spawn();
+            let started = self.site.command("jlogsql")?.args(["run", "-b"]).spawn();
             self.capture_start = Some(started.cannot("start", "jlogsql".as_ref())?);
         }
         Ok(())

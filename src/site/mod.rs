@@ -1,6 +1,7 @@
 //! A site: the home folder that the commands of one installation share.
 
 pub(crate) mod groups;
+pub(crate) mod programs;
 pub(crate) mod registry;
 pub(crate) mod root;
 

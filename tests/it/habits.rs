@@ -3,7 +3,7 @@
 use rustix::process::Signal;
 use serde_json::Value;
 
-use crate::harness::{Running, Scratch, skipped, wait_until};
+use crate::harness::{Running, Scratch, skipped, skipped_anywhere, wait_until};
 use crate::sql::App;
 
 const DB: &str = "live/app.db";
@@ -221,7 +221,7 @@ fn frames_without_checksums_are_commits() {
     app.sql(&format!("PRAGMA cache_size=20;\n{bare_commit}"));
     let log = site.scratch.read("live/app.db-wal");
     if !log[32..].chunks(24 + 4096).any(|frame| frame[4..8] != [0; 4] && frame[8..24] == [0; 16]) {
-        skipped("frames without checksums, which the system's SQLite does not write");
+        skipped_anywhere("frames without checksums, which the system's SQLite does not write");
     }
     assert_eq!(site.counts(), (1, 0));
     site.scratch.ok("jlogsql stop");

@@ -34,9 +34,17 @@ pub fn project() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR"))
 }
 
-/// Says what a test left out, past the capture of its output.
+/// Says what a test left out for lack of root or a program. Under `scripts/test`, which provides them, that fails it.
+#[track_caller]
 pub fn skipped(what: &str) {
-    std::io::stderr().write_all(format!("skipped {what}\n").as_bytes()).unwrap();
+    assert!(std::env::var_os("ROLLFORWARD_NO_SKIPS").is_none(), "it would skip {what}");
+    skipped_anywhere(what);
+}
+
+/// The same for what no script can provide. It is said past the capture of the test's output.
+pub fn skipped_anywhere(what: &str) {
+    let line = format!("test {} ... SKIPPED {what}\n", std::thread::current().name().unwrap_or_default());
+    std::io::stderr().write_all(line.as_bytes()).unwrap();
 }
 
 #[track_caller]

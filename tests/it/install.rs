@@ -5,14 +5,9 @@ use crate::harness::{Scratch, binaries, project};
 #[test]
 fn everything_is_installed_under_a_prefix_and_the_samples_run() {
     let scratch = Scratch::new();
-    // Small stand-ins save copying the unstripped binaries.
-    scratch.ok(&format!(
-        r#"mkdir built; for source in {1}/src/bin/*.rs; do name=$(basename $source .rs)
-        printf '#!/bin/sh\nexec {0}/%s "$@"\n' $name > built/$name; done; chmod +x built/*
-        ROLLFORWARD_BIN=$PWD/built {1}/scripts/install --prefix 'my prefix'"#,
-        binaries().display(),
-        project().display()
-    ));
+    let (built, source) = (binaries().display(), project().display());
+    scratch.ok(&format!("ROLLFORWARD_BIN='{built}' '{source}/scripts/install' --prefix 'my prefix'"));
+    assert_eq!(scratch.ok("find 'my prefix/bin' -type f -size +100k -printf %f"), "rollforward");
     scratch.ok("cd 'my prefix'; bin/DB-STATUS; ls bin/{NBCTRL,backup_jbase} include/*.h share/man/man{1/jlogdup.1,5/rollforward-spec.5,7/rollforward.7} share/zsh/*/_jfile");
     scratch.ok(" sed -n 's/^ExecStart=//p' 'my prefix'/lib/systemd/system/rollforward-warmstart@.service | sh");
 
@@ -31,4 +26,26 @@ fn everything_is_installed_under_a_prefix_and_the_samples_run() {
         );
     }
     scratch.ok("jlogsync -k; jrestore -P -q -f backup/*");
+}
+
+#[test]
+fn one_file_is_every_command_and_starts_its_own_daemons() {
+    let scratch = Scratch::new();
+    for source in std::fs::read_dir(project().join("src/bin")).unwrap() {
+        let name = source.unwrap().path().file_stem().unwrap().to_str().unwrap().to_owned();
+        let own = scratch.ok(&format!("{name} --help"));
+        assert_eq!(scratch.ok(&format!("exec -a {name} rollforward --help")), own);
+        assert!(name == "rollforward" || scratch.ok(&format!("rollforward {name} --help")) == own, "{name}");
+    }
+    scratch.fails(2, "jlogdup", "rollforward jlogdub");
+    scratch.fails(2, "Usage", "rollforward");
+
+    scratch.ok("mkdir alone; cp \"$(command -v rollforward)\" alone/rf; sqlite3 live/app.db 'CREATE TABLE t(a)'");
+    scratch.ok("for line in 'jlogsql add live/app.db' 'JLOGSQL run -b' 'jlogsync -b'; do PATH= alone/rf $line; done");
+    let status = scratch.json("jlogstatus --json");
+    for (name, process) in [("jlogsql", &status["capture"]["pid"]), ("jlogsync", &status["sync_daemon"]["pid"])] {
+        let seen = scratch.ok(&format!("cat /proc/{process}/comm; readlink /proc/{process}/exe"));
+        assert_eq!(seen, format!("{name}\n{}\n", scratch.path("alone/rf").display()));
+    }
+    scratch.ok("alone/rf jlogsync -k; alone/rf jlogsql stop");
 }

@@ -8,7 +8,7 @@ use rusqlite::types::ValueRef;
 use rusqlite::{Connection, OpenFlags};
 use serde_json::json;
 
-use crate::harness::{Scratch, project, skipped};
+use crate::harness::{Scratch, project, skipped_anywhere};
 
 pub struct App {
     child: Child,
@@ -171,7 +171,7 @@ impl Scratch {
                 self.write("live/app.db", std::fs::read(Path::new(&folder).join("chinook.sqlite")).unwrap())
             }
             None => {
-                skipped("Chinook, since ROLLFORWARD_SAMPLES is unset; a small database stands in");
+                skipped_anywhere("Chinook, since ROLLFORWARD_SAMPLES is unset; a small database stands in");
                 let many =
                     "WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i+1 FROM n WHERE i<500) SELECT i, 'n'||i FROM n";
                 let table = |name| {

@@ -259,8 +259,14 @@ mod tests {
     }
 
     #[test]
-    #[ignore = "it must run alone, since the child would keep the files of other tests locked"]
     fn a_child_of_fork_neither_releases_its_parents_mutex_nor_keeps_it_alive() {
+        // The child would keep the files of other tests locked, so this runs in a process of its own.
+        if std::env::var_os("ALONE").is_none() {
+            let mut again = std::process::Command::new(std::env::current_exe().unwrap());
+            let said =
+                again.args(["--exact", std::thread::current().name().unwrap()]).env("ALONE", "1").output().unwrap();
+            return assert!(String::from_utf8_lossy(&said.stdout).contains(" 1 passed"), "{said:?}");
+        }
         let folder = tempfile::tempdir().unwrap();
         let (parent, heir) = (open(folder.path()), open(folder.path()));
         let (guard, (mut near, mut far)) = (parent.mutex(0).lock().unwrap(), UnixStream::pair().unwrap());

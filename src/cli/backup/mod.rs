@@ -11,7 +11,6 @@ use base64::prelude::BASE64_STANDARD;
 use indicatif::ProgressBar;
 use serde_json::{Value, json};
 
-use super::Command;
 use super::print::{Out, notice, progress};
 use crate::backup::{Label, Seen, Storage, Summary};
 use crate::base::error::{IoContext, Result, error};
@@ -20,10 +19,6 @@ use crate::site::Site;
 use crate::store::volumes::{BLOCK_BYTES, Media};
 
 const BIG_BLOCK_BYTES: u64 = 128 << 10;
-
-pub(super) fn definitions() -> Vec<clap::Command> {
-    vec![jbackup::Arguments::definition(), jrestore::Arguments::definition()]
-}
 
 #[derive(clap::Args)]
 struct Common {

@@ -12,7 +12,6 @@ use std::io::IsTerminal;
 use std::path::PathBuf;
 
 use self::script::Script;
-use super::Command;
 use crate::base::error::{Result, error};
 use crate::base::os::Stop;
 use crate::base::text::parse_size;
@@ -21,17 +20,6 @@ use crate::site::Site;
 use crate::store::volumes::Media;
 
 const WORD_VARIABLE: &str = "ROLLFORWARD_MAINT";
-
-pub(super) fn definitions() -> Vec<clap::Command> {
-    vec![
-        load::Load::definition(),
-        dbrecov::Arguments::definition(),
-        store::Restore::definition(),
-        store::Store::definition(),
-        load::Unload::definition(),
-        dbutil::Arguments::definition(),
-    ]
-}
 
 /// Where dbstore and dbunload write.
 #[derive(clap::Args)]

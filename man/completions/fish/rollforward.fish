@@ -1,0 +1,90 @@
+# Print an optspec for argparse to handle cmd's options that are independent of any subcommand.
+function __fish_rollforward_global_optspecs
+    string join \n version h/help
+end
+
+function __fish_rollforward_needs_command
+    # Figure out if the current invocation already has a command.
+    set -l cmd (commandline -opc)
+    set -e cmd[1]
+    argparse -s (__fish_rollforward_global_optspecs) -- $cmd 2>/dev/null
+    or return
+    if set -q argv[1]
+        # Also print the command, so this can be used to figure out what it is.
+        echo $argv[1]
+        return 1
+    end
+    return 0
+end
+
+function __fish_rollforward_using_subcommand
+    set -l cmd (__fish_rollforward_needs_command)
+    test -z "$cmd"
+    and return 1
+    contains -- $cmd[1] $argv
+end
+
+complete -c rollforward -n "__fish_rollforward_needs_command" -l version -d 'Print the version'
+complete -c rollforward -n "__fish_rollforward_needs_command" -s h -l help -d 'Print help (see more with \'--help\')'
+complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "create-file" -d 'Create a record file'
+complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "db-pause" -d 'Make the programs of a database group wait'
+complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "db-remove" -d 'Remove the definition of a database group'
+complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "db-resume" -d 'Let the programs of a database group go on'
+complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "db-shutdown" -d 'Shut a database group down, with its record files on disk'
+complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "db-start" -d 'Start a database group, defining it if it is new'
+complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "db-status" -d 'Show the state of database groups'
+complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "db-warmstart" -d 'Roll record files forward from their last checkpoint, after a crash'
+complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "dbload" -d 'Load what dbunload wrote into a database'
+complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "dbrecov" -d 'Roll databases forward or back, or undo transactions'
+complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "dbrestor" -d 'Restore what dbstore saved, ready to be rolled forward'
+complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "dbstore" -d 'Back up one database, with the stamp that dbrecov needs'
+complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "dbunload" -d 'Write all of a database as a portable stream'
+complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "dbutil" -d 'Create, erase and purge databases, and set their flags'
+complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "jbackup" -d 'Save files and databases while they are in use'
+complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "jchmod" -d 'Show or change whether record files are logged and backed up'
+complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "jfile" -d 'Read and write the records of record files'
+complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "jlogadmin" -d 'Set up and control the journal'
+complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "jlogdup" -d 'Ship, archive, verify or apply transactions'
+complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "jloglist" -d 'List the changes in the journal'
+complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "jlogmonitor" -d 'Watch the journal, and tell of trouble'
+complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "jlogsql" -d 'Journal the commits of SQLite databases, with no change to their applications'
+complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "jlogstatus" -d 'Show the state of the journal'
+complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "jlogsync" -d 'Put the journal on disk, now or as a daemon'
+complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "jrestore" -d 'Restore or verify a backup, and roll it forward'
+complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "jrscan" -d 'Check the structure of a hashed file'
+complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "nbctrl" -d 'Configure, start, stop and show SQL shadowing'
+complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "nbdir" -d 'Say which databases and tables are shadowed, and where'
+complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "nbsqlexp" -d 'Send a database\'s changes to another node'
+complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "nbsqlimp" -d 'Apply another node\'s changes to a database'
+complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "nbsqlsyn" -d 'Compare, repair and resynchronise a shadowed database'
+complete -c rollforward -n "__fish_rollforward_using_subcommand create-file" -s h -l help -d 'Print help'
+complete -c rollforward -n "__fish_rollforward_using_subcommand db-pause" -s h -l help -d 'Print help'
+complete -c rollforward -n "__fish_rollforward_using_subcommand db-remove" -s h -l help -d 'Print help'
+complete -c rollforward -n "__fish_rollforward_using_subcommand db-resume" -s h -l help -d 'Print help'
+complete -c rollforward -n "__fish_rollforward_using_subcommand db-shutdown" -s h -l help -d 'Print help'
+complete -c rollforward -n "__fish_rollforward_using_subcommand db-start" -s h -l help -d 'Print help'
+complete -c rollforward -n "__fish_rollforward_using_subcommand db-status" -s h -l help -d 'Print help'
+complete -c rollforward -n "__fish_rollforward_using_subcommand db-warmstart" -s h -l help -d 'Print help'
+complete -c rollforward -n "__fish_rollforward_using_subcommand dbload" -s h -l help -d 'Print help'
+complete -c rollforward -n "__fish_rollforward_using_subcommand dbrecov" -s h -l help -d 'Print help'
+complete -c rollforward -n "__fish_rollforward_using_subcommand dbrestor" -s h -l help -d 'Print help'
+complete -c rollforward -n "__fish_rollforward_using_subcommand dbstore" -s h -l help -d 'Print help'
+complete -c rollforward -n "__fish_rollforward_using_subcommand dbunload" -s h -l help -d 'Print help'
+complete -c rollforward -n "__fish_rollforward_using_subcommand dbutil" -s h -l help -d 'Print help'
+complete -c rollforward -n "__fish_rollforward_using_subcommand jbackup" -s h -l help -d 'Print help'
+complete -c rollforward -n "__fish_rollforward_using_subcommand jchmod" -s h -l help -d 'Print help'
+complete -c rollforward -n "__fish_rollforward_using_subcommand jfile" -s h -l help -d 'Print help'
+complete -c rollforward -n "__fish_rollforward_using_subcommand jlogadmin" -s h -l help -d 'Print help'
+complete -c rollforward -n "__fish_rollforward_using_subcommand jlogdup" -s h -l help -d 'Print help'
+complete -c rollforward -n "__fish_rollforward_using_subcommand jloglist" -s h -l help -d 'Print help'
+complete -c rollforward -n "__fish_rollforward_using_subcommand jlogmonitor" -s h -l help -d 'Print help'
+complete -c rollforward -n "__fish_rollforward_using_subcommand jlogsql" -s h -l help -d 'Print help'
+complete -c rollforward -n "__fish_rollforward_using_subcommand jlogstatus" -s h -l help -d 'Print help'
+complete -c rollforward -n "__fish_rollforward_using_subcommand jlogsync" -s h -l help -d 'Print help'
+complete -c rollforward -n "__fish_rollforward_using_subcommand jrestore" -s h -l help -d 'Print help'
+complete -c rollforward -n "__fish_rollforward_using_subcommand jrscan" -s h -l help -d 'Print help'
+complete -c rollforward -n "__fish_rollforward_using_subcommand nbctrl" -s h -l help -d 'Print help'
+complete -c rollforward -n "__fish_rollforward_using_subcommand nbdir" -s h -l help -d 'Print help'
+complete -c rollforward -n "__fish_rollforward_using_subcommand nbsqlexp" -s h -l help -d 'Print help'
+complete -c rollforward -n "__fish_rollforward_using_subcommand nbsqlimp" -s h -l help -d 'Print help'
+complete -c rollforward -n "__fish_rollforward_using_subcommand nbsqlsyn" -s h -l help -d 'Print help'

@@ -1,0 +1,5 @@
+//! The `rollforward` command.
+
+fn main() -> std::process::ExitCode {
+    rollforward::cli::rollforward::main()
+}
