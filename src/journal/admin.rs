@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::control::{Control, LogsetNumber, STRIPES_MAX, Stamp, Status};
 use super::exit::Reason;
-use super::{CONFIG_FOLDER, CONTROL_FILE, Holds, Journal, Level, logset};
+use super::{CONFIG_FOLDER, CONTROL_FILE, Journal, Level, RecoveryStart, logset};
 use crate::base::error::{IoContext, Result, error, fail};
 use crate::base::os::file::{self, PRIVATE_FOLDER};
 use crate::base::os::{Stop, random};
@@ -17,10 +17,10 @@ const DEFAULT_LOGSETS: usize = 3;
 
 impl Journal {
     /// Opens the journal in `folder`, first making an inactive one without logsets if there is none.
-    pub(crate) fn create(folder: &Path, other_holds: Holds) -> Result<Self> {
+    pub(crate) fn create(folder: &Path, recovery_start: RecoveryStart) -> Result<Self> {
         file::create_folder(folder, PRIVATE_FOLDER)?;
         file::create_folder(&folder.join(CONFIG_FOLDER), PRIVATE_FOLDER)?;
-        let journal = Self::join(folder, other_holds)?;
+        let journal = Self::join(folder, recovery_start)?;
         let locked = journal.lock_as_found()?;
         let path = journal.config_path(CONTROL_FILE);
         if Control::load(&path)?.is_none() {

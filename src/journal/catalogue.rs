@@ -1,6 +1,6 @@
 //! Where the bases and the backups are in the journal. Pruning and the recoverable range are worked out from it.
 //!
-//! A landmark is noted after its transaction is on disk. One that a crash loses only makes pruning keep more.
+//! A base or a backup is noted after its transaction is on disk. One that a crash loses only makes pruning keep more.
 
 use std::path::Path;
 
@@ -54,16 +54,20 @@ fn push_bounded<T>(list: &mut Vec<T>, item: T) {
 
 impl Catalogue {
     pub(crate) fn living(&mut self, path: &Path) -> Option<&mut Catalogued> {
-        self.databases.iter_mut().find(|catalogued| catalogued.ended.is_none() && *catalogued.path == *path)
+        self.databases.iter_mut().find(|entry| entry.ended.is_none() && *entry.path == *path)
+    }
+
+    /// The databases and files that may have a transaction at `seq` or later.
+    pub(super) fn reaching(&self, seq: Seq) -> impl Iterator<Item = &Catalogued> {
+        self.databases.iter().filter(move |entry| entry.ended.is_none_or(|ended| ended >= seq))
     }
 
     /// The paths that should get a new base.
     pub(crate) fn wanting_bases(&self) -> impl Iterator<Item = &Path> {
-        let is_wanting = |catalogued: &&Catalogued| {
-            catalogued.ended.is_none()
-                && catalogued.bases.last().map_or(catalogued.born, |base| base.0) < self.bases_wanted_after
+        let is_wanting = |entry: &&Catalogued| {
+            entry.ended.is_none() && entry.bases.last().map_or(entry.born, |base| base.0) < self.bases_wanted_after
         };
-        self.databases.iter().filter(is_wanting).map(|catalogued| &*catalogued.path)
+        self.databases.iter().filter(is_wanting).map(|entry| &*entry.path)
     }
 }
 
@@ -87,45 +91,34 @@ impl Journal {
     pub(crate) fn note_base(&self, path: &Path, position: Position, time: Option<Time>) -> Result<()> {
         self.sync_through(position.seq)?;
         self.change_catalogue(|catalogue| {
-            let is_known = |catalogued: &Catalogued| {
-                *catalogued.path == *path
-                    && catalogued.bases.iter().any(|base| time.is_some() && base.0 == position.seq)
-            };
-            if catalogue.databases.iter().any(is_known) {
+            let has_base = |entry: &Catalogued| entry.bases.iter().any(|base| base.0 == position.seq);
+            if time.is_some() && catalogue.databases.iter().any(|entry| *entry.path == *path && has_base(entry)) {
                 return;
             }
             if catalogue.living(path).is_none() {
-                catalogue.databases.push(Catalogued {
-                    path: StoredPath(path.to_owned()),
-                    born: position.seq,
-                    bases: Vec::new(),
-                    ended: None,
-                });
+                let path = StoredPath(path.to_owned());
+                catalogue.databases.push(Catalogued { path, born: position.seq, bases: Vec::new(), ended: None });
             }
-            catalogue
-                .living(path)
-                .zip(time)
-                .into_iter()
-                .for_each(|(catalogued, time)| push_bounded(&mut catalogued.bases, (position.seq, time)));
+            if let Some((entry, time)) = catalogue.living(path).zip(time) {
+                push_bounded(&mut entry.bases, (position.seq, time));
+            }
         })
     }
 
     /// Notes that the journal has nothing of `path` after `seq`.
     pub(crate) fn note_end(&self, path: &Path, seq: Seq) -> Result<()> {
         self.change_catalogue(|catalogue| {
-            catalogue
-                .living(path)
-                .filter(|catalogued| catalogued.born <= seq)
-                .into_iter()
-                .for_each(|catalogued| catalogued.ended = Some(seq));
-            // Lives that are over, and only crowd the file, count as one: from the first's start to the last's end.
+            if let Some(entry) = catalogue.living(path).filter(|entry| entry.born <= seq) {
+                entry.ended = Some(seq);
+            }
+            // To bound the file, the two eldest ended entries become one, from the first's start to the later end.
             let over: Vec<_> =
                 (0..catalogue.databases.len()).filter(|&index| catalogue.databases[index].ended.is_some()).collect();
             if let ([first, second, ..], true) = (&over[..], over.len() > KEPT_MAX) {
                 let merged = catalogue.databases.remove(*second);
-                let catalogued = &mut catalogue.databases[*first];
-                catalogued.ended = catalogued.ended.max(merged.ended);
-                catalogued.bases.truncate(1);
+                let entry = &mut catalogue.databases[*first];
+                entry.ended = entry.ended.max(merged.ended);
+                entry.bases.truncate(1);
             }
         })
     }

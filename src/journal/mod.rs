@@ -20,7 +20,7 @@ pub(crate) mod record;
 mod recover;
 pub(crate) mod retention;
 mod seek;
-pub(crate) mod standbys;
+pub(crate) mod slots;
 mod state;
 pub(crate) mod stream;
 mod switch;
@@ -45,7 +45,7 @@ use crate::base::crypto::Key;
 use crate::base::error::{IoContext, Result, error};
 use crate::base::os::mutex::Guard;
 use crate::base::stored::Document;
-use crate::change::Position;
+use crate::change::{Position, Seq};
 
 /// The folder of the control file, within the journal's folder.
 pub(crate) const CONFIG_FOLDER: &str = "config";
@@ -53,8 +53,8 @@ const CONTROL_FILE: &str = "jediLoggerConfig";
 pub(crate) const KEY_FILE: &str = "site.key";
 const STATE_FILE: &str = "journal.state";
 
-/// Tells what else in the journal's folder needs transactions kept.
-pub(crate) type Holds = fn(&Path) -> Result<Option<retention::Hold>>;
+/// Finds the point after which a recovery of the record files in the journal's folder would replay it.
+pub(crate) type RecoveryStart = fn(&Path) -> Result<Option<Seq>>;
 
 /// An open journal. Clones share one handle, and may be used from any thread.
 #[derive(Clone)]
@@ -64,14 +64,14 @@ struct Inner {
     folder: PathBuf,
     state: State,
     key: Key,
-    other_holds: Holds,
+    recovery_start: RecoveryStart,
     /// The segment that this process last wrote or synced.
     stripes: Mutex<Option<Arc<Stripes>>>,
 }
 
 impl Journal {
     /// Opens the journal whose `config/` is in `folder`.
-    pub(crate) fn open(folder: &Path, other_holds: Holds) -> Result<Self> {
+    pub(crate) fn open(folder: &Path, recovery_start: RecoveryStart) -> Result<Self> {
         let control = folder.join(CONFIG_FOLDER).join(CONTROL_FILE);
         if !control
             .try_exists()
@@ -80,17 +80,17 @@ impl Journal {
         {
             return Err(not_set_up(folder));
         }
-        Self::join(folder, other_holds)
+        Self::join(folder, recovery_start)
     }
 
     pub(crate) fn exists(folder: &Path) -> bool {
         folder.join(CONFIG_FOLDER).join(CONTROL_FILE).exists()
     }
 
-    fn join(folder: &Path, other_holds: Holds) -> Result<Self> {
+    fn join(folder: &Path, recovery_start: RecoveryStart) -> Result<Self> {
         let state = State::open(&folder.join(CONFIG_FOLDER).join(STATE_FILE))?;
         let key = Key::in_file(&folder.join(CONFIG_FOLDER).join(KEY_FILE));
-        Ok(Self(Arc::new(Inner { folder: folder.to_owned(), state, key, other_holds, stripes: Mutex::default() })))
+        Ok(Self(Arc::new(Inner { folder: folder.to_owned(), state, key, recovery_start, stripes: Mutex::default() })))
     }
 
     /// The folder that holds `config/`, and against which the control file's paths are resolved.

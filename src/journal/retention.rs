@@ -11,14 +11,6 @@ use crate::change::{Seq, Time};
 /// A longer stretch with no transaction is not counted towards a file's age, since a clock may have jumped.
 const STRETCH_MAX: Duration = Duration::from_secs(30 * 86_400);
 
-/// Something that needs every transaction after a point.
-#[derive(Clone, Debug)]
-pub(crate) struct Hold {
-    pub(crate) after: Seq,
-    /// Who it is, and how to release it.
-    pub(crate) holder: String,
-}
-
 /// The first and the last transaction that everything can be recovered to, with their times.
 pub(crate) type Range = [(Seq, Time); 2];
 
@@ -34,24 +26,18 @@ fn horizon(files: &[ArchiveFile], keep: Duration, now: Time) -> Option<Seq> {
     expired.map(|file| file.last)
 }
 
-/// How many files at the start of the archive can go, if everything must stay recoverable from `horizon` on.
-fn prunable(files: &[ArchiveFile], catalogue: &Catalogue, horizon: Seq, holds: &[Hold]) -> usize {
-    let needed_for = |catalogued: &Catalogued| {
-        catalogued.bases.iter().map(|base| base.0).rfind(|&seq| seq <= horizon).unwrap_or(catalogued.born)
-    };
+/// How many files at the start of the archive can go, if everything must stay recoverable from `horizon` on
+/// and a consumer needs what follows `held`.
+fn prunable(files: &[ArchiveFile], catalogue: &Catalogue, horizon: Seq, held: Option<Seq>) -> usize {
+    let needed_for =
+        |entry: &Catalogued| entry.bases.iter().map(|base| base.0).rfind(|&seq| seq <= horizon).unwrap_or(entry.born);
     let backup = catalogue.backups.iter().rfind(|&&seq| seq <= horizon).or(catalogue.backups.first());
-    let mut first = holds.iter().map(|hold| hold.after).chain(backup.copied()).fold(horizon, Seq::min).next();
+    let mut first = held.into_iter().chain(backup.copied()).fold(horizon, Seq::min).next();
     loop {
         let count = files.partition_point(|file| file.last < first);
         let kept = files.get(count).map_or(first, |file| file.first);
         // Whatever has a transaction in what is kept needs a base there too.
-        match catalogue
-            .databases
-            .iter()
-            .filter(|catalogued| catalogued.ended.is_none_or(|ended| ended >= kept))
-            .map(needed_for)
-            .min()
-        {
+        match catalogue.reaching(kept).map(needed_for).min() {
             Some(needed) if needed < kept => first = needed.max(Seq(1)),
             _ => return count,
         }
@@ -62,14 +48,6 @@ fn prunable(files: &[ArchiveFile], catalogue: &Catalogue, horizon: Seq, holds: &
 }
 
 impl Journal {
-    pub(crate) fn holds(&self) -> Result<Vec<Hold>> {
-        let standbys = self.standbys()?.into_iter().map(|standby| Hold {
-            after: standby.confirmed.seq,
-            holder: format!("the standby {0}; 'jlogadmin --forget {0}' releases it", standby.name),
-        });
-        Ok(standbys.chain((self.0.other_holds)(self.folder())?).collect())
-    }
-
     /// Removes the archive files that have expired and that nothing needs, and asks for the bases that would let
     /// more go. Gives the number removed.
     pub(crate) fn prune(&self) -> Result<usize> {
@@ -77,21 +55,21 @@ impl Journal {
         let (Some(keep_ms), Some(archive)) = (control.keep_ms, self.archive(&control)?) else { return Ok(0) };
         let (lock, files, catalogue) = (self.lock_archive()?, archive.files()?, self.catalogue()?);
         let Some(horizon) = horizon(&files, Duration::from_millis(keep_ms), Time::now()) else { return Ok(0) };
-        let count = prunable(&files, &catalogue, horizon, &self.holds()?);
+        let count = prunable(&files, &catalogue, horizon, self.held_back()?.iter().map(|(after, _)| *after).min());
         let kept = files.get(count).map_or(horizon.next(), |file| file.first);
         // A round of bases is worth its room only if other work has filled a file since the last one.
-        let living = || catalogue.databases.iter().filter(|catalogued| catalogued.ended.is_none());
-        let last_bases = || living().map(|catalogued| catalogued.bases.last().map_or(catalogued.born, |base| base.0));
+        let living = || catalogue.databases.iter().filter(|entry| entry.ended.is_none());
+        let last_bases = || living().map(|entry| entry.bases.last().map_or(entry.born, |base| base.0));
         let renewals = living()
-            .filter(|catalogued| catalogued.bases.len() > 1 || catalogued.born < catalogue.bases_wanted_after)
-            .filter_map(|catalogued| catalogued.bases.last());
+            .filter(|entry| entry.bases.len() > 1 || entry.born < catalogue.bases_wanted_after)
+            .filter_map(|entry| entry.bases.last());
         let last_round = renewals.map(|base| base.0).max().or(last_bases().min()).unwrap_or_default();
         let is_due = last_bases().any(|seq| seq <= horizon) && files.last().is_some_and(|file| file.first > last_round);
         let wanted_after = self.tail()?.seq.next();
         let forget = || {
             self.change_catalogue(|catalogue| {
-                catalogue.databases.retain(|catalogued| catalogued.ended.is_none_or(|ended| ended >= kept));
-                catalogue.databases.iter_mut().for_each(|catalogued| catalogued.bases.retain(|base| base.0 >= kept));
+                catalogue.databases.retain(|entry| entry.ended.is_none_or(|ended| ended >= kept));
+                catalogue.databases.iter_mut().for_each(|entry| entry.bases.retain(|base| base.0 >= kept));
                 catalogue.backups.retain(|seq| seq.next() >= kept);
                 if count > 0 {
                     catalogue.pruned = kept.previous();
@@ -101,8 +79,8 @@ impl Journal {
                 }
             })
         };
-        // The catalogue change first, or a crash would leave them pointing at files that have gone. On a full disk
-        // they must wait for the room.
+        // The catalogue changes first, or a crash would leave it pointing at files that have gone. On a full disk
+        // it must wait for the room.
         let is_noted = (count == 0 && !is_due) || forget().is_ok();
         archive.all_files()?.iter().filter(|file| file.last < kept).try_for_each(|file| archive.remove(file))?;
         if !is_noted {
@@ -137,11 +115,9 @@ impl Journal {
             return Ok(None);
         };
         let mut oldest = (first, None);
-        for catalogued in
-            catalogue.databases.iter().filter(|catalogued| catalogued.ended.is_none_or(|ended| ended >= first))
-        {
-            match (catalogued.bases.iter().find(|base| base.0 >= first), catalogued.ended) {
-                (Some(base), _) if base.0 == catalogued.born => {}
+        for entry in catalogue.reaching(first) {
+            match (entry.bases.iter().find(|base| base.0 >= first), entry.ended) {
+                (Some(base), _) if base.0 == entry.born => {}
                 (Some(&(seq, time)), _) => oldest = oldest.max((seq, Some(time))),
                 (None, _) => return Ok(None),
             }

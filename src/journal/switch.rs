@@ -22,8 +22,8 @@ impl Journal {
         if control.archive.is_some() {
             fail!(NotReady, "logset {number} holds transactions that are not in the archive");
         }
-        match self.holds()?.into_iter().find(|hold| hold.after < end.seq) {
-            Some(hold) => fail!(NotReady, "archiving is off, and logset {number} is still needed by {}", hold.holder),
+        match self.held_back()?.into_iter().find(|(after, _)| *after < end.seq) {
+            Some((_, holder)) => fail!(NotReady, "archiving is off, and logset {number} is still needed by {holder}"),
             None => Ok(()),
         }
     }

@@ -1,6 +1,6 @@
 //! Changing roles: what a standby has received, promoting it, and making an old primary a standby.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
@@ -11,13 +11,13 @@ use crate::base::stored::{Document, StoredPath, checksum};
 use crate::change::{HistoryId, Position, Time, applied};
 use crate::journal::Level;
 use crate::journal::control::Status;
+use crate::journal::slots::{Slot, SlotKind};
 use crate::records::RecordFile;
 use crate::site::Site;
 use crate::sqlite::apply::target::{self, AppliedPosition};
 use crate::sqlite::capture::enrolment::Enrolments;
 use crate::sqlite::capture::{self, service};
 
-const FOLDER: &str = "received";
 const PROMOTED: &str = "promoted";
 
 /// A copy that a database output keeps.
@@ -43,29 +43,27 @@ impl Document for Received {
 }
 
 impl Received {
-    fn path(site: &Site, history: HistoryId, identity: &str) -> PathBuf {
-        site.journal_folder.join(FOLDER).join(format!("{history}-{:016x}", checksum(identity.as_bytes())))
+    fn slot(site: &Site, history: HistoryId, identity: &str) -> Slot {
+        Slot::new(&site.journal_folder, SlotKind::Copies, &format!("{history}-{:016x}", checksum(identity.as_bytes())))
     }
 
     pub(crate) fn find(site: &Site, history: HistoryId, identity: &str) -> Option<Self> {
-        Self::load(&Self::path(site, history, identity)).ok().flatten()
+        Self::slot(site, history, identity).load().ok().flatten()
     }
 
     pub(crate) fn store(&self, site: &Site, identity: &str) -> Result<()> {
         file::create_folder(&site.journal_folder, PRIVATE_FOLDER)?;
-        file::create_folder(&site.journal_folder.join(FOLDER), PRIVATE_FOLDER)?;
-        self.save(&Self::path(site, self.position.history, identity))
+        Self::slot(site, self.position.history, identity).save(self)
     }
 
     /// Whether the copies of this output became the site's own when it was promoted.
     pub(crate) fn was_promoted(site: &Site, history: HistoryId, identity: &str) -> bool {
-        Self::path(site, history, identity).with_extension(PROMOTED).exists()
+        Self::slot(site, history, identity).path.with_extension(PROMOTED).exists()
     }
 
-    fn all(site: &Site) -> Result<Vec<(PathBuf, Self)>> {
-        let paths =
-            file::list_folder(&site.journal_folder.join(FOLDER))?.into_iter().filter(|path| path.extension().is_none());
-        paths.filter_map(|path| Self::load(&path).map(|found| Some((path, found?))).transpose()).collect()
+    fn all(site: &Site) -> Result<Vec<(Slot, Self)>> {
+        let slots = Slot::all(&site.journal_folder, SlotKind::Copies)?;
+        slots.filter_map(|slot| slot.load().map(|found| Some((slot, found?))).transpose()).collect()
     }
 }
 
@@ -144,7 +142,7 @@ impl Site {
                 None => capture::resume(&journal, &copy.path, String::new(), 0, stop)?,
             }
         }
-        received.iter().try_for_each(|(path, _)| file::rename(path, &path.with_extension(PROMOTED)))?;
+        received.iter().try_for_each(|(slot, _)| file::rename(&slot.path, &slot.path.with_extension(PROMOTED)))?;
         journal.note(Level::Information, &format!("Promoted after transaction {} of history {history}", parent.seq));
         Ok(parent)
     }

@@ -17,7 +17,7 @@ use crate::base::os::uptime_ms;
 use crate::base::stored::checksum;
 use crate::change::{Position, Seq, Transaction};
 use crate::journal::Bound;
-use crate::journal::standbys::Confirmations;
+use crate::journal::slots::{Confirmations, SlotKind};
 use crate::store::channel::{self, Receiver, Sender};
 
 const RETRY_SOON: Duration = Duration::from_millis(50);
@@ -129,7 +129,7 @@ fn send_once(
     let confirm = |position| match (&record, &journal) {
         (Some(record), _) => record.confirm(position),
         (None, Some(journal)) => {
-            journal.enlist(id, &endpoint.address, position).map(|enlisted| record = Some(enlisted))
+            journal.enlist(SlotKind::Standby, id, &endpoint.address, position).map(|enlisted| record = Some(enlisted))
         }
         (None, None) => Ok(()),
     };

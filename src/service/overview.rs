@@ -370,7 +370,7 @@ impl Overview {
             let age = (seq < tail.seq).then(|| Moment(oldest().unwrap_or(control.created.time)).age());
             Lag { transactions: tail.seq.0.saturating_sub(seq.0), seconds: age.unwrap_or_default().as_secs_f64() }
         };
-        let standbys = journal.standbys()?.into_iter().map(|standby| Standby {
+        let standbys = journal.holds()?.into_iter().map(|standby| Standby {
             id: format!("{:016x}", standby.id),
             connected: standby.is_connected,
             confirmed_seq: standby.confirmed.seq,

@@ -1,6 +1,6 @@
 //! The export process: it follows the journal from where the other node stands, and reconnects for as long as it runs.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Stdio;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
@@ -20,7 +20,7 @@ use crate::base::error::{Error, ErrorKind, IoContext, Result, fail};
 use crate::base::os::Stop;
 use crate::base::stored::Document;
 use crate::change::{Position, Transaction};
-use crate::journal::standbys::Confirmations;
+use crate::journal::slots::{Confirmations, Slot, SlotKind};
 use crate::journal::stream::{Preamble, StreamWriter};
 use crate::journal::{Bound, Journal, Level, Set};
 use crate::replicate::{Halt, Sink, Source, Totals, Transfer, Window, input};
@@ -40,10 +40,8 @@ const SAVE_INTERVAL: Duration = Duration::from_secs(1);
 #[derive(Serialize, Deserialize)]
 struct Bookmark(Position);
 
-impl Bookmark {
-    fn path(site: &Site, id: &LinkId) -> PathBuf {
-        super::own_path(site, &format!("{:016x}.scr", id.key()))
-    }
+fn bookmark_slot(site: &Site, id: &LinkId) -> Slot {
+    Slot::new(site.journal_folder(), SlotKind::PseudoNode, &format!("{:016x}.scr", id.key()))
 }
 
 impl Document for Bookmark {
@@ -127,7 +125,7 @@ impl Sink for Wire<'_> {
 
 /// The pseudo-node, which takes nothing and remembers how far its exit has come.
 struct Nowhere<'a> {
-    path: &'a Path,
+    slot: &'a Slot,
     confirm: &'a mut dyn FnMut(Position) -> Result<()>,
     unsaved: Option<Position>,
     saved_at: Instant,
@@ -146,7 +144,7 @@ impl Sink for Nowhere<'_> {
     fn pause(&mut self) -> Result<()> {
         let Some(position) = self.unsaved.take() else { return Ok(()) };
         self.saved_at = Instant::now();
-        Bookmark(position).save(self.path).and_then(|()| (self.confirm)(position))
+        self.slot.save(&Bookmark(position)).and_then(|()| (self.confirm)(position))
     }
 }
 
@@ -200,7 +198,7 @@ impl Export<'_> {
     /// Keeps the journal after `position` for this export.
     fn enlist(&self, position: Position) -> Result<Confirmations> {
         let id = self.link.id();
-        self.journal.enlist(id.key(), &id.to_string(), position)
+        self.journal.enlist(SlotKind::Export, id.key(), &id.to_string(), position)
     }
 
     /// Opens the journal where the other end needs it.
@@ -244,14 +242,14 @@ impl Export<'_> {
     }
 
     fn run_pseudo_node(&mut self, post: &mut Post) -> Result<()> {
-        let path = &Bookmark::path(self.site, &self.link.id());
-        let position = Bookmark::load(path)?.map(|bookmark| bookmark.0);
+        let slot = &bookmark_slot(self.site, &self.link.id());
+        let position = slot.load()?.map(|Bookmark(position)| position);
         let positions = self.link.partitions.iter().map(|&partition| (partition, position)).collect();
         let mut source = self.open(Welcome { positions, wants_base: false, fingerprint: None })?;
         let record = self.enlist(source.position())?;
         post.active(Some(source.position().seq));
         let confirm = &mut |position: Position| record.confirm(position).map(|()| post.progress(position.seq, None));
-        self.pump(&mut *source, &mut Nowhere { path, confirm, unsaved: None, saved_at: Instant::now() })
+        self.pump(&mut *source, &mut Nowhere { slot, confirm, unsaved: None, saved_at: Instant::now() })
     }
 
     /// Sends over one connection. The inner error is one that another connection may not have.
@@ -295,7 +293,7 @@ impl Export<'_> {
             return self.run_pseudo_node(post);
         }
         // Until the other node says where it stands, it may need everything.
-        if !self.journal.standbys()?.iter().any(|standby| standby.id == self.link.id().key()) {
+        if !self.journal.holds()?.iter().any(|standby| standby.id == self.link.id().key()) {
             self.enlist(Position {
                 seq: fingerprint::enrolled(self.journal, &self.enrolment.path)?.0.previous(),
                 ..self.journal.position()?
@@ -350,9 +348,9 @@ pub(crate) fn forget(site: &Site, id: &LinkId) -> Result<()> {
     let journal = site.journal()?;
     if id.node == PSEUDO_NODE {
         let position = journal.position()?;
-        journal.sync_through(position.seq).and_then(|()| Bookmark(position).save(&Bookmark::path(site, id)))?;
+        journal.sync_through(position.seq).and_then(|()| bookmark_slot(site, id).save(&Bookmark(position)))?;
     }
-    let is_enlisted = journal.standbys()?.iter().any(|standby| standby.id == id.key());
+    let is_enlisted = journal.holds()?.iter().any(|standby| standby.id == id.key());
     if is_enlisted { journal.forget_standby(&format!("{:016x}", id.key())) } else { Ok(()) }
 }
 

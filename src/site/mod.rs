@@ -12,18 +12,15 @@ use crate::base::crypto::Key;
 use crate::base::error::{IoContext, Result, error};
 use crate::base::os::file::{self, NamedFile, PRIVATE_FOLDER};
 use crate::base::os::{random, random_word};
-use crate::journal::retention::Hold;
+use crate::change::Seq;
 use crate::journal::{CONFIG_FOLDER, Journal, KEY_FILE};
 
-/// What the next recovery of record files would replay.
-fn holds(folder: &Path) -> Result<Option<Hold>> {
-    let after = Registry::peek(folder)?.and_then(|registry| registry.needed_since());
-    Ok(after
-        .map(|after| Hold { after, holder: "record files that have had no checkpoint; run db-warmstart".to_owned() }))
+fn recovery_start(folder: &Path) -> Result<Option<Seq>> {
+    Ok(Registry::peek(folder)?.and_then(|registry| registry.needed_since()))
 }
 
 pub(crate) fn open_journal(folder: &Path) -> Result<Journal> {
-    Journal::open(folder, holds)
+    Journal::open(folder, recovery_start)
 }
 
 /// One installation: a journal and the databases that it protects.
@@ -84,7 +81,7 @@ impl Site {
     }
 
     /// The last transaction before the last checkpoint.
-    pub(crate) fn last_checkpoint(&self) -> Result<Option<crate::change::Seq>> {
+    pub(crate) fn last_checkpoint(&self) -> Result<Option<Seq>> {
         Ok(Registry::peek(&self.journal_folder)?.and_then(|registry| registry.checkpoint).map(|(seq, _)| seq))
     }
 
@@ -134,7 +131,7 @@ impl Site {
     pub(crate) fn create(&self) -> Result<Journal> {
         file::create_folder(&self.home, PRIVATE_FOLDER)?;
         file::create_folder(&self.home.join("databases"), PRIVATE_FOLDER)?;
-        let journal = Journal::create(&self.journal_folder, holds)?;
+        let journal = Journal::create(&self.journal_folder, recovery_start)?;
         let path = journal.config_path(KEY_FILE);
         if !path.try_exists().cannot("open", &path)? {
             let key: String = random::<32>()?.iter().map(|byte| format!("{byte:02x}")).collect();

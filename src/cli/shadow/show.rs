@@ -51,7 +51,7 @@ fn status(site: &Site, journal: &Journal, network: &Network, link: &LinkId) -> R
         error: activity
             .and_then(|activity| activity.error.as_ref().map(ToString::to_string).or(activity.trouble.clone())),
     };
-    if let Some(standby) = journal.standbys()?.into_iter().find(|standby| standby.id == link.key()) {
+    if let Some(standby) = journal.holds()?.into_iter().find(|standby| standby.id == link.key()) {
         let confirmed = standby.confirmed.seq;
         status.lag_transactions = Some(journal.position()?.seq.0.saturating_sub(confirmed.0));
         let oldest =

@@ -4,11 +4,12 @@
 use serde::{Deserialize, Serialize};
 
 use crate::base::error::{Result, error, fail};
-use crate::base::os::file::{self, NamedFile, PRIVATE_FOLDER};
+use crate::base::os::file::{self, NamedFile};
 use crate::base::os::lock::Mode;
 use crate::base::os::{Stop, uptime_ms};
 use crate::base::stored::Document;
 use crate::change::{Builder, HistoryId, Origin, Position, Transaction};
+use crate::journal::slots::{Slot, SlotKind};
 use crate::journal::stream::Preamble;
 use crate::journal::{Appender, Bound, Journal, Set};
 use crate::replicate::{Halt, Sink};
@@ -28,7 +29,7 @@ impl Document for Relayed {
 
 struct Lane {
     last: Option<Position>,
-    path: std::path::PathBuf,
+    slot: Slot,
     saved_ms: u64,
     _lock: NamedFile,
 }
@@ -55,28 +56,24 @@ impl RelaySink {
     }
 
     fn open_lane(&self, history: HistoryId) -> Result<Lane> {
-        let (path, tail) = (self.journal.config_path("relayed").join(history.to_string()), self.journal.position()?);
+        let slot = Slot::new(self.journal.folder(), SlotKind::Relay, &history.to_string());
+        let tail = self.journal.position()?;
         if history == tail.history {
             fail!(Usage, "the input is this site's own journal, which cannot be its output too");
         }
-        file::create_folder(file::folder_of(&path), PRIVATE_FOLDER)?;
-        let lock = NamedFile::open_or_create(&file::with_suffix(&path, ".lock"))?;
+        slot.create_folder()?;
+        let lock = NamedFile::open_or_create(&file::with_suffix(&slot.path, ".lock"))?;
         if !lock.try_lock(0, Mode::Exclusive)? {
             fail!(Failed, "another transfer is relaying history {history} into this journal");
         }
-        let mut relayed = Relayed::load(&path)?
-            .filter(|found| found.scanned.history == tail.history)
-            .unwrap_or(Relayed { last: None, scanned: tail });
+        let saved = slot.load::<Relayed>()?.filter(|found| found.scanned.history == tail.history);
+        let mut relayed = saved.unwrap_or(Relayed { last: None, scanned: tail });
         let mut reader = self.journal.reader(Set::Archive, Some(Bound::Seq(relayed.scanned.seq.next())))?;
         while reader.position().seq < tail.seq && reader.next_time()?.is_some() {
-            relayed.last = reader
-                .transaction()
-                .origin()?
-                .relayed_from()
-                .filter(|origin| origin.history == history)
-                .or(relayed.last);
+            let origin = reader.transaction().origin()?.relayed_from();
+            relayed.last = origin.filter(|origin| origin.history == history).or(relayed.last);
         }
-        let mut lane = Lane { last: relayed.last, path, saved_ms: 0, _lock: lock };
+        let mut lane = Lane { last: relayed.last, slot, saved_ms: 0, _lock: lock };
         save(&self.journal, &mut lane).map(|()| lane)
     }
 
@@ -92,7 +89,7 @@ fn save(journal: &Journal, lane: &mut Lane) -> Result<()> {
     let scanned = journal.position()?;
     journal.sync_through(scanned.seq)?;
     lane.saved_ms = uptime_ms();
-    Relayed { last: lane.last, scanned }.save(&lane.path)
+    lane.slot.save(&Relayed { last: lane.last, scanned })
 }
 
 impl Sink for RelaySink {
@@ -115,10 +112,7 @@ impl Sink for RelaySink {
         }
         match (self.lane(first.history)?.last, before) {
             (Some(last), _) if first.seq < last.seq || first == last => return Ok(false),
-            (Some(last), _) if first.seq == last.seq => {
-                fail!(Fork, "this journal has another transaction {} of that history", last.seq)
-            }
-            (Some(last), Some(before)) if before.seq == last.seq && before != last => {
+            (Some(last), _) if first.seq == last.seq || before.is_some_and(|at| at.seq == last.seq && at != last) => {
                 fail!(Fork, "this journal has another transaction {} of that history", last.seq)
             }
             (Some(last), Some(before)) if before.seq > last.seq => {
