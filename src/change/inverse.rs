@@ -8,8 +8,8 @@ impl Transaction<'_> {
     /// Adds to `builder` the changes that lead from the state after this transaction to the state before it.
     ///
     /// Steps are reversed. The rows of one table and the records of one file are a net change and keep their
-    /// order, so the memory needed does not grow with their number. Marks and restated bases change nothing,
-    /// and have no inverse.
+    /// order, so the memory needed does not grow with their number. Marks, and bases that only repeat the
+    /// previous state, change nothing and have no inverse.
     #[doc(hidden)]
     pub fn invert_into(&self, builder: &mut Builder) -> Result<()> {
         match self.database()? {

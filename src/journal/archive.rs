@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::Journal;
 use super::control::{Control, Cursor, LogsetNumber, Segment};
 use super::exit::Reason;
-use super::reader::LivePart;
+use super::logset::SegmentReader;
 use super::stream::{Ending, Event, Preamble, StreamReader, StreamWriter};
 use crate::base::crypto::Key;
 use crate::base::error::{Error, ErrorKind, Result, error, fail};
@@ -26,7 +26,7 @@ const LOCK_FILE: &str = "archive.lock";
 #[derive(Clone)]
 pub(crate) struct Archive {
     objects: Arc<dyn ObjectStore>,
-    /// The history's folder on the object store, ending in `/`; empty if the object store is that folder.
+    /// The history's folder in the object store, ending in `/`; empty if the object store is that folder.
     folder: String,
     key: Key,
     /// A transaction is refused unless it, or the file that holds it, is encrypted.
@@ -303,7 +303,8 @@ impl Journal {
             let shared = Seq(file.last.0.min(end.seq.0));
             let (mut theirs, mut ours) =
                 (archive.despite_merging(file, |file| archive.open(file, self.folder()))?, start);
-            let mut part = LivePart::new(self.open_stripes(control, end.generation)?, segment.start, self.folder());
+            let mut part =
+                SegmentReader::new(self.open_stripes(control, end.generation)?, segment.start, self.folder());
             while theirs.position().seq < shared && theirs.advance()? == Event::Transaction {}
             while ours.seq < shared && part.next(&mut ours)? {}
             if ours != theirs.position() || is_rival(&file) {
@@ -313,7 +314,7 @@ impl Journal {
         let preamble = Preamble { times: segment.times(end), ..Preamble::at(start, control.parent) };
         let mut contents = |output: &mut StreamWriter<&mut dyn std::io::Write>| {
             let (mut part, mut position) =
-                (LivePart::new(self.open_stripes(control, end.generation)?, segment.start, self.folder()), start);
+                (SegmentReader::new(self.open_stripes(control, end.generation)?, segment.start, self.folder()), start);
             while part.next(&mut position)? {
                 output.write(&part.transaction()).map_err(|cause| {
                     Error::from_io(cause).within(format_args!("cannot write in {}", archive.location()))

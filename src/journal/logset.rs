@@ -11,11 +11,12 @@ use std::sync::Arc;
 use byteorder::{ByteOrder, LE};
 
 use super::control::{Cursor, LogsetNumber, Segment};
-use crate::base::error::{IoContext, Result, error, fail};
+use super::record::{Decoder, Found};
+use crate::base::error::{Error, IoContext, Result, error, fail};
 use crate::base::os::file::{self, NamedFile};
 use crate::base::os::map::WriteMap;
 use crate::base::stored::{Format, HEADER_BYTES, agrees, checksum};
-use crate::change::{HistoryId, Place, Seq, Time};
+use crate::change::{HistoryId, Place, Position, Seq, Time, Transaction};
 
 const FORMAT: Format = Format { magic: *b"RFWDLOGS", version: 1, name: "logset file" };
 const BLOCK_BYTES: u64 = 4096;
@@ -311,4 +312,47 @@ impl Read for StripeReader {
         self.range.start += count;
         Ok(count as usize)
     }
+}
+
+/// A segment that is being read.
+pub(super) struct SegmentReader {
+    pub(super) decoder: Decoder<StripeReader>,
+    /// Its last transaction, once it is sealed.
+    pub(super) last: Option<Seq>,
+    /// The epoch at which the segment was last seen open.
+    pub(super) epoch: Option<u64>,
+}
+
+impl SegmentReader {
+    /// Reads from `start` to the end of a sealed segment. An open segment's limit is moved on by the reader.
+    pub(super) fn new(stripes: Arc<Stripes>, start: Cursor, spool_folder: &Path) -> Self {
+        let (end, salt) = (stripes.segment.end, stripes.segment.salt);
+        let input = StripeReader { stripes, range: start.offset..end.unwrap_or(start).offset };
+        Self { decoder: Decoder::new(input, salt, spool_folder), last: end.map(|end| end.seq), epoch: None }
+    }
+
+    pub(super) fn stripes(&self) -> &Stripes {
+        &self.decoder.input.stripes
+    }
+
+    /// Moves to the next transaction below the limit, if there is one.
+    pub(super) fn next(&mut self, position: &mut Position) -> Result<bool> {
+        let found = self.decoder.next().and_then(|found| match found {
+            Found::Record => self.decoder.header.advance(position).map(|()| true),
+            _ if self.last.is_some_and(|last| position.seq < last) => Err(ends_early()),
+            Found::Nothing | Found::Stalled => Ok(false),
+        });
+        found.map_err(|error| {
+            error.within(format_args!("logset {}, after transaction {}", self.stripes().number, position.seq))
+        })
+    }
+
+    pub(super) fn transaction(&self) -> Transaction<'_> {
+        let place = self.stripes().place(self.decoder.input.range.start - self.decoder.behind_bytes());
+        Transaction { place: Some(place), ..self.decoder.transaction(self.stripes().segment.history) }
+    }
+}
+
+pub(super) fn ends_early() -> Error {
+    error!(Damage, "its records end before the transactions that it should hold")
 }

@@ -2,76 +2,68 @@
 //!
 //! Only what is on disk is handed out: a reader that reaches unsynced records syncs them first.
 
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::fmt::{self, Display};
+use std::path::PathBuf;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use super::Journal;
 use super::archive::{Archive, ArchiveFile};
-use super::control::Cursor;
-use super::logset::{StripeReader, Stripes};
-use super::record::{Decoder, Found};
-use super::seek::Bound;
+use super::logset::{SegmentReader, ends_early};
 use super::stream::{Event, StreamReader};
 use crate::base::crypto::Key;
-use crate::base::error::{Error, Result, error, fail};
+use crate::base::error::{Result, fail};
 use crate::change::seal::Envelope;
 use crate::change::{Position, Seq, Time, Transaction};
 
-/// A segment that is being read.
-pub(super) struct LivePart {
-    decoder: Decoder<StripeReader>,
-    /// Its last transaction, once it is sealed.
-    last: Option<Seq>,
-    /// The epoch at which the segment was last seen open.
-    epoch: Option<u64>,
+/// A transaction, named by number or by time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Bound {
+    /// This transaction.
+    Seq(Seq),
+    /// As a start, the first transaction at or after this time.
+    Time(Time),
 }
 
-impl LivePart {
-    /// Reads from `start` to the end of a sealed segment. An open segment's limit is moved on by the reader.
-    pub(super) fn new(stripes: Arc<Stripes>, start: Cursor, spool_folder: &Path) -> Self {
-        let (end, salt) = (stripes.segment.end, stripes.segment.salt);
-        let input = StripeReader { stripes, range: start.offset..end.unwrap_or(start).offset };
-        Self { decoder: Decoder::new(input, salt, spool_folder), last: end.map(|end| end.seq), epoch: None }
+impl Bound {
+    /// Whether a reader that starts here wants this transaction, if it wanted none before.
+    pub(crate) fn is_reached_by(self, seq: Seq, time: Time) -> bool {
+        match self {
+            Self::Seq(start) => seq >= start,
+            Self::Time(start) => time >= start,
+        }
     }
 
-    fn stripes(&self) -> &Stripes {
-        &self.decoder.input.stripes
-    }
-
-    /// Moves to the next transaction below the limit, if there is one.
-    pub(super) fn next(&mut self, position: &mut Position) -> Result<bool> {
-        let found = self.decoder.next().and_then(|found| match found {
-            Found::Record => self.decoder.header.advance(position).map(|()| true),
-            _ if self.last.is_some_and(|last| position.seq < last) => Err(ends_early()),
-            Found::Nothing | Found::Stalled => Ok(false),
-        });
-        found.map_err(|error| {
-            error.within(format_args!("logset {}, after transaction {}", self.stripes().number, position.seq))
-        })
-    }
-
-    pub(super) fn transaction(&self) -> Transaction<'_> {
-        let place = self.stripes().place(self.decoder.input.range.start - self.decoder.behind_bytes());
-        Transaction { place: Some(place), ..self.decoder.transaction(self.stripes().segment.history) }
+    /// Whether a reader that ends here must stop before this transaction.
+    pub(crate) fn is_passed_by(self, seq: Seq, time: Time) -> bool {
+        match self {
+            Self::Seq(end) => seq > end,
+            Self::Time(end) => time > end,
+        }
     }
 }
 
-fn ends_early() -> Error {
-    error!(Damage, "its records end before the transactions that it should hold")
+impl Display for Bound {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Seq(seq) => write!(formatter, "seq:{seq}"),
+            Self::Time(time) => time.fmt(formatter),
+        }
+    }
 }
 
-enum Part {
-    Live(Box<LivePart>),
+/// The segment or archive file that a reader is in.
+enum Input {
+    Live(Box<SegmentReader>),
     /// An archive file, and the last transaction that its name promises.
     Archived(Box<StreamReader>, Seq),
 }
 
-impl Part {
+impl Input {
     fn transaction(&self) -> Transaction<'_> {
         match self {
-            Self::Live(part) => part.transaction(),
+            Self::Live(live) => live.transaction(),
             Self::Archived(stream, _) => stream.transaction(),
         }
     }
@@ -101,8 +93,8 @@ pub struct Reader {
     prefers_archive: bool,
     spool_folder: PathBuf,
     position: Position,
-    part: Option<Part>,
-    /// The part's current transaction has been found, but not handed out.
+    input: Option<Input>,
+    /// The input's current transaction has been found, but not handed out.
     is_peeked: bool,
 }
 
@@ -127,7 +119,7 @@ impl Reader {
             prefers_archive,
             spool_folder,
             position,
-            part: None,
+            input: None,
             is_peeked: false,
         }
     }
@@ -143,7 +135,7 @@ impl Reader {
         if self.next_time()?.is_none() {
             return Ok(None);
         }
-        let opened = self.part.as_ref().map(|part| self.envelope.open(part.transaction())).transpose();
+        let opened = self.input.as_ref().map(|input| self.envelope.open(input.transaction())).transpose();
         // One that cannot be opened is not passed over by asking again.
         opened.inspect_err(|_| (self.position, self.is_peeked) = (before, true))
     }
@@ -162,7 +154,7 @@ impl Reader {
     /// Sleeps until the journal has changed, a signal arrives, or `timeout` has passed.
     pub fn wait(&self, timeout: Duration) {
         let Some(state) = self.journal.as_ref().map(Journal::state) else { return std::thread::sleep(timeout) };
-        let seen_epoch = if let Some(Part::Live(part)) = &self.part { part.epoch } else { None };
+        let seen_epoch = if let Some(Input::Live(live)) = &self.input { live.epoch } else { None };
         state.changed().wait_unless(timeout, || {
             state.tail().get().seq > self.position.seq
                 || seen_epoch.is_some_and(|seen| seen != state.epoch().load(SeqCst))
@@ -176,8 +168,8 @@ impl Reader {
 
     /// The transaction of the last [`Step::Transaction`], still encrypted if it was stored so.
     pub(crate) fn transaction(&self) -> Transaction<'_> {
-        let Some(part) = &self.part else { unreachable!("a transaction is asked for only after one was found") };
-        part.transaction()
+        let Some(input) = &self.input else { unreachable!("a transaction is asked for only after one was found") };
+        input.transaction()
     }
 
     pub(crate) fn advance(&mut self) -> Result<Step> {
@@ -186,10 +178,10 @@ impl Reader {
             return Ok(Step::Transaction);
         }
         loop {
-            let step = match &mut self.part {
-                None => (!self.open_part(Bound::Seq(self.position.seq.next()))?).then_some(Step::Tail),
-                Some(Part::Live(_)) => self.advance_live()?,
-                Some(Part::Archived(stream, last)) => match stream.advance()? {
+            let step = match &mut self.input {
+                None => (!self.open_input(Bound::Seq(self.position.seq.next()))?).then_some(Step::Tail),
+                Some(Input::Live(_)) => self.advance_live()?,
+                Some(Input::Archived(stream, last)) => match stream.advance()? {
                     Event::Transaction => {
                         self.position = stream.position();
                         Some(Step::Transaction)
@@ -204,7 +196,7 @@ impl Reader {
                 },
             };
             if step == Some(Step::LogsetEnd) {
-                self.part = None;
+                self.input = None;
             }
             if let Some(step) = step {
                 return Ok(step);
@@ -214,26 +206,26 @@ impl Reader {
 
     /// `None` means that something has changed, and it is worth trying again.
     fn advance_live(&mut self) -> Result<Option<Step>> {
-        let (Some(Part::Live(part)), Some(journal)) = (&mut self.part, &self.journal) else { return Ok(None) };
-        let outcome = part.next(&mut self.position);
+        let (Some(Input::Live(live)), Some(journal)) = (&mut self.input, &self.journal) else { return Ok(None) };
+        let outcome = live.next(&mut self.position);
         match outcome {
             Ok(true) => return Ok(Some(Step::Transaction)),
-            Ok(false) if part.last.is_some() => return Ok(Some(Step::LogsetEnd)),
+            Ok(false) if live.last.is_some() => return Ok(Some(Step::LogsetEnd)),
             _ => {}
         }
-        let (state, generation) = (journal.state(), part.stripes().segment.start.generation);
+        let (state, generation) = (journal.state(), live.stripes().segment.start.generation);
         let epoch = Some(state.epoch().load(SeqCst));
         if outcome.is_ok() {
             let tail = journal.tail()?;
             if tail.generation == generation && tail.seq > self.position.seq {
-                if part.decoder.input.range.end >= tail.offset {
-                    return Err(ends_early().within(format_args!("logset {}", part.stripes().number)));
+                if live.decoder.input.range.end >= tail.offset {
+                    return Err(ends_early().within(format_args!("logset {}", live.stripes().number)));
                 }
                 journal.sync_through(tail.seq)?;
-                part.decoder.input.range.end = tail.offset;
+                live.decoder.input.range.end = tail.offset;
                 return Ok(None);
             }
-            if tail.generation == generation && part.epoch == epoch {
+            if tail.generation == generation && live.epoch == epoch {
                 return Ok(Some(Step::Tail));
             }
         }
@@ -241,15 +233,15 @@ impl Reader {
             // The logset was reused beneath the reader, which explains any error. The archive has the rest.
             None => {
                 let was_empty =
-                    self.position.seq == part.stripes().segment.start.seq && journal.tail()?.seq == self.position.seq;
-                self.part = None;
+                    self.position.seq == live.stripes().segment.start.seq && journal.tail()?.seq == self.position.seq;
+                self.input = None;
                 Ok(was_empty.then_some(Step::LogsetEnd))
             }
             Some((_, segment)) => {
                 outcome?;
-                part.epoch = epoch;
+                live.epoch = epoch;
                 if let Some(end) = segment.end {
-                    (part.decoder.input.range.end, part.last) = (end.offset, Some(end.seq));
+                    (live.decoder.input.range.end, live.last) = (end.offset, Some(end.seq));
                 }
                 Ok(None)
             }
@@ -258,7 +250,7 @@ impl Reader {
 
     /// Passes over the transactions before `bound`, without reading most of them.
     pub(super) fn skip_to(&mut self, bound: Bound) -> Result<()> {
-        self.open_part(bound)?;
+        self.open_input(bound)?;
         loop {
             let before = self.position;
             match self.advance()? {
@@ -274,7 +266,7 @@ impl Reader {
 
     /// Opens what holds the transaction after the position, and says whether anything does or will.
     /// In a logset, the position moves on as far towards `bound` as the index allows.
-    fn open_part(&mut self, bound: Bound) -> Result<bool> {
+    fn open_input(&mut self, bound: Bound) -> Result<bool> {
         let is_open = (self.prefers_archive && self.open_listed()?) || self.open_live(bound)?;
         if is_open {
             return Ok(true);
@@ -337,16 +329,16 @@ impl Reader {
         });
         let start = index.last().copied().unwrap_or(segment.start);
         let mut position = start.position(segment.history);
-        let mut part = LivePart::new(stripes, start, &self.spool_folder);
-        if part.last.is_none() && end.generation == generation {
+        let mut live = SegmentReader::new(stripes, start, &self.spool_folder);
+        if live.last.is_none() && end.generation == generation {
             journal.sync_through(end.seq)?;
-            part.decoder.input.range.end = end.offset;
+            live.decoder.input.range.end = end.offset;
         }
-        while position.seq < seq && part.next(&mut position)? {}
+        while position.seq < seq && live.next(&mut position)? {}
         if position.seq > seq {
             self.position = position;
         }
-        self.enter(Part::Live(Box::new(part)), position)
+        self.enter(Input::Live(Box::new(live)), position)
     }
 
     fn list(&mut self) -> Result<()> {
@@ -375,10 +367,10 @@ impl Reader {
         if position.seq != self.position.seq {
             fail!(Damage, "{} does not hold the transactions that its name promises", archive.locate(file));
         }
-        self.enter(Part::Archived(Box::new(stream), file.last), position)
+        self.enter(Input::Archived(Box::new(stream), file.last), position)
     }
 
-    fn enter(&mut self, part: Part, position: Position) -> Result<bool> {
+    fn enter(&mut self, input: Input, position: Position) -> Result<bool> {
         if position.history != self.position.history {
             fail!(
                 Foreign,
@@ -391,7 +383,7 @@ impl Reader {
         if position != self.position {
             fail!(Fork, "the logsets and archive files disagree about transaction {}", self.position.seq);
         }
-        self.part = Some(part);
+        self.input = Some(input);
         Ok(true)
     }
 }

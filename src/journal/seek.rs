@@ -1,15 +1,15 @@
 //! Choosing where a reader starts.
 
-use std::fmt::{self, Display};
 use std::path::Path;
 
+use super::Journal;
 use super::archive::Archive;
 use super::control::LogsetNumber;
+use super::reader::{Bound, Reader};
 use super::stream::Times;
-use super::{Journal, Reader};
 use crate::base::crypto::Key;
 use crate::base::error::{Result, error, fail};
-use crate::change::{Position, Seq, Time};
+use crate::change::{Position, Seq};
 
 /// How far back a reader may look.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,43 +23,6 @@ pub enum Set {
     Logset(LogsetNumber),
     /// From the archive, and then on into the logsets.
     Archive,
-}
-
-/// A transaction, named by number or by time.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Bound {
-    /// This transaction.
-    Seq(Seq),
-    /// As a start, the first transaction at or after this time.
-    Time(Time),
-}
-
-impl Bound {
-    /// Whether a reader that starts here wants this transaction, if it wanted none before.
-    pub(crate) fn is_reached_by(self, seq: Seq, time: Time) -> bool {
-        match self {
-            Self::Seq(start) => seq >= start,
-            Self::Time(start) => time >= start,
-        }
-    }
-
-    /// Whether a reader that ends here must stop before this transaction.
-    pub(crate) fn is_passed_by(self, seq: Seq, time: Time) -> bool {
-        match self {
-            Self::Seq(end) => seq > end,
-            Self::Time(end) => time > end,
-        }
-    }
-}
-
-impl Display for Bound {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Seq(seq) => write!(formatter, "seq:{seq}"),
-            Self::Time(time) => time.fmt(formatter),
-        }
-    }
 }
 
 /// The transactions of a segment.

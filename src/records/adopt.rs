@@ -5,10 +5,11 @@
 
 use std::path::Path;
 
-use super::commit::{Hold, Writer};
+use super::commit::Delay;
 use super::files::DataFile;
-use super::session::{RecordFile, Session};
-use super::store::{Held, Store};
+use super::store::{Held, RecordStore};
+use super::writer::Writer;
+use super::{RecordFile, Session};
 use crate::base::error::{Result, fail};
 use crate::base::os::Stop;
 use crate::base::stored::path_key;
@@ -36,7 +37,7 @@ impl Session {
         {
             let known = self.elsewhere.iter().position(|store| store.core.id == state.owner);
             if known.is_none() {
-                self.elsewhere.push(Store::open(&home)?);
+                self.elsewhere.push(RecordStore::open(&home)?);
             }
             return Ok(known.or(Some(self.elsewhere.len() - 1)));
         }
@@ -48,7 +49,7 @@ impl Session {
 
     /// The store whose lock guards the file.
     #[inline]
-    pub(super) fn keeper(&mut self, file: &RecordFile) -> Result<&mut Store> {
+    pub(super) fn keeper(&mut self, file: &RecordFile) -> Result<&mut RecordStore> {
         Ok(match self.other_owner(file)? {
             Some(index) => &mut self.elsewhere[index],
             None => &mut self.store,
@@ -115,7 +116,7 @@ impl Session {
             }
             drop(held);
             let Some(cause) = refusal else { return Ok(()) };
-            self.wait_out(Hold::Journal(cause))?;
+            self.wait_out(Delay::Journal(cause))?;
         }
     }
 }

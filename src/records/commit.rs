@@ -1,70 +1,41 @@
 //! Committing: under the store's lock, read the before images, write the log, and then change the files.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
+use std::time::Duration;
 
 use super::files::{DataFile, check_key};
 use super::locks::{Claim, Seat};
 use super::maintenance::Terms;
+use super::pending::{Fate, Pending, Work};
 use super::redo::Redo;
 use super::session::Session;
 use super::store::{Held, Imprint, missing};
-use super::transaction::{Durability, Fate, Pending, Work};
+use super::writer::Writer;
 use crate::base::error::{Error, IoContext, Result, fail};
-use crate::base::os::{Stop, file};
+use crate::base::os::file;
 use crate::base::stored::checksum;
-use crate::change::{Builder, Change, FileKind, FileSpec, Link, Mark, NewFile, Origin, Record, Seq, Time};
-use crate::journal::Appender;
+use crate::change::{Builder, Change, FileKind, FileSpec, Link, Mark, NewFile, Record, Seq, Time};
 use crate::site::groups::Access;
 
-/// What a session needs in order to write to the journal.
-pub(super) struct Writer {
-    home: PathBuf,
-    appender: Option<Appender>,
-    pub(super) origin: Origin<'static>,
-    /// For the changes of logged files, and for those of the rest.
-    pub(super) builders: [Builder; 2],
+/// When a commit returns.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Durability {
+    /// Once it would survive `kill -9`. A power cut may lose it, within the journal's sync interval.
+    Logged,
+    /// Once it is on disk.
+    Synced,
+    /// Once it is on disk here and on so many standbys. After a timeout the commit stands, though it ends in an
+    /// error of kind [`crate::ErrorKind::Timeout`].
+    Replicated {
+        /// How many standbys must have it.
+        standbys: usize,
+        /// How long to wait for them; `None` is for ever.
+        timeout: Option<Duration>,
+    },
 }
 
-impl Writer {
-    pub(super) fn new(home: &Path) -> Self {
-        Self {
-            home: home.to_owned(),
-            appender: None,
-            origin: Origin::here(0),
-            builders: [Builder::new(home), Builder::new(home)],
-        }
-    }
-
-    /// Starts a transaction in the first builder.
-    #[inline]
-    pub(super) fn begin(&mut self, stop: &Stop) -> Result<(&mut Appender, &mut Builder)> {
-        let appender = match &mut self.appender {
-            Some(appender) => appender,
-            none => none.insert(crate::site::open_journal(&self.home)?.appender(stop.clone())?),
-        };
-        appender.stamp(&mut self.origin)?;
-        self.builders[0].begin(&self.origin).map(|()| (appender, &mut self.builders[0]))
-    }
-
-    pub(super) fn mark(&mut self, mark: Mark, text: &str, stop: &Stop) -> Result<Seq> {
-        let (appender, builder) = self.begin(stop)?;
-        builder.push(&Change::Mark(mark, text))?;
-        appender.append(builder.finish()?).map(|position| position.seq)
-    }
-
-    /// Journals a mark, unless that means waiting.
-    pub(super) fn try_mark(&mut self, mark: Mark, text: &str) -> Result<()> {
-        let (appender, builder) = self.begin(&Stop::default())?;
-        builder.push(&Change::Mark(mark, text))?;
-        appender.try_append(builder.finish()?).map(drop)
-    }
-
-    pub(super) fn sync(&self) -> Result<()> {
-        self.appender.as_ref().map_or(Ok(()), |appender| appender.journal().sync())
-    }
-}
-
-/// What a commit found out about itself while it was being written down.
+/// What encoding a commit has shown about how it must be logged.
 #[derive(Default)]
 struct Plan {
     /// Whether each builder has changes.
@@ -75,7 +46,8 @@ struct Plan {
     has_fresh_files: bool,
 }
 
-pub(super) enum Hold {
+/// Why a commit cannot be made yet.
+pub(super) enum Delay {
     /// Something has changed, and the commit starts again.
     Again,
     Lock,
@@ -98,7 +70,7 @@ impl Session {
             }
             match self.try_commit(terms)? {
                 Ok(done) => break done,
-                Err(hold) => self.wait_out(hold)?,
+                Err(delay) => self.wait_out(delay)?,
             }
         };
         let Some(appender) = &mut self.writer.appender else { return Ok(seq) };
@@ -114,10 +86,10 @@ impl Session {
         Ok(seq)
     }
 
-    pub(super) fn wait_out(&mut self, hold: Hold) -> Result<()> {
-        match (hold, &mut self.writer.appender) {
-            (Hold::Lock, _) => self.wait_for_lock(),
-            (Hold::Journal(cause), Some(appender)) => {
+    pub(super) fn wait_out(&mut self, delay: Delay) -> Result<()> {
+        match (delay, &mut self.writer.appender) {
+            (Delay::Lock, _) => self.wait_for_lock(),
+            (Delay::Journal(cause), Some(appender)) => {
                 // With archiving off, it may be this site's own recovery that the logset is kept for.
                 if appender.settings()?.archive.is_none() {
                     self.store.checkpoint()?;
@@ -136,14 +108,14 @@ impl Session {
         Ok(())
     }
 
-    fn try_commit(&mut self, terms: Option<&Terms<'_>>) -> Result<Result<(Seq, Plan), Hold>> {
+    fn try_commit(&mut self, terms: Option<&Terms<'_>>) -> Result<Result<(Seq, Plan), Delay>> {
         self.writer.begin(&self.stop)?;
         let mut held = self.store.lock()?;
         if self.gate.has_changed() {
-            return Ok(Err(Hold::Again));
+            return Ok(Err(Delay::Again));
         }
         if let Some(holder) = obstacle(&held, &self.seat, &self.pending)? {
-            return held.core.table().queue(&self.seat, holder).map(|()| Err(Hold::Lock));
+            return held.core.table().queue(&self.seat, holder).map(|()| Err(Delay::Lock));
         }
         terms.map_or(Ok(()), |terms| (terms.check)(&mut held))?;
         let mut plan = Plan::default();
@@ -152,7 +124,7 @@ impl Session {
                 return Ok(Err(held
                     .adopt(&work.file.path, false, &mut self.writer, &self.stop)?
                     .err()
-                    .map_or(Hold::Again, Hold::Journal)));
+                    .map_or(Delay::Again, Delay::Journal)));
             }
         }
         for text in terms.map_or(&[][..], |terms| terms.block_ends) {
@@ -163,7 +135,7 @@ impl Session {
             held.declare(self.pending.files.values().map(|work| &*work.file.path), false)?;
         }
         let Writer { appender: Some(appender), builders: [logged, unlogged], .. } = &mut self.writer else {
-            return Ok(Err(Hold::Again));
+            return Ok(Err(Delay::Again));
         };
         let bodies = [
             plan.is_used[0].then(|| logged.finish()).transpose()?,
@@ -183,7 +155,7 @@ impl Session {
             Some(refusal) => {
                 redo.map_or(Ok(()), |offset| held.cancel_redo(offset))?;
                 held.settle(0);
-                return refusal.map(|refusal| Err(refusal.err().map_or(Hold::Again, Hold::Journal)));
+                return refusal.map(|refusal| Err(refusal.err().map_or(Delay::Again, Delay::Journal)));
             }
         }
         let seq = imprint

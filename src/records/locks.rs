@@ -52,12 +52,12 @@ impl Claim {
 /// A session's place in the table. Seats are numbered from 1.
 pub(super) struct Seat {
     pub(super) number: u64,
-    presence: NamedFile,
+    seat_locks: NamedFile,
 }
 
 impl Seat {
     pub(super) fn is_taken(&self, number: u64) -> Result<bool> {
-        self.presence.is_locked(number)
+        self.seat_locks.is_locked(number)
     }
 }
 
@@ -80,16 +80,16 @@ impl<'a> Table<'a> {
     }
 
     /// Takes a free seat, or else one whose session has died.
-    pub(super) fn sit(&self, presence: NamedFile, group: u64) -> Result<Seat> {
+    pub(super) fn sit(&self, seat_locks: NamedFile, group: u64) -> Result<Seat> {
         let (free, used): (Vec<_>, Vec<_>) =
             (1..=SEATS as u64).partition(|&seat| self.field(seat, Field::Process).load(Relaxed) == 0);
         for number in free.into_iter().chain(used) {
-            if presence.try_lock(number, Mode::Exclusive)? {
+            if seat_locks.try_lock(number, Mode::Exclusive)? {
                 self.vacate(number);
                 self.field(number, Field::User).store(rustix::process::geteuid().as_raw().into(), Relaxed);
                 self.field(number, Field::Group).store(group, Relaxed);
                 self.field(number, Field::Process).store(std::process::id().into(), SeqCst);
-                return Ok(Seat { number, presence });
+                return Ok(Seat { number, seat_locks });
             }
         }
         fail!(Failed, "the site has {SEATS} sessions open, which is the most that it can have")

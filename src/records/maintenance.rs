@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 
 use super::files::DataFile;
 use super::files::head::State;
-use super::session::{RecordFile, Session};
 use super::store::Held;
+use super::{RecordFile, Session};
 use crate::base::error::Result;
 use crate::base::os::file;
 use crate::base::stored::path_key;

@@ -4,8 +4,8 @@ use std::path::Path;
 
 use super::files::{DataFile, check_key};
 use super::redo::Redo;
-use super::session::{RecordFile, Session};
 use super::store::{Held, Imprint};
+use super::{RecordFile, Session};
 use crate::base::error::{Result, fail};
 use crate::base::stored::path_key;
 use crate::change::{Change, Changes, FileKind, Link, Origin, Position, Transaction, applied};
@@ -23,7 +23,7 @@ pub(crate) enum Reception {
 }
 
 /// One file's part of a transaction.
-pub(crate) struct Part<'a> {
+pub(crate) struct FileChanges<'a> {
     pub(crate) source: &'a Path,
     pub(crate) previous: Option<Link>,
     pub(crate) changes: Changes<'a>,
@@ -42,7 +42,7 @@ impl Session {
     pub(crate) fn receive(
         &mut self,
         transaction: &Transaction<'_>,
-        parts: &mut [Part<'_>],
+        parts: &mut [FileChanges<'_>],
         allows_halves: bool,
     ) -> Result<bool> {
         self.pass_gate(Access { is_write: true, has_begun: false })?;
@@ -103,7 +103,7 @@ impl Session {
 }
 
 impl Held<'_> {
-    fn judge(&mut self, transaction: &Transaction<'_>, part: &Part<'_>) -> Result<Reception> {
+    fn judge(&mut self, transaction: &Transaction<'_>, part: &FileChanges<'_>) -> Result<Reception> {
         if part.is_held_back {
             return Ok(Reception::Unplaced);
         }
@@ -147,7 +147,7 @@ impl Held<'_> {
 
     /// Makes the file a copy of this site's, and adds its changes to `builder` without their before images.
     /// Says whether they cannot be taken back.
-    fn prepare(&mut self, part: &Part<'_>, builder: &mut crate::change::Builder) -> Result<bool> {
+    fn prepare(&mut self, part: &FileChanges<'_>, builder: &mut crate::change::Builder) -> Result<bool> {
         let (path, core) = (&*part.file.path, self.core);
         if self
             .file(path)?

@@ -1,22 +1,21 @@
 //! A program's connection to a site's record files.
 
-use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use super::commit::Writer;
+use super::RecordFile;
 use super::files::{DataFile, Visit, check_key};
 use super::locks::{Field, Seat};
-use super::store::{Held, Store, missing};
-use super::transaction::{Durability, Pending, Transaction};
+use super::pending::Pending;
+use super::store::{Held, RecordStore, missing};
 use super::usage::Usage;
+use super::writer::Writer;
 use crate::base::error::{Error, IoContext, Result, error, fail};
 use crate::base::os::Stop;
-use crate::base::os::file::{self, NamedFile};
-use crate::base::stored::{checksum, path_key};
+use crate::base::os::file::NamedFile;
+use crate::base::stored::checksum;
 use crate::change::spool::Spool;
 use crate::change::{FileKind, Mark, Seq};
 use crate::journal::Journal;
@@ -27,26 +26,6 @@ use crate::site::groups::{Access, Gate, Group, Phase};
 /// How often an idle writer looks whether a sync or a checkpoint is due.
 const UPKEEP: Duration = Duration::from_millis(200);
 const TEXT_MAX_BYTES: usize = 64 << 10;
-
-/// The name of a record file, which need not exist yet.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct RecordFile {
-    pub(super) path: Arc<Path>,
-    pub(super) key: u64,
-}
-
-impl RecordFile {
-    /// The file at `path`. Symbolic links are followed now, once.
-    pub fn at(path: impl AsRef<Path>) -> Result<Self> {
-        let path = file::resolve(path.as_ref())?;
-        Ok(Self { key: path_key(&path), path: path.into() })
-    }
-
-    /// Its absolute path.
-    pub fn path(&self) -> &Path {
-        &self.path
-    }
-}
 
 /// A session of another process, or of this one.
 pub(crate) struct Visitor {
@@ -60,9 +39,9 @@ pub(crate) struct Visitor {
 ///
 /// Closing it puts its commits on disk. Dropping it does the same, but cannot report an error.
 pub struct Session {
-    pub(super) store: Store,
+    pub(super) store: RecordStore,
     /// The stores of other sites, whose files have been read.
-    pub(super) elsewhere: Vec<Store>,
+    pub(super) elsewhere: Vec<RecordStore>,
     pub(super) seat: Seat,
     pub(super) gate: Gate,
     pub(super) stop: Stop,
@@ -70,7 +49,7 @@ pub struct Session {
     pub(super) pending: Pending,
     /// `None` for a utility, which closed databases do not keep out.
     pub(super) usage: Option<Usage>,
-    upkeep: Option<(Sender<()>, JoinHandle<()>)>,
+    pub(super) upkeep: Option<(Sender<()>, JoinHandle<()>)>,
     is_closed: bool,
 }
 
@@ -92,7 +71,7 @@ impl Site {
 
     /// A session whatever state the group is in.
     pub(crate) fn admin_session(&self, stop: &Stop) -> Result<Session> {
-        let (gate, mut store) = (Gate::open(&self.home, &self.group)?, Store::open(&self.journal_folder)?);
+        let (gate, mut store) = (Gate::open(&self.home, &self.group)?, RecordStore::open(&self.journal_folder)?);
         let held = store.lock()?;
         if held.recovered > 0 {
             log::info!(
@@ -122,17 +101,6 @@ impl Site {
 }
 
 impl Session {
-    /// Starts a transaction. Nothing of it is visible to others, or journaled, until it commits.
-    pub fn begin(&mut self) -> Result<Transaction<'_>> {
-        self.pass_gate(Access { is_write: false, has_begun: false })?;
-        self.pending.start(
-            self.gate.group.phase == Phase::Active,
-            self.upkeep.is_none() || self.writer.origin.extended.is_some(),
-        );
-        self.set(Field::IsInTransaction, true);
-        Ok(Transaction::new(self))
-    }
-
     /// A record as last committed. It takes no lock; to change what you read, read within a transaction.
     pub fn read(&mut self, file: &RecordFile, key: &[u8]) -> Result<Option<Vec<u8>>> {
         check_key(None, key)?;
@@ -246,7 +214,11 @@ impl Session {
         let is_last =
             table.others(&self.seat)?.into_iter().all(|seat| table.field(seat, Field::HasWritten).load(Relaxed) == 0);
         drop(held);
-        if is_last { self.store.checkpoint().and_then(|()| Upkeep::new(self.store.twin()).restate()) } else { Ok(()) }
+        if is_last {
+            self.store.checkpoint().and_then(|()| Upkeep::new(self.store.twin()).journal_snapshots())
+        } else {
+            Ok(())
+        }
     }
 
     #[inline]
@@ -328,23 +300,6 @@ impl Session {
         self.set(Field::HasWritten, true);
         Ok(())
     }
-
-    /// Writes or deletes one record, as a transaction of its own.
-    #[track_caller]
-    pub fn write(
-        &mut self,
-        file: &RecordFile,
-        key: &[u8],
-        value: Option<&[u8]>,
-        durability: Durability,
-    ) -> Result<Seq> {
-        let mut transaction = self.begin()?;
-        match value {
-            Some(value) => transaction.write(file, key, value)?,
-            None => transaction.delete(file, key)?,
-        }
-        transaction.commit(durability)
-    }
 }
 
 impl Drop for Session {
@@ -355,18 +310,18 @@ impl Drop for Session {
 
 /// Keeps the sync and checkpoint intervals of a site.
 pub(crate) struct Upkeep {
-    store: Store,
+    store: RecordStore,
     journal: Option<Journal>,
     redo_synced_ms: u64,
 }
 
 impl Upkeep {
-    pub(crate) fn new(store: Store) -> Self {
+    pub(crate) fn new(store: RecordStore) -> Self {
         Self { store, journal: None, redo_synced_ms: crate::base::os::uptime_ms() }
     }
 
     /// Journals the new bases of record files that pruning has asked for, with no commit between them.
-    pub(crate) fn restate(&mut self) -> Result<()> {
+    pub(crate) fn journal_snapshots(&mut self) -> Result<()> {
         let Some(journal) = self.journal.clone().or_else(|| crate::site::open_journal(&self.store.core.home).ok())
         else {
             return Ok(());
@@ -403,7 +358,7 @@ impl Upkeep {
             self.redo_synced_ms = now_ms;
             self.store.lock()?.sync_redo()?;
         }
-        self.restate()?;
+        self.journal_snapshots()?;
         // A journal that makes its writers wait may be keeping transactions for the next recovery.
         let is_pressed = self.journal.as_ref().is_some_and(|journal| journal.alarm().is_some());
         if !self.store.core.is_checkpoint_due(if is_pressed { 0 } else { checkpoint_ms }) {

@@ -88,8 +88,8 @@ struct Handle {
     view: u64,
 }
 
-/// One thread's way to the files.
-pub(crate) struct Store {
+/// One thread's handle on a site's record files, with its cache of those that are open.
+pub(crate) struct RecordStore {
     pub(super) core: Arc<Core>,
     cache: Cache,
 }
@@ -111,7 +111,7 @@ impl Cache {
     }
 }
 
-impl Store {
+impl RecordStore {
     pub(crate) fn open(home: &Path) -> Result<Self> {
         let folder = home.join(FOLDER);
         file::create_folder(home, PRIVATE_FOLDER)?;

@@ -1,88 +1,45 @@
 //! A transaction of record files, before it commits.
 
-use std::ops::Range;
-use std::path::Path;
-use std::time::{Duration, Instant};
-
 use indexmap::IndexMap;
 
+use super::commit::Durability;
 use super::files::{VALUE_MAX_BYTES, check_key};
 use super::locks::{Claim, Field};
 use super::maintenance::Terms;
-use super::session::{RecordFile, Session};
+use super::pending::{Fate, Pending, Work};
 use super::store::missing;
+use super::{RecordFile, Session};
 use crate::base::error::{ErrorKind, Result, fail};
-use crate::change::spool::Spool;
 use crate::change::{FileSpec, Seq};
-use crate::site::groups::Access;
+use crate::site::groups::{Access, Phase};
 
-/// When a commit returns.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Durability {
-    /// Once it would survive `kill -9`. A power cut may lose it, within the journal's sync interval.
-    Logged,
-    /// Once it is on disk.
-    Synced,
-    /// Once it is on disk here and on so many standbys. After a timeout the commit stands, though it ends in an
-    /// error of kind [`ErrorKind::Timeout`].
-    Replicated {
-        /// How many standbys must have it.
-        standbys: usize,
-        /// How long to wait for them; `None` is for ever.
-        timeout: Option<Duration>,
-    },
-}
-
-/// What happens to a file as a whole, before its records are written.
-#[derive(Clone, Debug, PartialEq)]
-pub(super) enum Fate {
-    Kept,
-    Cleared,
-    Dropped,
-    Created(FileSpec),
-    /// Dropped, and then created again.
-    Replaced(FileSpec),
-}
-
-/// The net change of one file.
-pub(super) struct Work {
-    pub(super) file: RecordFile,
-    pub(super) fate: Fate,
-    /// Where each new value is in the spool; `None` deletes.
-    pub(super) records: IndexMap<Vec<u8>, Option<Range<u64>>, foldhash::fast::RandomState>,
-}
-
-pub(super) struct Pending {
-    pub(super) files: IndexMap<u64, Work, foldhash::fast::RandomState>,
-    pub(super) values: Spool,
-    /// It began while the group was active.
-    pub(super) has_begun: bool,
-    pub(super) has_locks: bool,
-    is_aborted: bool,
-    /// These are for extended records.
-    began: Option<Instant>,
-    started: u64,
-    completed: u64,
-}
-
-impl Pending {
-    pub(super) fn new(spool_folder: &Path) -> Self {
-        Self {
-            files: IndexMap::default(),
-            values: Spool::new(spool_folder),
-            has_begun: false,
-            has_locks: false,
-            is_aborted: false,
-            began: None,
-            started: 0,
-            completed: 0,
-        }
+impl Session {
+    /// Starts a transaction. Nothing of it is visible to others, or journaled, until it commits.
+    pub fn begin(&mut self) -> Result<Transaction<'_>> {
+        self.pass_gate(Access { is_write: false, has_begun: false })?;
+        self.pending.start(
+            self.gate.group.phase == Phase::Active,
+            self.upkeep.is_none() || self.writer.origin.extended.is_some(),
+        );
+        self.set(Field::IsInTransaction, true);
+        Ok(Transaction { session: self })
     }
 
-    pub(super) fn start(&mut self, has_begun: bool, is_timed: bool) {
-        (self.has_begun, self.is_aborted) = (has_begun, false);
-        (self.began, self.started) = (is_timed.then(Instant::now), self.started + 1);
+    /// Writes or deletes one record, as a transaction of its own.
+    #[track_caller]
+    pub fn write(
+        &mut self,
+        file: &RecordFile,
+        key: &[u8],
+        value: Option<&[u8]>,
+        durability: Durability,
+    ) -> Result<Seq> {
+        let mut transaction = self.begin()?;
+        match value {
+            Some(value) => transaction.write(file, key, value)?,
+            None => transaction.delete(file, key)?,
+        }
+        transaction.commit(durability)
     }
 }
 
@@ -91,11 +48,7 @@ pub struct Transaction<'a> {
     session: &'a mut Session,
 }
 
-impl<'a> Transaction<'a> {
-    pub(super) fn new(session: &'a mut Session) -> Self {
-        Self { session }
-    }
-
+impl Transaction<'_> {
     fn work(&mut self, file: &RecordFile) -> Result<&mut Work> {
         self.check_alive()?;
         let new = || Work { file: file.clone(), fate: Fate::Kept, records: IndexMap::default() };

@@ -1,6 +1,6 @@
 //! Who is using which database, and which work blocks are still being worked on.
 //!
-//! It is all told by locks on the bytes of one empty file, which end with their holders. A path has one byte for
+//! Both are recorded as locks on the bytes of one empty file, which end with their holders. A path has one byte for
 //! its readers and one for its writers. A session shares those of every folder above each file that it touches,
 //! so one exclusive lock tells that nobody is using a folder, and keeps it so.
 
@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use foldhash::HashSet;
 
-use super::session::RecordFile;
+use super::RecordFile;
 use crate::base::error::{Result, error};
 use crate::base::os::file::{self, NamedFile, PRIVATE_FOLDER};
 use crate::base::os::lock::Mode;
@@ -71,7 +71,7 @@ impl Usage {
         outcome
     }
 
-    /// Keeps those out of `path` whom `company` does not allow, until this is dropped. False if one is in.
+    /// Keeps out of `path` the sessions that `access_mode` forbids, until this is dropped. False if one is using it.
     pub(crate) fn reserve(&mut self, path: &Path, access_mode: AccessMode) -> Result<bool> {
         for (depth, place) in path.ancestors().enumerate() {
             for is_write in [true, false] {

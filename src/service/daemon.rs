@@ -11,7 +11,7 @@ use crate::base::status_file::{OwnStatusFile, StatusFile};
 use crate::change::Time;
 use crate::journal::{Journal, Level};
 use crate::records::session::Upkeep;
-use crate::records::store::Store;
+use crate::records::store::RecordStore;
 use crate::site::Site;
 
 pub(crate) const DIED: &str = "Sync demon appears to have died prematurely";
@@ -74,7 +74,7 @@ pub(crate) fn run(site: &Site, timeout: Duration, stop: &Stop) -> Result<()> {
         processor_seconds: [0.0; 2],
         error: None,
     };
-    let mut upkeep = Upkeep::new(Store::open(site.journal_folder())?);
+    let mut upkeep = Upkeep::new(RecordStore::open(site.journal_folder())?);
     let Some(mut status_file) = OwnStatusFile::new(&card_path(site), pulse)? else {
         fail!(
             Failed,

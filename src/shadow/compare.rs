@@ -13,18 +13,18 @@ use super::directory::{Direction, Directory, TableFilter};
 use super::network::{Network, Node};
 use super::protocol::{self, Answer, Greeting};
 use super::session::State;
-use super::{Setting, conflict, enrolment_of, resync};
+use super::snapshot::{snapshot, snapshot_in_journal};
+use super::{Setting, conflict, enrolment_of};
 use crate::base::error::{Result, error, fail};
 use crate::base::os::Stop;
 use crate::change::{Builder, Change, Changes, Position, Row, Table};
 use crate::site::Site;
 use crate::sqlite::apply::keyed::{Keyed, table_names};
-use crate::sqlite::ask;
 use crate::sqlite::capture::enrolment::{Enrolment, Enrolments};
 use crate::store::channel::{Receiver, Sender};
 
 /// How long a node waits for its imports to reach where the caller stands.
-const CATCH_UP_PATIENCE: Duration = Duration::from_secs(20);
+const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(20);
 /// Rows may differ only because their changes are on the way. While either copy changes, they are looked at again.
 const LOOKS_MAX: usize = 4;
 const LOOK_PAUSE: Duration = Duration::from_millis(300);
@@ -52,15 +52,6 @@ pub(super) struct View {
     version: i64,
 }
 
-/// Starts to read the database as it is now.
-pub(super) fn snapshot(connection: &Connection) -> Result<i64> {
-    if !connection.is_autocommit() {
-        connection.execute_batch("ROLLBACK")?;
-    }
-    connection.execute_batch("BEGIN")?;
-    ask::<i64>(connection, "SELECT count(*) FROM sqlite_schema").and_then(|_| ask(connection, "PRAGMA data_version"))
-}
-
 fn called_for(site: &Site, directory: &Directory, greeting: &Greeting) -> Result<Enrolment> {
     let journal = site.journal()?;
     if let Some(path) = directory.links.iter().filter(|link| greeting.pairs_with(link)).find_map(|link| link.dbe.path())
@@ -82,7 +73,7 @@ fn called_for(site: &Site, directory: &Directory, greeting: &Greeting) -> Result
 
 /// Waits until each active import has what the caller has of its partitions.
 fn catch_up(site: &Site, path: &Path, connection: &Connection, wanted: &[(u32, Position)], stop: &Stop) -> Result<()> {
-    let (directory, deadline) = (Directory::of(site)?, Instant::now() + CATCH_UP_PATIENCE);
+    let (directory, deadline) = (Directory::of(site)?, Instant::now() + CATCH_UP_TIMEOUT);
     loop {
         let mut late = None;
         for Checkpoint { partition, node, position, .. } in Checkpoint::all(connection)? {
@@ -128,7 +119,7 @@ pub(super) fn answer(
                     None => (None, snapshot(connection)?),
                     Some(wanted) => {
                         catch_up(site, &path, connection, &wanted, stop)?;
-                        (Some(resync::snapshot_in_journal(site, &path, connection, stop)?), 0)
+                        (Some(snapshot_in_journal(site, &path, connection, stop)?), 0)
                     }
                 };
                 let names = table_names(connection)?;

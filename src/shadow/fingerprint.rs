@@ -7,9 +7,8 @@ use std::path::Path;
 
 use rusqlite::Connection;
 
-use super::compare::snapshot;
 use super::directory::TableFilter;
-use super::resync::snapshot_in_journal;
+use super::snapshot::{snapshot, snapshot_in_journal};
 use crate::base::error::{Result, error, fail};
 use crate::base::os::Stop;
 use crate::base::stored::checksum;
@@ -26,9 +25,9 @@ pub(super) type Fingerprint = Vec<(String, u64)>;
 /// The transaction at which a database was enrolled, and whether that is its base.
 pub(super) fn enrolled(journal: &Journal, path: &Path) -> Result<(Seq, bool)> {
     let databases = journal.catalogue()?.databases;
-    let catalogued = databases.iter().find(|catalogued| *catalogued.path == *path && catalogued.ended.is_none());
-    let catalogued = catalogued.ok_or_else(|| error!(NotReady, "{} is not enrolled", path.display()))?;
-    Ok((catalogued.born, catalogued.bases.first().is_some_and(|base| base.0 == catalogued.born)))
+    let entry = databases.iter().find(|entry| *entry.path == *path && entry.ended.is_none());
+    let entry = entry.ok_or_else(|| error!(NotReady, "{} is not enrolled", path.display()))?;
+    Ok((entry.born, entry.bases.first().is_some_and(|base| base.0 == entry.born)))
 }
 
 fn hash(table: &str, values: &[Value<'_>], buffer: &mut Vec<u8>) -> u64 {

@@ -23,6 +23,7 @@ pub(crate) mod resync;
 mod server;
 pub(crate) mod session;
 mod shares;
+mod snapshot;
 pub(crate) mod supervisor;
 pub(crate) mod syntax;
 mod writer;

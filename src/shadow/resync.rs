@@ -1,16 +1,16 @@
 //! Bringing a DBE back into step: by a checkpoint that is carried by hand, or by repairing its rows.
 
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use rusqlite::Connection;
 use serde::{Deserialize, Serialize};
 
 use super::checkpoint::{Checkpoint, Hold};
-use super::compare::{self, Differences, Peer, View};
+use super::compare::{Differences, Peer, View};
 use super::conflict::{self, Loss, Source};
 use super::directory::{Direction, Directory, PSEUDO_NODE};
 use super::network::Network;
+use super::snapshot::{LOCK_WAIT, check_captured, snapshot_in_journal};
 use super::writer::Writer;
 use super::{Setting, enrolment_of};
 use crate::base::error::{Result, error, fail};
@@ -23,24 +23,17 @@ use crate::site::Site;
 use crate::sqlite::apply::keyed::Keyed;
 use crate::sqlite::apply::merge::Merger;
 use crate::sqlite::apply::merge_rows::{Clash, Obstacle, Remedy};
-use crate::sqlite::capture::service::{self, Request};
-use crate::sqlite::capture::{Report, first_error};
+use crate::sqlite::capture::service;
 
 /// The next step, when a copy cannot go on.
 pub(super) const STEP: &str = "resynchronise the importing DBE with nbsqlsyn";
 const FILE: &str = "SYNCSCR";
-const LOCK_WAIT: Duration = Duration::from_secs(20);
 
 #[derive(Serialize, Deserialize)]
 struct Carried(Checkpoint);
 
 impl Document for Carried {
     const KIND: &str = "syncscr";
-}
-
-fn check_captured(mut reports: Vec<Report>, path: &Path) -> Result<()> {
-    reports.retain(|report| *report.path == *path);
-    first_error(reports)
 }
 
 /// Writes where a DBE stands in a partition to the file beside it. Gives that file and the transaction.
@@ -87,25 +80,6 @@ pub(crate) fn update(site: &Site, path: &Path, stop: &Stop) -> Result<(u32, Seq)
     writer.set_gate(Mode::Exclusive).and_then(|()| writer.begin(0, LOCK_WAIT))?;
     checkpoint.reset_to(writer.merger.connection())?;
     writer.merger.commit().map(|_| (checkpoint.partition, checkpoint.position.seq))
-}
-
-/// Takes a snapshot that has exactly the commits up to the position that it gives. Writers wait for a moment.
-pub(super) fn snapshot_in_journal(site: &Site, path: &Path, connection: &Connection, stop: &Stop) -> Result<Position> {
-    let (journal, bolt) = (site.journal()?, crate::sqlite::open(path)?);
-    let capture = || {
-        let reply = service::ask_daemon_until(&journal, Request::Sync, stop)?;
-        check_captured(
-            reply.ok_or_else(|| error!(NotReady, "capture is not running; run 'jlogsql run -b'"))?.reports,
-            path,
-        )
-    };
-    // Most of what capture has to do is done before the writers are stopped.
-    capture()?;
-    bolt.busy_timeout(LOCK_WAIT).and_then(|()| bolt.execute_batch("BEGIN IMMEDIATE"))?;
-    compare::snapshot(connection).and_then(|_| capture())?;
-    let position = journal.position()?;
-    bolt.execute_batch("ROLLBACK")?;
-    journal.sync_through(position.seq).map(|()| position)
 }
 
 /// What a repair has to note, so that no change is applied twice and none that it has undone is sent.

@@ -29,18 +29,19 @@ pub(crate) struct Wanted {
     pub(crate) exit: Option<StoredPath>,
 }
 
+/// The processes that should be running. The manual calls this the session.
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Session {
+pub(crate) struct Roster {
     /// Counts the changes.
     pub(crate) revision: u64,
     pub(crate) wanted: Vec<Wanted>,
 }
 
-impl Document for Session {
+impl Document for Roster {
     const KIND: &str = "session";
 }
 
-impl Setting for Session {}
+impl Setting for Roster {}
 
 impl Direction {
     /// The variable that names the exit.
@@ -87,12 +88,12 @@ pub(crate) struct Activity {
 }
 
 impl LinkId {
-    fn card_path(&self, site: &Site) -> PathBuf {
+    fn status_path(&self, site: &Site) -> PathBuf {
         own_path(site, &format!("cards/{:016x}", self.key()))
     }
 
     pub(crate) fn status_file(&self, site: &Site) -> Result<Option<StatusFile<Activity>>> {
-        StatusFile::read(&self.card_path(site))
+        StatusFile::read(&self.status_path(site))
     }
 
     /// The address of an import's socket, and the open folder that makes it work.
@@ -122,7 +123,7 @@ impl Post {
             trouble: None,
             error: None,
         };
-        let status_file = OwnStatusFile::new(&link.card_path(site), activity)?
+        let status_file = OwnStatusFile::new(&link.status_path(site), activity)?
             .ok_or_else(|| error!(Failed, "{link} is running already"))?;
         Ok(Self { status_file, link: link.clone(), trouble: None })
     }

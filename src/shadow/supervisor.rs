@@ -16,7 +16,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use super::directory::{Direction, Directory, LinkId};
 use super::network::Network;
 use super::protocol::{Answer, Greeting};
-use super::session::{self, Post, Session, State, Wanted};
+use super::session::{self, Post, Roster, State, Wanted};
 use super::{Setting, compare, sibling};
 use crate::base::error::{IoContext, Result, error, fail};
 use crate::base::os::{STOP_CHECK, Stop};
@@ -28,7 +28,7 @@ use crate::store::channel::{self, Receiver, Sender, lost};
 
 const CAPTURE_CHECK: Duration = Duration::from_secs(1);
 /// A process that is asked to stop is killed after this long. It loses nothing by that.
-const STOP_PATIENCE: Duration = Duration::from_secs(10);
+const STOP_TIMEOUT: Duration = Duration::from_secs(10);
 
 struct Process {
     link: LinkId,
@@ -71,7 +71,7 @@ impl Pool<'_> {
     }
 
     /// Says whether the processes are now as the session wants them.
-    fn reconcile(&mut self, session: &Session) -> Result<bool> {
+    fn reconcile(&mut self, session: &Roster) -> Result<bool> {
         let mut is_settled = true;
         for mut process in std::mem::take(&mut self.processes) {
             let is_wanted = session.wanted.iter().any(|wanted| wanted.link == process.link);
@@ -85,7 +85,7 @@ impl Pool<'_> {
                     process.asked_to_stop = Some(Instant::now());
                     let _ = kill_process(Pid::from_child(&process.child), Signal::TERM);
                 }
-                (_, Some(asked)) if asked.elapsed() > STOP_PATIENCE => drop(process.child.kill()),
+                (_, Some(asked)) if asked.elapsed() > STOP_TIMEOUT => drop(process.child.kill()),
                 _ => {}
             }
             is_settled &= process.asked_to_stop.is_none();
@@ -125,7 +125,7 @@ impl Pool<'_> {
             return Ok(());
         }
         self.looked_at = Some(Instant::now());
-        let session = Session::of(self.site)?;
+        let session = Roster::of(self.site)?;
         if self.reconcile(&session)? {
             self.status_file.update(|revision| *revision = session.revision);
         }
@@ -226,7 +226,7 @@ pub(crate) fn run(site: &Site, stop: &Stop) -> Result<()> {
         scope.spawn(|| {
             stop.sleep(Duration::MAX);
             let mut pool = pool.lock().unwrap_or_else(PoisonError::into_inner);
-            while pool.reconcile(&Session::default()).is_ok_and(|is_settled| !is_settled) {
+            while pool.reconcile(&Roster::default()).is_ok_and(|is_settled| !is_settled) {
                 std::thread::sleep(Duration::from_millis(10));
             }
         });

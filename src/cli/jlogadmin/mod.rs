@@ -18,7 +18,7 @@ use crate::base::text::counted;
 use crate::journal::control::Status;
 use crate::journal::{Journal, Level, LogsetNumber};
 use crate::records::session::Upkeep;
-use crate::records::store::Store;
+use crate::records::store::RecordStore;
 use crate::replicate::activity::Activity;
 use crate::site::Site;
 use clap::builder::{OsStringValueParser, TypedValueParser};
@@ -135,7 +135,7 @@ impl Actions {
             // Pruning comes first, since it may be what makes room.
             log::info!("{} removed", counted(journal.prune()? as u64, "archive file"));
             journal.archive_completed(stop).unwrap_or_else(|error| log::warn!("{error}"));
-            Upkeep::new(Store::open(journal.folder())?).restate()?;
+            Upkeep::new(RecordStore::open(journal.folder())?).journal_snapshots()?;
         }
         if self.clear_log { file::remove_if_present(&journal.admin_log_path()) } else { Ok(()) }
     }

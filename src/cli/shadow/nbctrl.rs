@@ -9,7 +9,7 @@ use crate::base::stored::StoredPath;
 use crate::cli::{Command, background, jlogsql, print, stop_on_signals};
 use crate::shadow::directory::{Direction, Directory, Link, LinkId, PSEUDO_NODE};
 use crate::shadow::network::Network;
-use crate::shadow::session::{self, Session, State, Wanted};
+use crate::shadow::session::{self, Roster, State, Wanted};
 use crate::shadow::{Setting, supervisor, syntax};
 use crate::site::Site;
 
@@ -45,7 +45,7 @@ impl Scope {
         let node = (!node.is_empty()).then(|| syntax::parse_node(node, &Network::of(site)?)).transpose()?;
         let scope = Self(Some(direction), node);
         let is_known = Directory::of(site)?.links.iter().any(|link| scope.has(&link.id()))
-            || Session::of(site)?.wanted.iter().any(|wanted| scope.has(&wanted.link));
+            || Roster::of(site)?.wanted.iter().any(|wanted| scope.has(&wanted.link));
         if is_known {
             Ok(scope)
         } else {
@@ -60,7 +60,7 @@ impl Scope {
 }
 
 fn revise(site: &Site, change: impl FnOnce(&mut Vec<Wanted>)) -> Result<u64> {
-    Session::change(site, |session| {
+    Roster::change(site, |session| {
         change(&mut session.wanted);
         session.revision += 1;
         Ok(session.revision)

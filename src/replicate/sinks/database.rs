@@ -10,7 +10,7 @@ use crate::base::os::{self, Stop, file};
 use crate::base::stored::StoredPath;
 use crate::change::{Change, Changes, Database, Position, Seq, Time, Transaction, applied};
 use crate::journal::stream::Preamble;
-use crate::records::receive::{Part, Reception};
+use crate::records::receive::{FileChanges, Reception};
 use crate::records::{RecordFile, Session};
 use crate::replicate::failover::{Copy, Received};
 use crate::replicate::rename::Renames;
@@ -221,7 +221,7 @@ impl DatabaseSink {
             let Route { file, is_confirmed, unplaced, .. } = &self.routes[source];
             let is_held_back = unplaced.is_some() && changes.new_file().is_none();
             let (file, changes, is_confirmed) = (file.clone(), changes.clone(), *is_confirmed);
-            parts.push(Part {
+            parts.push(FileChanges {
                 source,
                 previous,
                 changes,

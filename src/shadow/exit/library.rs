@@ -62,7 +62,7 @@ struct Sqlca {
 }
 
 /// What [`Sqlca::session`] points to during a call.
-struct Session<'a> {
+struct CallState<'a> {
     connection: &'a Connection,
     /// Each text that `explain` has pointed to.
     explanations: Vec<CString>,
@@ -191,7 +191,7 @@ unsafe fn slice<'a, T>(first: *const T, count: usize) -> &'a [T] {
 }
 
 impl Sqlca {
-    fn report(&mut self, status: &Status, is_cut_short: bool, session: &mut Session<'_>) {
+    fn report(&mut self, status: &Status, is_cut_short: bool, session: &mut CallState<'_>) {
         let explanation = terminated(&status.explanation);
         (self.code, self.counts[2], self.warnings) = (status.code, status.rows as c_int, status.warnings(is_cut_short));
         (self.message, self.message_bytes) = (padded(&status.explanation), status.explanation.len().min(254) as c_int);
@@ -215,7 +215,7 @@ unsafe extern "C" fn execute(
     // SAFETY: `sqlca` and its session outlive the call, and no reference to either is held while C code runs, which
     // may come here again. The other pointers are the caller's promise.
     unsafe {
-        let session = (*sqlca).session.cast::<Session<'_>>();
+        let session = (*sqlca).session.cast::<CallState<'_>>();
         let sql = (!sql.is_null()).then(|| CStr::from_ptr(sql).to_str().ok()).flatten();
         let parameters: Option<Vec<_>> =
             slice(parameters, count.max(0) as usize).iter().map(|value| value.value()).collect();
@@ -337,7 +337,7 @@ impl Library {
         let mut buffers = [Vec::new(), Vec::new()];
         let fits = row.is_none_or(|row| header.pack_row(row, &mut buffers)) && table.len() <= header.table_name.len();
         buffers.iter_mut().for_each(|buffer| buffer.resize(buffer.len() + VALUE_MAX_BYTES, 0));
-        let mut session = Session { connection: call.connection, explanations: Vec::new(), is_rolled_back: false };
+        let mut session = CallState { connection: call.connection, explanations: Vec::new(), is_rolled_back: false };
         let mut sqlca = Sqlca {
             id: padded("SQLCA"),
             size_bytes: size_of::<Sqlca>() as c_int,

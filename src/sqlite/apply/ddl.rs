@@ -10,8 +10,8 @@ use super::rows::Parameter;
 use crate::base::error::{Result, error, fail};
 use crate::change::{Encoding, Object, ObjectKind, Value};
 use crate::sqlite::format::layout::Layout;
-use crate::sqlite::format::schema::SEQUENCE_TABLE;
-use crate::sqlite::{OWN_PREFIX, ask, ask_all, has_prefix, owned_value, quote};
+use crate::sqlite::format::schema::{SEQUENCE_TABLE, execute_create, with_writable_schema};
+use crate::sqlite::{OWN_PREFIX, ask, ask_all, owned_value, quote};
 
 /// SQLite changes these tables as a side effect. The first comes with the column that names a table.
 const SEQUENCE: (&str, &str) = (SEQUENCE_TABLE, "name");
@@ -56,14 +56,6 @@ impl Saved {
     }
 }
 
-/// Runs `edit` with `sqlite_schema` open to writing.
-fn with_writable_schema<T>(connection: &Connection, edit: impl FnOnce() -> Result<T>) -> Result<T> {
-    connection.execute_batch("PRAGMA writable_schema=ON")?;
-    let outcome = edit();
-    connection.execute_batch("PRAGMA writable_schema=OFF")?;
-    outcome
-}
-
 /// Makes every connection read the schema again, and checks that this one can.
 pub(super) fn reload(connection: &Connection) -> Result<()> {
     let version: i32 = ask(connection, "PRAGMA schema_version")?;
@@ -89,15 +81,6 @@ fn expect(connection: &Connection, object: &Object<'_>) -> Result<i64> {
 
 pub(super) fn owns_pages(object: &Object<'_>) -> bool {
     matches!(object.kind, ObjectKind::Table | ObjectKind::Index)
-}
-
-/// Runs the one statement that creates a table or an index.
-pub(crate) fn execute_create(connection: &Connection, object: &Object<'_>) -> Result<()> {
-    if !has_prefix(object.sql, "CREATE") {
-        fail!(Damage, "the definition of {} is not a CREATE statement", object.name);
-    }
-    let create = || Ok(connection.execute(object.sql, []).map(drop)?);
-    if has_prefix(object.name, "sqlite_") { with_writable_schema(connection, create) } else { create() }
 }
 
 /// Makes an index over the rows that its table has, with the entries that the application would compute.

@@ -94,7 +94,7 @@ impl Follower {
             _ if purpose == (Purpose::Enrolment { with_base: false }) => {
                 let tail = recorder.mark_break()?.unwrap_or(tail);
                 recorder.progress.imported = recorder.ledger_serial(&image.over(None))?;
-                let mut mirror = Mirror::create(&folder, image, recorder.progress)?;
+                let mut mirror = image.into_mirror(&folder, recorder.progress)?;
                 mirror.save(journal, recorder.progress)?;
                 journal.note_base(&enrolment.path, tail, None)?;
                 let tracker = Tracker::new(&mirror, None)?;

@@ -157,7 +157,7 @@ impl Checkpointer {
 
 /// Whether no other process has the database open.
 fn is_alone(file: &IndexFile) -> Result<bool> {
-    Ok(!file.file.is_locked(Lock::Presence as u64)?)
+    Ok(!file.file.is_locked(Lock::Open as u64)?)
 }
 
 /// Copies the log into the database file as far as the readers allow, and says whether that was up to `wanted`.

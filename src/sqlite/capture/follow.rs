@@ -30,7 +30,7 @@ const AUDIT_INTERVAL: Duration = Duration::from_secs(60);
 /// So many misses within this time are frequent.
 const FREQUENT_MISSES: usize = 5;
 const MISS_WINDOW: Duration = Duration::from_secs(600);
-const LANDMARK_CHECK: Duration = Duration::from_secs(1);
+const CATALOGUE_CHECK: Duration = Duration::from_secs(1);
 /// These bound what a crash leaves to be redone.
 const SAVE_INTERVAL: Duration = Duration::from_secs(60);
 const SAVE_BYTES: u64 = 256 << 20;
@@ -111,7 +111,7 @@ impl Follower {
             pace = Pace::Now;
         }
         self.recorder.appender.keep_sync_interval()?;
-        self.restate_if_wanted(is_waiting)?;
+        self.snapshot_if_wanted(is_waiting)?;
         self.save_if_due()?;
         self.source.set_busy(self.last_commit.elapsed() < PAUSE);
         Ok(Step { has_commits, pace, current_at: self.source.lock().current_at, trouble })
@@ -217,8 +217,8 @@ impl Follower {
     }
 
     /// Journals a new base when pruning has asked for one.
-    fn restate_if_wanted(&mut self, is_waiting: bool) -> Result<()> {
-        if !is_waiting && self.last_catalogue_check.is_some_and(|last| last.elapsed() < LANDMARK_CHECK) {
+    fn snapshot_if_wanted(&mut self, is_waiting: bool) -> Result<()> {
+        if !is_waiting && self.last_catalogue_check.is_some_and(|last| last.elapsed() < CATALOGUE_CHECK) {
             return Ok(());
         }
         self.last_catalogue_check = Some(Instant::now());

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use super::mirror::Mirror;
+use super::mirror::{Mirror, Progress};
 use crate::base::error::Result;
 use crate::base::os::file::{self, NamedFile, PRIVATE_FOLDER};
 use crate::sqlite::format::pages::{Page, PageSet, Pages, offset_of, read_page};
@@ -62,6 +62,10 @@ impl Image {
         let Some((changed, mirror)) = self.changed.take().zip(mirror) else { return Ok(self) };
         let mut unchanged = (1..=self.count).filter(|number| !changed.contains(number));
         unchanged.try_for_each(|number| self.put(number, &mirror.page(number)?, None)).map(|()| self)
+    }
+
+    pub(super) fn into_mirror(self, folder: &Path, progress: Progress) -> Result<Mirror> {
+        Mirror::create(folder, &self.file, (self.page_size, self.count), progress)
     }
 
     /// The whole database. Without the mirror, only the image's own pages can be read.

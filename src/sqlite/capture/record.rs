@@ -117,7 +117,7 @@ impl Recorder {
 
     /// Makes a new mirror of a whole image, and journals all of it.
     pub(super) fn record_base(&mut self, image: Image) -> Result<(Mirror, Tracker)> {
-        let mut mirror = Mirror::create(&self.enrolment.mirror_folder(&self.journal), image, self.progress)?;
+        let mut mirror = image.into_mirror(&self.enrolment.mirror_folder(&self.journal), self.progress)?;
         self.journal_mirror(&mut mirror, false).map(|tracker| (mirror, tracker))
     }
 

@@ -9,9 +9,8 @@ use super::btree::{Cursor, Side};
 use super::layout::Layout;
 use super::pages::{PageSet, Pages, corrupt};
 use super::record;
-use crate::base::error::{Error, Result, error};
+use crate::base::error::{Error, Result, error, fail};
 use crate::change::{Identity, Object, ObjectKind, Value};
-use crate::sqlite::apply::ddl;
 use crate::sqlite::{OWN_PREFIX, has_prefix};
 
 /// `sqlite_schema` is the tree whose root is the first page.
@@ -206,7 +205,7 @@ pub(crate) fn check_supported(pages: &dyn Pages) -> Result<()> {
 fn try_creating(objects: &[Object<'_>]) -> Result<()> {
     let scratch = crate::sqlite::equip(Connection::open_in_memory()?)?;
     for object in objects {
-        ddl::execute_create(&scratch, object).map_err(|cause| {
+        execute_create(&scratch, object).map_err(|cause| {
             error!(
                 Unsupported,
                 "{} {} cannot be copied without the application: {cause}",
@@ -222,4 +221,21 @@ fn try_creating(objects: &[Object<'_>]) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// Runs the one statement that creates a table or an index.
+pub(crate) fn execute_create(connection: &Connection, object: &Object<'_>) -> Result<()> {
+    if !has_prefix(object.sql, "CREATE") {
+        fail!(Damage, "the definition of {} is not a CREATE statement", object.name);
+    }
+    let create = || Ok(connection.execute(object.sql, []).map(drop)?);
+    if has_prefix(object.name, "sqlite_") { with_writable_schema(connection, create) } else { create() }
+}
+
+/// Runs `edit` with `sqlite_schema` open to writing.
+pub(crate) fn with_writable_schema<T>(connection: &Connection, edit: impl FnOnce() -> Result<T>) -> Result<T> {
+    connection.execute_batch("PRAGMA writable_schema=ON")?;
+    let outcome = edit();
+    connection.execute_batch("PRAGMA writable_schema=OFF")?;
+    outcome
 }

@@ -27,7 +27,7 @@ pub(crate) enum Lock {
     /// Read mark 4. Like marks 1 to 3, it is needed exclusively in order to start the log again.
     Mark = 127,
     /// Held shared by every process that has the index open.
-    Presence = 128,
+    Open = 128,
 }
 
 /// What SQLite has published.
@@ -94,7 +94,7 @@ impl IndexFile {
 
     /// Whether a connection uses the index. If none does, the next one rebuilds it from the log.
     pub(crate) fn is_live(&self) -> Result<bool> {
-        Ok(self.holder(Lock::Presence)? == Mode::Shared)
+        Ok(self.holder(Lock::Open)? == Mode::Shared)
     }
 
     /// How others hold a lock.

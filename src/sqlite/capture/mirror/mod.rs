@@ -14,7 +14,6 @@ use byteorder::{ByteOrder, LE};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
-use super::image::Image;
 use super::source::WriteMode;
 use crate::base::error::{IoContext, Result, error, fail};
 use crate::base::os::file::{self, NamedFile, PRIVATE_FOLDER};
@@ -202,13 +201,18 @@ impl Mirror {
     }
 
     /// Takes over the file of a whole image. The mirror counts as lost until it is first saved.
-    pub(super) fn create(folder: &Path, image: Image, progress: Progress) -> Result<Self> {
+    pub(super) fn create(
+        folder: &Path,
+        image: &NamedFile,
+        (page_size, count): (u32, u32),
+        progress: Progress,
+    ) -> Result<Self> {
         remove(folder)?;
         file::create_folder(folder, PRIVATE_FOLDER)?;
-        image.file.sync()?;
-        file::rename(&image.file.path, &folder.join(PAGES_FILE))?;
+        image.sync()?;
+        file::rename(&image.path, &folder.join(PAGES_FILE))?;
         let pages = Arc::new(NamedFile::read_write(&folder.join(PAGES_FILE))?);
-        let state = State { progress, page_size: image.page_size, count: image.count, digest: 0, layer: None };
+        let state = State { progress, page_size, count, digest: 0, layer: None };
         let mut saved = Saved { folder: folder.to_owned(), pages, state };
         saved.state.digest = saved.digest()?;
         Self::new(saved)

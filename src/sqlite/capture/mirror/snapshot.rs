@@ -39,8 +39,8 @@ impl MirrorSnapshot {
     /// The mirror as of its last save, or of one that it asks for.
     pub(crate) fn hold(journal: &Journal, enrolment: &Enrolment, stop: &Stop) -> Result<Self> {
         for _ in 0..ATTEMPTS_MAX {
-            if let Some(still) = Self::at_rest(journal, enrolment)? {
-                return Ok(still);
+            if let Some(snapshot) = Self::at_rest(journal, enrolment)? {
+                return Ok(snapshot);
             }
             // A save is under way, or was cut short. This waits for it, or mends it.
             service::save(journal, stop)?;
