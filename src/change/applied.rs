@@ -59,3 +59,70 @@ pub(crate) fn diverged(parent: Position, last: Seq) -> crate::Error {
     );
     fork.hint(format_args!("the old primary keeps them, and lists them with 'jloglist set=archive start=seq:{first}'"))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::ErrorKind::{self, Foreign, Fork, Gap};
+    use crate::change::{HistoryId, Time};
+
+    fn at(history: u8, seq: u64) -> Position {
+        Position { history: HistoryId([history; 16]), seq: Seq(seq), checksum: seq * 7 }
+    }
+
+    fn link(seq: u64) -> Option<Link> {
+        Some(at(1, seq).link())
+    }
+
+    /// What a copy at transaction 5 of history 1 does.
+    fn decide(
+        position: Position,
+        parent: Option<Position>,
+        previous: Option<Link>,
+        is_base: bool,
+    ) -> Result<bool, ErrorKind> {
+        let (time, body) = (Time(0), &[][..]);
+        let transaction = Transaction { position, time, body, body_check: 0, rewritten: false, place: None, parent };
+        needs(at(1, 5), &transaction, previous, is_base).map_err(|error| error.kind())
+    }
+
+    #[test]
+    fn a_copy_takes_only_what_follows_its_last_transaction() {
+        assert_eq!(decide(at(1, 4), None, link(2), false), Ok(false));
+        assert_eq!(decide(at(1, 5), None, link(4), false), Ok(false));
+        assert_eq!(decide(at(1, 9), None, link(5), false), Ok(true));
+        assert_eq!(decide(at(1, 9), None, link(6), false), Err(Gap));
+    }
+
+    #[test]
+    fn another_past_is_a_fork() {
+        let other = Position { checksum: 1, ..at(1, 5) };
+        assert_eq!(decide(other, None, link(4), false), Err(Fork));
+        assert_eq!(decide(at(1, 6), None, Some(other.link()), false), Err(Fork));
+        assert_eq!(decide(at(1, 6), None, link(4), false), Err(Fork));
+        assert_eq!(decide(at(1, 6), None, None, false), Err(Fork));
+    }
+
+    #[test]
+    fn a_base_bridges_a_gap_but_not_a_fork() {
+        assert_eq!(decide(at(1, 9), None, link(8), true), Ok(true));
+        assert_eq!(decide(at(1, 9), None, None, true), Ok(true));
+        assert_eq!(decide(at(1, 9), None, link(4), true), Err(Fork));
+    }
+
+    #[test]
+    fn what_a_filter_left_out_is_no_gap() {
+        let filtered = |filtered| Some(Link { filtered, ..at(1, 8).link() });
+        assert_eq!(decide(at(1, 9), None, filtered(3), false), Ok(true));
+        assert_eq!(decide(at(1, 9), None, filtered(2), false), Err(Gap));
+    }
+
+    #[test]
+    fn a_new_history_is_entered_by_a_base_and_only_from_its_past() {
+        assert_eq!(decide(at(2, 6), Some(at(1, 5)), None, true), Ok(true));
+        assert_eq!(decide(at(2, 7), Some(at(1, 5)), link(6), false), Err(Gap));
+        assert_eq!(decide(at(2, 5), Some(at(1, 4)), None, true), Err(Fork));
+        assert_eq!(decide(at(2, 6), Some(at(3, 5)), None, true), Err(Foreign));
+        assert_eq!(decide(at(2, 6), None, None, true), Err(Foreign));
+    }
+}

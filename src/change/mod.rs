@@ -13,6 +13,8 @@ mod position;
 mod records;
 pub(crate) mod seal;
 pub(crate) mod spool;
+#[cfg(test)]
+pub(crate) mod tests;
 mod value;
 
 use std::borrow::Cow;

@@ -93,6 +93,16 @@ impl Position {
     /// A position in no history.
     pub(crate) const NOWHERE: Self = Self { history: HistoryId([0; 16]), seq: Seq(0), checksum: 0 };
 
+    /// The four fields that a binary header has for it.
+    pub(crate) fn to_words(self) -> [u64; 4] {
+        let [low, high] = self.history.to_words();
+        [low, high, self.seq.0, self.checksum]
+    }
+
+    pub(crate) fn from_words([low, high, seq, checksum]: [u64; 4]) -> Self {
+        Self { history: HistoryId::from_words([low, high]), seq: Seq(seq), checksum }
+    }
+
     /// The transaction before this point, as a link in a file's chain.
     #[doc(hidden)]
     pub fn link(self) -> Link {

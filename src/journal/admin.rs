@@ -105,15 +105,11 @@ impl Journal {
                 old.location()
             );
         }
-        self.configure(
-            &format!("Archive now set to {}", location.map_or("off".into(), Path::to_string_lossy)),
-            |control| {
-                control.archive = stored;
-                LogsetNumber::all().for_each(|number| {
-                    control.logset_mut(number).segment.iter_mut().for_each(|held| held.archived = false)
-                });
-            },
-        )?;
+        let message = format!("Archive now set to {}", location.map_or("off".into(), Path::to_string_lossy));
+        self.configure(&message, |control| {
+            control.archive = stored;
+            control.logsets.iter_mut().flat_map(|logset| &mut logset.segment).for_each(|held| held.archived = false);
+        })?;
         self.state().set_alarm("");
         Ok(())
     }
@@ -156,11 +152,8 @@ impl Journal {
         let locked = self.lock()?;
         let mut control = self.control()?;
         let was_open = control.open_segment().is_some_and(|(open, _)| open == number);
-        let is_same = path
-            .map(|path| self.storable(path))
-            .transpose()?
-            .is_some_and(|stored| control.logset(number).files.get(stripe.wrapping_sub(1)) == Some(&stored));
-        if is_same {
+        let stored = path.map(|path| self.storable(path)).transpose()?;
+        if stored.is_some() && control.logset(number).files.get(stripe.wrapping_sub(1)) == stored.as_ref() {
             return Ok(());
         }
         if was_open && self.tail()?.offset > 0 {

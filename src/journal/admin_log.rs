@@ -73,11 +73,8 @@ impl Journal {
         let (here, message, path) = (Extended::here(), printable(message), self.admin_log_path());
         let level = ["INFORMATION", "WARNING", "FATAL ERROR"][level as usize];
         let heading = format!("{level}: From user {} at {}", printable(&here.login), local(Time::now()));
-        let process = format!(
-            "Process ID {} , tty {}",
-            std::process::id(),
-            if here.terminal.is_empty() { "none" } else { &here.terminal }
-        );
+        let terminal = if here.terminal.is_empty() { "none" } else { &here.terminal };
+        let process = format!("Process ID {} , tty {terminal}", std::process::id());
         if path.metadata().is_ok_and(|found| found.len() > SIZE_MAX_BYTES) {
             drop(std::fs::rename(&path, file::with_suffix(&path, ".old")));
         }

@@ -83,13 +83,8 @@ impl Archive {
     /// The archive that an operator means by `location`: a history's own folder, or the folder above it.
     pub(crate) fn at(location: &Path, preferred: Option<HistoryId>, key: &Key) -> Result<Self> {
         let whole = Self::whole(location, key)?;
-        let histories: Vec<HistoryId> = whole
-            .objects
-            .list("")?
-            .iter()
-            .filter(|name| name.len() == 32)
-            .filter_map(|name| name.parse().ok())
-            .collect();
+        let names = whole.objects.list("")?.into_iter().filter(|name| name.len() == 32);
+        let histories: Vec<HistoryId> = names.filter_map(|name| name.parse().ok()).collect();
         match (&histories[..], histories.iter().find(|history| Some(**history) == preferred)) {
             ([], _) => Ok(whole),
             ([history], _) | (_, Some(history)) => Ok(Self { folder: format!("{history}/"), ..whole }),
@@ -131,7 +126,7 @@ impl Archive {
         if has_hole(&files) { self.all_files().map(widest) } else { Ok(files) }
     }
 
-    /// The same, for one who had `known` before. While its last file is there, only what follows that is listed.
+    /// The same, given an earlier listing, `known`. While its last file is there, only what follows that is listed.
     pub(super) fn files_since(&self, known: &[ArchiveFile]) -> Result<Vec<ArchiveFile>> {
         let Some(last) = known.last() else { return self.files() };
         let recent = self.sized_files(&format!("{:020}", last.first.0))?.into_iter().map(|(file, _)| file);
@@ -166,13 +161,8 @@ impl Archive {
     }
 
     pub(crate) fn open(&self, file: &ArchiveFile, spool_folder: &Path) -> Result<StreamReader> {
-        let mut stream = StreamReader::open(
-            self.objects.open(&self.path_of(file))?,
-            self.locate(file),
-            &self.key,
-            spool_folder,
-            || Ok(()),
-        )?;
+        let input = self.objects.open(&self.path_of(file))?;
+        let mut stream = StreamReader::open(input, self.locate(file), &self.key, spool_folder, || Ok(()))?;
         stream.must_be_encrypted = self.must_be_encrypted;
         if self.is_remote() && !stream.preamble().encrypted {
             fail!(

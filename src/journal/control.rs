@@ -210,7 +210,7 @@ pub(crate) struct Control {
     pub(crate) current: Option<LogsetNumber>,
     /// The end of the last sealed segment. It is the journal's tail while no segment is open.
     pub(crate) sealed: Cursor,
-    logsets: [Logset; LOGSETS_MAX as usize],
+    pub(super) logsets: [Logset; LOGSETS_MAX as usize],
 }
 
 impl Document for Control {

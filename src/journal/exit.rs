@@ -58,12 +58,10 @@ impl Journal {
         if self.control()?.switch_exit.is_none() && !is_switch {
             return Ok(());
         }
-        if std::env::var_os(REASON).is_some() {
-            return if is_switch {
-                Err(crate::base::error::error!(Usage, "the switch exit cannot itself switch logsets"))
-            } else {
-                Ok(())
-            };
+        match std::env::var_os(REASON) {
+            Some(_) if is_switch => fail!(Usage, "the switch exit cannot itself switch logsets"),
+            Some(_) => return Ok(()),
+            None => {}
         }
         let lock = NamedFile::open_or_create(&self.config_path(LOCK_FILE))?;
         let (mut ask_at, mut has_waited) = (Instant::now(), false);

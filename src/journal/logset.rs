@@ -36,10 +36,8 @@ pub(super) fn capacity_bytes(wanted_bytes: u64, stripes: usize) -> u64 {
 fn stripe_header(segment: &Segment, stripe: usize, stripes: usize) -> [u8; HEADER_BYTES] {
     let (Segment { start, .. }, [low, high]) = (segment, segment.history.to_words());
     let layout = [segment.salt.into(), stripe as u64, stripes as u64, segment.capacity_bytes];
-    FORMAT.header(
-        &[[low, high, start.generation].as_slice(), &layout, &[start.seq.0, start.checksum, start.time.0 as u64]]
-            .concat(),
-    )
+    let before = [start.seq.0, start.checksum, start.time.0 as u64];
+    FORMAT.header(&[[low, high, start.generation].as_slice(), &layout, &before].concat())
 }
 
 /// Makes `path` an unused logset file with room for `share_bytes`. It refuses a file that holds anything else.
@@ -116,15 +114,8 @@ impl Stripes {
             fail!(Usage, "{} is file {} of a logset of {stripes}; name them all, in order", path.display(), stripe + 1);
         }
         let start = Cursor { generation, seq: Seq(seq), checksum, time: Time(time as i64), ..Cursor::default() };
-        let segment = Segment {
-            history: HistoryId::from_words([low, high]),
-            start,
-            end: None,
-            salt: salt as u32,
-            capacity_bytes,
-            archived: false,
-        };
-        Ok(segment)
+        let history = HistoryId::from_words([low, high]);
+        Ok(Segment { history, start, end: None, salt: salt as u32, capacity_bytes, archived: false })
     }
 
     /// Where a byte of the segment is.

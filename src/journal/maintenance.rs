@@ -206,8 +206,7 @@ impl Journal {
         spans.sort_by_key(|(start, end, _)| (start.seq, end.seq));
         // The journal must reach back to the earliest base or backup that it knows of, unless it is meant to forget.
         let catalogue = self.catalogue()?;
-        let bases =
-            catalogue.databases.iter().filter_map(|catalogued| catalogued.bases.first()).map(|base| base.0.previous());
+        let bases = catalogue.databases.iter().filter_map(|entry| entry.bases.first()).map(|base| base.0.previous());
         let origin = control.parent.map_or(Seq(0), |parent| parent.seq).max(catalogue.pruned);
         let needed =
             bases.chain(catalogue.backups.first().copied()).chain(control.keep_ms.is_none().then_some(origin)).min();

@@ -140,6 +140,11 @@ impl Reader {
         opened.inspect_err(|_| (self.position, self.is_peeked) = (before, true))
     }
 
+    /// The same, but `None` once transaction `last` has been handed out.
+    pub(crate) fn next_through(&mut self, last: Seq) -> Result<Option<Transaction<'_>>> {
+        if self.position.seq < last { self.next_transaction() } else { Ok(None) }
+    }
+
     /// Moves to the next transaction, and gives only its time. This needs no key.
     pub(crate) fn next_time(&mut self) -> Result<Option<Time>> {
         loop {
@@ -371,17 +376,12 @@ impl Reader {
     }
 
     fn enter(&mut self, input: Input, position: Position) -> Result<bool> {
-        if position.history != self.position.history {
-            fail!(
-                Foreign,
-                "what follows transaction {} belongs to history {}, not {}",
-                self.position.seq,
-                position.history,
-                self.position.history
-            );
+        let Position { history, seq, .. } = self.position;
+        if position.history != history {
+            fail!(Foreign, "what follows transaction {seq} belongs to history {}, not {history}", position.history);
         }
         if position != self.position {
-            fail!(Fork, "the logsets and archive files disagree about transaction {}", self.position.seq);
+            fail!(Fork, "the logsets and archive files disagree about transaction {seq}");
         }
         self.input = Some(input);
         Ok(true)

@@ -57,7 +57,7 @@ impl Journal {
         let Some(horizon) = horizon(&files, Duration::from_millis(keep_ms), Time::now()) else { return Ok(0) };
         let count = prunable(&files, &catalogue, horizon, self.held_back()?.iter().map(|(after, _)| *after).min());
         let kept = files.get(count).map_or(horizon.next(), |file| file.first);
-        // A round of bases is worth its room only if other work has filled a file since the last one.
+        // New bases are worth their space only if an archive file has been started since the last round of them.
         let living = || catalogue.databases.iter().filter(|entry| entry.ended.is_none());
         let last_bases = || living().map(|entry| entry.bases.last().map_or(entry.born, |base| base.0));
         let renewals = living()
@@ -149,5 +149,46 @@ mod tests {
         assert_eq!(horizon(&files(&[0, 4, 8, 12]), week, Time(377 * DAY)), Some(Seq(2)));
         assert_eq!(horizon(&files(&[0, 4, 373, 377]), week, Time(377 * DAY)), Some(Seq(1)));
         assert_eq!(horizon(&files(&[0, 4, 8, 12]), week, Time(0)), Some(Seq(2)));
+    }
+
+    /// How many of five files go, which hold transactions 1-10, 11-20 and so on. Each database has its bases and its end.
+    fn pruned(horizon: u64, held: Option<u64>, backups: &[u64], databases: &[(&[u64], Option<u64>)]) -> usize {
+        let file = |last| ArchiveFile { first: Seq(last - 9), last: Seq(last), latest: Time(0) };
+        let entry = |&(bases, ended): &(&[u64], Option<u64>)| Catalogued {
+            path: Default::default(),
+            born: Seq(bases[0]),
+            bases: bases.iter().map(|&seq| (Seq(seq), Time(0))).collect(),
+            ended: ended.map(Seq),
+        };
+        let mut catalogue = Catalogue::default();
+        catalogue.backups = backups.iter().copied().map(Seq).collect();
+        catalogue.databases = databases.iter().map(entry).collect();
+        prunable(&[10, 20, 30, 40, 50].map(file), &catalogue, Seq(horizon), held.map(Seq))
+    }
+
+    #[test]
+    fn a_hold_keeps_every_file_with_a_later_transaction() {
+        assert_eq!(
+            [None, Some(45), Some(20), Some(19), Some(0)].map(|held| pruned(40, held, &[], &[])),
+            [4, 4, 2, 1, 0]
+        );
+    }
+
+    #[test]
+    fn the_last_backup_before_the_horizon_can_be_rolled_forward() {
+        assert_eq!(pruned(40, None, &[5, 25, 45], &[]), 2);
+        assert_eq!(pruned(40, None, &[45], &[]), 4);
+    }
+
+    #[test]
+    fn a_database_keeps_its_last_base_before_the_horizon() {
+        assert_eq!(pruned(40, None, &[], &[(&[1], None)]), 0);
+        assert_eq!(pruned(40, None, &[], &[(&[1, 25, 45], None)]), 2);
+    }
+
+    #[test]
+    fn a_removed_database_needs_its_base_only_while_a_kept_file_mentions_it() {
+        assert_eq!(pruned(40, None, &[], &[(&[12], Some(28))]), 4);
+        assert_eq!(pruned(40, None, &[], &[(&[12], Some(28)), (&[1, 25], None)]), 1);
     }
 }

@@ -80,8 +80,8 @@ impl Slot {
     }
 
     fn header(&self, position: Position) -> [u8; HEADER_BYTES] {
-        let [low, high] = position.history.to_words();
-        FORMAT.header(&[low, high, position.seq.0, position.checksum, Time::now().0 as u64, self.kind as u64])
+        let [low, high, seq, checksum] = position.to_words();
+        FORMAT.header(&[low, high, seq, checksum, Time::now().0 as u64, self.kind as u64])
     }
 
     /// A hold that cannot be read might stand anywhere, so it counts as standing at the start of `history`.
@@ -96,7 +96,7 @@ impl Slot {
             || file.read_padded_at(&mut bytes, 0).ok().and_then(|_| FORMAT.fields(bytes.first_chunk()?).ok());
         let fields = (0..READS_MAX).find_map(|_| read()?.first_chunk().copied());
         let [low, high, seq, checksum, time, kind] = fields.unwrap_or([low, high, 0, 0, 0, 0]);
-        let confirmed = Position { history: HistoryId::from_words([low, high]), seq: Seq(seq), checksum };
+        let confirmed = Position::from_words([low, high, seq, checksum]);
         let name = String::from_utf8_lossy(&bytes[HEADER_BYTES..]).trim_end_matches('\0').to_owned();
         let (kind, confirmed_at) = (SlotKind::of_hold(kind, &name), Time(time as i64));
         let hold = Hold { kind, id, name, confirmed, confirmed_at, is_connected: file.is_locked(0)? };
@@ -196,5 +196,40 @@ impl Journal {
                 _ => {}
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const HERE: Position = Position { history: HistoryId([1; 16]), seq: Seq(7), checksum: 9 };
+
+    fn read(header: impl Fn(&Slot) -> [u8; HEADER_BYTES], kind: SlotKind, name: &str) -> Option<(SlotKind, Seq)> {
+        let folder = tempfile::tempdir().unwrap();
+        let slot = Slot::new(folder.path(), kind, "00000000000000aa");
+        slot.create_folder().unwrap();
+        std::fs::write(&slot.path, [&header(&slot), name.as_bytes()].concat()).unwrap();
+        slot.read_hold(HERE.history).unwrap().map(|hold| (hold.kind, hold.confirmed.seq))
+    }
+
+    #[test]
+    fn a_hold_has_its_stored_kind_whatever_its_name() {
+        for (kind, name) in [(SlotKind::Standby, "SQLOUT a,B"), (SlotKind::Export, "host:1")] {
+            assert_eq!(read(|slot| slot.header(HERE), kind, name), Some((kind, HERE.seq)));
+        }
+    }
+
+    #[test]
+    fn a_hold_that_stores_no_kind_goes_by_its_name() {
+        for (kind, name) in [(SlotKind::Export, "SQLOUT a,B"), (SlotKind::Standby, "host:1")] {
+            assert_eq!(read(|_| FORMAT.header(&HERE.to_words()), SlotKind::Standby, name), Some((kind, HERE.seq)));
+        }
+    }
+
+    #[test]
+    fn a_damaged_hold_keeps_everything_and_one_of_another_history_nothing() {
+        assert_eq!(read(|_| [0; HEADER_BYTES], SlotKind::Standby, "host:1"), Some((SlotKind::Standby, Seq(0))));
+        assert_eq!(read(|slot| slot.header(Position::NOWHERE), SlotKind::Standby, "host:1"), None);
     }
 }

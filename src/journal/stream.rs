@@ -10,7 +10,7 @@ use super::record::{Decoder, Found, Header, kind};
 use crate::base::crypto::{Key, Opener, Sealer};
 use crate::base::error::{Result, error, fail};
 use crate::base::stored::{Format, HEADER_BYTES, checksum};
-use crate::change::{HistoryId, Position, Seq, Time, Transaction};
+use crate::change::{Position, Time, Transaction};
 
 const FORMAT: Format = Format { magic: *b"RFWDSTRM", version: 1, name: "stream" };
 const COMPRESSED: u64 = 1;
@@ -47,11 +47,6 @@ pub(crate) struct Times {
     pub(crate) latest: Time,
 }
 
-fn position_words(position: Position) -> [u64; 4] {
-    let [low, high] = position.history.to_words();
-    [low, high, position.seq.0, position.checksum]
-}
-
 impl Preamble {
     pub(crate) fn at(start: Position, parent: Option<Position>) -> Self {
         Self { start, following: false, compressed: false, encrypted: false, parent, times: Times::default() }
@@ -66,10 +61,8 @@ impl Preamble {
         ];
         let flags = [flags.into_iter().filter(|(is_set, _)| *is_set).map(|(_, flag)| flag).sum()];
         let times = [self.times.previous, self.times.first, self.times.latest].map(|time| time.0 as u64);
-        FORMAT.header(
-            &[&flags[..], &position_words(self.start), &times, &self.parent.map(position_words).unwrap_or_default()]
-                .concat(),
-        )
+        let [start, parent] = [self.start, self.parent.unwrap_or(Position::NOWHERE)].map(Position::to_words);
+        FORMAT.header(&[&flags[..], &start, &times, &parent].concat())
     }
 
     pub(super) fn decode(bytes: &[u8; HEADER_BYTES]) -> Result<Self> {
@@ -78,11 +71,7 @@ impl Preamble {
         if flags & !(COMPRESSED | FOLLOWING | ENCRYPTED | HAS_PARENT) != 0 {
             fail!(Unsupported, "the stream uses features unknown to this release; upgrade rollforward");
         }
-        let position = |at: usize| Position {
-            history: HistoryId::from_words([fields[at], fields[at + 1]]),
-            seq: Seq(fields[at + 2]),
-            checksum: fields[at + 3],
-        };
+        let position = |at: usize| Position::from_words(std::array::from_fn(|index| fields[at + index]));
         Ok(Self {
             start: position(1),
             following: flags & FOLLOWING != 0,
@@ -261,13 +250,9 @@ impl StreamReader {
     }
 
     fn begin(&mut self, preamble: Preamble) -> Result<()> {
-        if preamble.start.history != self.delivered.history {
-            fail!(
-                Foreign,
-                "a stream of history {} follows one of history {}",
-                preamble.start.history,
-                self.delivered.history
-            );
+        let (history, earlier) = (preamble.start.history, self.delivered.history);
+        if history != earlier {
+            fail!(Foreign, "a stream of history {history} follows one of history {earlier}");
         }
         if preamble.start.seq > self.delivered.seq {
             fail!(Gap, "missing {}", self.delivered.seq.next().through(preamble.start.seq));
@@ -340,7 +325,7 @@ impl StreamReader {
                     return Ok(Event::Transaction);
                 }
                 (kind::TRANSACTION, _) => self.check_overlap()?,
-                // A receiver that is behind has better things to do than to settle at every old mark.
+                // The mark is stale if more has arrived, and acting on it would cost the receiver a needless sync.
                 (kind::CAUGHT_UP, _) if self.decoder.has_unread() => {}
                 (kind::CAUGHT_UP, _) => return Ok(Event::CaughtUp),
                 (_, 0) => self.ended = Some(Ending::Complete),

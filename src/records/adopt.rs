@@ -1,4 +1,4 @@
-//! Whose a record file is. One site at a time guards a file with its lock and recovers it from its logs.
+//! Which site owns a record file. One site at a time guards a file with its lock and recovers it from its logs.
 //!
 //! A site that is asked to write a file whose state its journal does not lead to *adopts* it: it journals all of
 //! the file as a base. That covers a file that was copied, moved, restored or kept as a standby's copy.
@@ -174,12 +174,8 @@ impl Held<'_> {
         if file.spec().is_logged {
             let (appender, builder) = writer.begin(stop)?;
             builder.push(&Change::File { path, previous })?;
-            builder.push(&Change::CreateFile(NewFile {
-                source: path,
-                is_base: true,
-                is_restatement,
-                spec: file.spec().clone(),
-            }))?;
+            let new = NewFile { source: path, is_base: true, is_restatement, spec: file.spec().clone() };
+            builder.push(&Change::CreateFile(new))?;
             file.for_each(&mut |key, value| {
                 builder.push(&Change::Record(Record { key, before: None, after: Some(value) }))
             })?;
@@ -198,11 +194,8 @@ impl Held<'_> {
         }
         let (file, position) = (self.existing(path)?, base.map(|(position, _)| position));
         file.head.state.time = base.map_or(file.head.state.time, |(_, time)| time);
-        let state = &mut file.head.state;
-        (state.position, state.owner, state.is_copy) = (position, core.id, false);
-        (state.place, state.source) = (path_key(path), path_key(path));
-        file.head.set_home(&core.home);
-        file.checkpoint()?;
+        (file.head.state.position, file.head.state.source) = (position, path_key(path));
+        core.claim(file, false)?;
         self.change_registry(|registry| {
             let known = registry.entry(path);
             (known.last, known.is_copy, known.is_removed) = (position, false, false);

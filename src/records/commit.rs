@@ -90,7 +90,7 @@ impl Session {
         match (delay, &mut self.writer.appender) {
             (Delay::Lock, _) => self.wait_for_lock(),
             (Delay::Journal(cause), Some(appender)) => {
-                // With archiving off, it may be this site's own recovery that the logset is kept for.
+                // With archiving off, the logset may be kept only for recovering these files. A checkpoint frees it.
                 if appender.settings()?.archive.is_none() {
                     self.store.checkpoint()?;
                 }
@@ -121,10 +121,8 @@ impl Session {
         let mut plan = Plan::default();
         for work in self.pending.files.values() {
             if !write_down(&mut held, work, &self.pending, &mut self.writer, &mut plan)? {
-                return Ok(Err(held
-                    .adopt(&work.file.path, false, &mut self.writer, &self.stop)?
-                    .err()
-                    .map_or(Delay::Again, Delay::Journal)));
+                let adopted = held.adopt(&work.file.path, false, &mut self.writer, &self.stop)?;
+                return Ok(Err(adopted.err().map_or(Delay::Again, Delay::Journal)));
             }
         }
         for text in terms.map_or(&[][..], |terms| terms.block_ends) {
@@ -272,12 +270,8 @@ fn write_down(
     if let Some(spec) = new_spec {
         check_creation(path, spec)?;
         let is_base = found.is_none() && DataFile::has_plain_records(path)?;
-        section.push(&Change::CreateFile(NewFile {
-            source: path,
-            is_base,
-            is_restatement: false,
-            spec: spec.clone(),
-        }))?;
+        let new = NewFile { source: path, is_base, is_restatement: false, spec: spec.clone() };
+        section.push(&Change::CreateFile(new))?;
         if is_base {
             DataFile::for_each_plain(path, &mut |key, value| match work.records.get(key) {
                 None => section.push(&Change::Record(Record { key, before: None, after: Some(value) })),

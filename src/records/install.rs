@@ -52,9 +52,7 @@ impl Held<'_> {
         let journal = self.journal()?;
         let (tail, mut last) = (journal.position()?.seq, None);
         let mut reader = journal.reader(Set::Archive, Some(Bound::Seq(since.next())))?;
-        while reader.position().seq < tail
-            && let Some(transaction) = reader.next_transaction()?
-        {
+        while let Some(transaction) = reader.next_through(tail)? {
             let mut changes = transaction.changes();
             while let Some((named, _)) = changes.next_file()? {
                 if named == path {
@@ -82,10 +80,7 @@ impl Held<'_> {
             }
         }
         if position.is_some() && position == known.last && !known.is_removed {
-            (found.head.state.owner, found.head.state.place, found.head.state.is_copy) =
-                (self.core.id, file.key, false);
-            found.head.set_home(&self.core.home);
-            found.checkpoint()?;
+            self.core.claim(&mut found, false)?;
         }
         known.is_stranded = false;
         self.change_registry(|registry| *registry.entry(&file.path) = known)

@@ -58,19 +58,15 @@ impl Session {
         let mut held = self.store.lock()?;
         for index in 0..parts.len() {
             // A file that is removed and created in one transaction has two parts, which share one fate.
-            let earlier = parts[..index]
-                .last()
-                .filter(|earlier| earlier.file == parts[index].file)
-                .map(|earlier| earlier.reception);
-            parts[index].reception = match earlier {
+            let part = &parts[index];
+            let earlier = parts[..index].last().filter(|earlier| earlier.file == part.file);
+            parts[index].reception = match earlier.map(|earlier| earlier.reception) {
                 Some(Reception::Unplaced) => {
                     parts[index - 1].reception = Reception::Had(transaction.position);
                     Reception::Applied
                 }
                 Some(reception) => reception,
-                None => held
-                    .judge(transaction, &parts[index])
-                    .map_err(|error| error.within(parts[index].file.path.display()))?,
+                None => held.judge(transaction, part).map_err(|error| error.within(part.file.path.display()))?,
             };
         }
         let needed = || parts.iter().filter(|part| part.reception == Reception::Applied);
@@ -98,7 +94,7 @@ impl Session {
 
     /// Where the copy at `file` stands, if there is one.
     pub(crate) fn applied(&mut self, file: &RecordFile) -> Result<Option<Position>> {
-        Ok(self.keeper(file)?.lock()?.file(&file.path)?.and_then(|(found, _)| found.state().position))
+        Ok(self.keeper(file)?.lock()?.state(&file.path)?.and_then(|state| state.position))
     }
 }
 
@@ -108,7 +104,7 @@ impl Held<'_> {
             return Ok(Reception::Unplaced);
         }
         let (path, next, new) = (&*part.file.path, transaction.position, part.changes.new_file());
-        let Some(state) = self.file(path)?.map(|(file, _)| *file.state()) else {
+        let Some(state) = self.state(path)? else {
             let removal = self.registry()?.find(path).filter(|known| known.is_removed).and_then(|known| known.last);
             return Ok(match removal.filter(|removal| removal.history == next.history && removal.seq >= next.seq) {
                 _ if new.is_some() && DataFile::has_plain_records(path)? => {
@@ -149,18 +145,11 @@ impl Held<'_> {
     /// Says whether they cannot be taken back.
     fn prepare(&mut self, part: &FileChanges<'_>, builder: &mut crate::change::Builder) -> Result<bool> {
         let (path, core) = (&*part.file.path, self.core);
-        if self
-            .file(path)?
-            .map(|(file, _)| *file.state())
-            .is_some_and(|state| !state.is_copy || !self.owns(&state, path))
-        {
+        if self.state(path)?.is_some_and(|state| !state.is_copy || !self.owns(&state, path)) {
             self.checkpoint()?;
-            let file = self.existing(path)?;
-            (file.head.state.owner, file.head.state.place, file.head.state.is_copy) = (core.id, part.file.key, true);
-            file.head.set_home(&core.home);
-            file.checkpoint()?;
+            core.claim(self.existing(path)?, true)?;
         }
-        let here = self.file(path)?.and_then(|(file, _)| file.state().position).map(|position| position.link());
+        let here = self.state(path)?.and_then(|state| state.position).map(|position| position.link());
         let new = part.changes.new_file();
         if here.is_some() && here == part.previous && new.as_ref().is_some_and(|new| new.is_restatement) {
             return builder.push(&Change::File { path, previous: None }).map(|()| false);

@@ -115,7 +115,8 @@ impl Held<'_> {
         for redo in redo::records(&log, registry.redo_salt)?.take_while(|redo| !awaited.contains(&redo.companion)) {
             let (mut changes, position) = (Changes::new(redo.body), Changes::origin_of(redo.body)?.position);
             while let Some((path, _)) = changes.next_file()? {
-                let is_ours = self.owns_file(path).unwrap_or(false) || changes.new_file().is_some();
+                let is_owned = self.state(path).ok().flatten().is_some_and(|state| self.owns(&state, path));
+                let is_ours = is_owned || changes.new_file().is_some();
                 if is_ours && troubles.get(path).is_none_or(Option::is_none) {
                     let imprint = Imprint { position, time: redo.time, is_copy: position.is_some() };
                     troubles.insert(path.to_owned(), self.apply(path, &mut changes, imprint).err());
@@ -136,11 +137,6 @@ impl Held<'_> {
         Ok((replayed, troubles))
     }
 
-    fn owns_file(&mut self, path: &Path) -> Result<bool> {
-        let state = self.file(path)?.map(|(file, _)| *file.state());
-        Ok(state.is_some_and(|state| self.owns(&state, path)))
-    }
-
     fn replay_journal(
         &mut self,
         since: Seq,
@@ -150,9 +146,7 @@ impl Held<'_> {
     ) -> Result<()> {
         let journal = self.journal()?.clone();
         let (tail, mut reader) = (journal.position()?, journal.reader(Set::Archive, Some(Bound::Seq(since.next())))?);
-        while reader.position().seq < tail.seq
-            && let Some(transaction) = reader.next_transaction()?
-        {
+        while let Some(transaction) = reader.next_through(tail.seq)? {
             if !awaited.is_empty() {
                 awaited.remove(&checksum(transaction.body));
             }
@@ -181,13 +175,10 @@ impl Held<'_> {
     ) -> Result<bool> {
         let is_new = changes.new_file().is_some();
         let is_removal = matches!(changes.clone().next_in_file()?, Some(Change::DeleteFile(_)));
-        let is_needed = match self.file(path)?.map(|(file, _)| *file.state()) {
+        let next = transaction.position;
+        let is_needed = match self.state(path)? {
             Some(state) if !self.owns(&state, path) || state.is_copy => false,
-            Some(state)
-                if state.position.is_some_and(|here| {
-                    here.history == transaction.position.history && here.seq >= transaction.position.seq
-                }) =>
-            {
+            Some(state) if state.position.is_some_and(|here| here.history == next.history && here.seq >= next.seq) => {
                 false
             }
             _ if is_new || is_removal => true,
@@ -196,11 +187,7 @@ impl Held<'_> {
             _ => return Err(error!(Failed, "it is missing")),
         };
         if is_needed {
-            self.apply(
-                path,
-                changes,
-                Imprint { position: Some(transaction.position), time: transaction.time, is_copy: false },
-            )?;
+            self.apply(path, changes, Imprint { position: Some(next), time: transaction.time, is_copy: false })?;
         }
         Ok(is_needed)
     }

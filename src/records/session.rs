@@ -16,6 +16,7 @@ use crate::base::error::{Error, IoContext, Result, error, fail};
 use crate::base::os::Stop;
 use crate::base::os::file::NamedFile;
 use crate::base::stored::checksum;
+use crate::base::text::counted;
 use crate::change::spool::Spool;
 use crate::change::{FileKind, Mark, Seq};
 use crate::journal::Journal;
@@ -74,10 +75,7 @@ impl Site {
         let (gate, mut store) = (Gate::open(&self.home, &self.group)?, RecordStore::open(&self.journal_folder)?);
         let held = store.lock()?;
         if held.recovered > 0 {
-            log::info!(
-                "the record files were rolled forward through {}",
-                crate::base::text::counted(held.recovered, "transaction")
-            );
+            log::info!("the record files were rolled forward through {}", counted(held.recovered, "transaction"));
         }
         let seat = held
             .core
@@ -268,12 +266,8 @@ impl Session {
             is_in_transaction: read(seat, Field::IsInTransaction) != 0,
             is_paused: read(seat, Field::IsPaused) != 0,
         };
-        Ok(table
-            .others(&self.seat)?
-            .into_iter()
-            .filter(|&seat| read(seat, Field::Group) == read(self.seat.number, Field::Group))
-            .map(visitor)
-            .collect())
+        let is_fellow = |&seat: &u64| read(seat, Field::Group) == read(self.seat.number, Field::Group);
+        Ok(table.others(&self.seat)?.into_iter().filter(is_fellow).map(visitor).collect())
     }
 
     pub(crate) fn lock(&mut self) -> Result<Held<'_>> {

@@ -72,6 +72,13 @@ impl Core {
         Table::new(&self.shared.words[8..], &self.shared.signals[0])
     }
 
+    /// Makes a file this site's own, or its copy, at the path that it now has.
+    pub(super) fn claim(&self, file: &mut DataFile, is_copy: bool) -> Result<()> {
+        file.head.state = State { owner: self.id, place: path_key(&file.path), is_copy, ..file.head.state };
+        file.head.set_home(&self.home);
+        file.checkpoint()
+    }
+
     /// Whether a change has waited this long for a checkpoint.
     pub(super) fn is_checkpoint_overdue(&self, interval_ms: u64) -> bool {
         let since_ms = self.word(Word::DirtySinceMs).load(Relaxed);
@@ -122,12 +129,8 @@ impl RecordStore {
         let id = match Registry::peek(home)? {
             Some(registry) => registry.id,
             None => {
-                let registry = Registry {
-                    id: random_word()?,
-                    redo_salt: random_word()?,
-                    checkpoint: None,
-                    files: Default::default(),
-                };
+                let (id, redo_salt) = (random_word()?, random_word()?);
+                let registry = Registry { id, redo_salt, checkpoint: None, files: Default::default() };
                 redo::reset(&redo)?;
                 registry.save(&folder.join("registry")).map(|()| registry.id)?
             }
@@ -136,7 +139,7 @@ impl RecordStore {
         Ok(Self { core: Arc::new(Core { home: home.to_owned(), id, shared, redo }), cache: Cache::default() })
     }
 
-    /// Another way to the same files, for another thread.
+    /// A second handle on the same files, for another thread.
     pub(super) fn twin(&self) -> Self {
         Self { core: self.core.clone(), cache: Cache::default() }
     }
@@ -200,11 +203,7 @@ impl Held<'_> {
     }
 
     pub(super) fn journal_if_any(&mut self) -> Result<Option<&Journal>> {
-        if self.cache.journal.is_some() || Journal::exists(&self.core.home) {
-            self.journal().map(Some)
-        } else {
-            Ok(None)
-        }
+        (self.cache.journal.is_some() || Journal::exists(&self.core.home)).then(|| self.journal()).transpose()
     }
 
     pub(crate) fn registry(&mut self) -> Result<&Registry> {
@@ -272,6 +271,10 @@ impl Held<'_> {
         Ok(())
     }
 
+    pub(super) fn state(&mut self, path: &Path) -> Result<Option<State>> {
+        Ok(self.file(path)?.map(|(file, _)| *file.state()))
+    }
+
     pub(super) fn existing(&mut self, path: &Path) -> Result<&mut DataFile> {
         self.file(path)?.map(|(file, _)| file).ok_or_else(|| missing(path))
     }
@@ -284,10 +287,8 @@ impl Held<'_> {
     /// Notes on disk that files are about to be changed. It comes before their changes are logged.
     pub(super) fn declare<'p>(&mut self, paths: impl Iterator<Item = &'p Path> + Clone, is_copy: bool) -> Result<()> {
         let registry = self.registry()?;
-        if paths
-            .clone()
-            .all(|path| registry.find(path).is_some_and(|known| known.is_dirty() && known.is_copy == is_copy))
-        {
+        let is_declared = |path| registry.find(path).is_some_and(|known| known.is_dirty() && known.is_copy == is_copy);
+        if paths.clone().all(is_declared) {
             return Ok(());
         }
         let since = match self.journal_if_any()?.filter(|_| !is_copy) {
@@ -346,13 +347,8 @@ impl Held<'_> {
         if let Some(Handle { file: old, .. }) = self.take(path)? {
             old.remove()?;
         }
-        let state = State {
-            owner: self.core.id,
-            place: path_key(path),
-            source: path_key(new.source),
-            is_copy: imprint.is_copy,
-            ..State::default()
-        };
+        let (owner, place, source) = (self.core.id, path_key(path), path_key(new.source));
+        let state = State { owner, place, source, is_copy: imprint.is_copy, ..State::default() };
         let file = DataFile::create(path, &new.spec, state, &self.core.home)?;
         if let Some(position) = imprint.position.filter(|_| !imprint.is_copy) {
             self.journal()?.note_base(path, position, Some(imprint.time))?;
@@ -448,7 +444,7 @@ impl Held<'_> {
                 let known = registry.entry(&path);
                 match position {
                     Some(position) => (known.last, known.is_removed, known.dirty_since) = (position, false, None),
-                    // It has gone behind the site's back. If it returns, it lacks what was written meanwhile.
+                    // Something other than the site removed it. If it returns, it lacks what was written meanwhile.
                     None if is_lost => known.is_stranded = true,
                     None => known.dirty_since = None,
                 }

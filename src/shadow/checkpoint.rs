@@ -41,12 +41,8 @@ impl Checkpoint {
         let rows: Vec<(u32, String, String, String, i64, i64)> = ask_all(connection, &sql, [], |row| row.try_into())?;
         let read = |(partition, node, id, history, seq, checksum): (_, _, _, String, _, _)| {
             let history = history.parse().map_err(|_| error!(Damage, "table {CHECKPOINTS} has been edited"))?;
-            Ok(Self {
-                partition,
-                node,
-                id,
-                position: Position { history, seq: Seq(seq as u64), checksum: checksum as u64 },
-            })
+            let position = Position { history, seq: Seq(seq as u64), checksum: checksum as u64 };
+            Ok(Self { partition, node, id, position })
         };
         rows.into_iter().map(read).collect()
     }

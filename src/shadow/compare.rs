@@ -83,11 +83,13 @@ fn catch_up(site: &Site, path: &Path, connection: &Connection, wanted: &[(u32, P
             for link in
                 directory.links_of(path, Direction::In).filter(|link| link.node == node && wanted.iter().any(is_ahead))
             {
-                let status_file = link.id().status_file(site)?;
-                late = status_file
-                    .filter(|status_file| status_file.is_alive && status_file.activity.state == State::Active)
-                    .map(|_| link.id())
-                    .or(late);
+                if link
+                    .id()
+                    .status_file(site)?
+                    .is_some_and(|file| file.is_alive && file.activity.state == State::Active)
+                {
+                    late = Some(link.id());
+                }
             }
         }
         match late {
@@ -252,12 +254,8 @@ impl<'a> Peer<'a> {
             _ => named.iter().any(|wanted| wanted.eq_ignore_ascii_case(owner.unwrap_or(name))),
         };
         let is_there = |name: &str| {
-            view.tables.iter().any(|shape| {
-                [Some(&shape.name), shape.owner.as_ref()]
-                    .into_iter()
-                    .flatten()
-                    .any(|known| known.eq_ignore_ascii_case(name))
-            })
+            let mut known = view.tables.iter().flat_map(|shape| shape.owner.iter().chain([&shape.name]));
+            known.any(|known| known.eq_ignore_ascii_case(name))
         };
         if let Some(name) = named.iter().find(|name| !is_there(name)) {
             fail!(Usage, "{} has no table {name}", self.node.name);

@@ -125,10 +125,8 @@ pub(crate) fn read_log(path: &Path, mut visit: impl FnMut(Map<String, Json>) -> 
     let mut statement = connection.prepare(&sql)?;
     let mut rows = statement.query([])?;
     while let Some(row) = rows.next()? {
-        visit(
-            serde_json::from_str(&row.get::<_, String>(0)?)
-                .map_err(|_| error!(Damage, "table {LOG} has been edited"))?,
-        )?;
+        let entry = serde_json::from_str(&row.get::<_, String>(0)?);
+        visit(entry.map_err(|_| error!(Damage, "table {LOG} has been edited"))?)?;
     }
     Ok(())
 }

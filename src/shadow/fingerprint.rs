@@ -75,9 +75,7 @@ fn replay(
     let (mut reader, mut sum, mut buffer) =
         (reader.or_else(|_| journal.reader(Set::Archive, None))?, 0_u64, Vec::new());
     visit(reader.position().seq, sum);
-    while reader.position().seq < last
-        && let Some(transaction) = reader.next_transaction()?
-    {
+    while let Some(transaction) = reader.next_through(last)? {
         if stop.requested() {
             fail!(Interrupted, "stopped while looking for where the other copy was made");
         }

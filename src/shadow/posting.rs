@@ -178,11 +178,8 @@ impl<'a> Posting<'a> {
         let failure = conflict::describe(clash, source.node);
         // The rows behind a virtual table make sense only all together.
         let is_virtual = clash.local.is_some_and(|local| local.owner.is_some());
-        let policy = if is_virtual || matches!(clash.obstacle, Obstacle::Unfit(_)) {
-            OnConflict::Stop
-        } else {
-            self.link.on_conflict
-        };
+        let must_stop = is_virtual || matches!(clash.obstacle, Obstacle::Unfit(_));
+        let policy = if must_stop { OnConflict::Stop } else { self.link.on_conflict };
         let has_exit = !is_virtual && self.exit.as_ref().is_some_and(Exit::takes_failures);
         let remedy = match policy {
             OnConflict::Skip => Remedy::Skip,
@@ -199,11 +196,8 @@ impl<'a> Posting<'a> {
             OnConflict::Stop => return Err(failure.hint("mend it with nbsqlsyn REPAIR, or see CONFLICT= in nbdir(1)")),
         };
         let is_overwritten = matches!(remedy, Remedy::Overwrite);
-        log::warn!(
-            "{}: {failure}; the {} row is kept",
-            self.link.id(),
-            if is_overwritten { "incoming" } else { "local" }
-        );
+        let kept = if is_overwritten { "incoming" } else { "local" };
+        log::warn!("{}: {failure}; the {kept} row is kept", self.link.id());
         conflict::log_clash(clash, source, is_overwritten).map(|()| remedy)
     }
 }

@@ -1,6 +1,6 @@
 //! Which exports and imports should be running, and what each says of itself.
 //!
-//! `nbctrl` changes the session, and the supervisor makes it so. A process that ends with an error leaves that on
+//! `nbctrl` changes the roster, and the supervisor makes it so. A process that ends with an error leaves that on
 //! its status file, and stays down until it is started again.
 
 use std::path::PathBuf;
@@ -56,7 +56,7 @@ impl Direction {
     }
 }
 
-/// The supervisor's status file holds the last revision of the session that it has acted on.
+/// The supervisor's status file holds the last revision of the roster that it has acted on.
 pub(crate) fn supervisor(site: &Site) -> Result<Option<StatusFile<u64>>> {
     Ok(StatusFile::read(&supervisor_path(site))?.filter(|status_file| status_file.is_alive))
 }
@@ -172,7 +172,7 @@ impl Post {
     }
 }
 
-/// Waits until the supervisor has acted on a revision of the session, or has ended.
+/// Waits until the supervisor has acted on a revision of the roster, or has ended.
 pub(crate) fn await_revision(site: &Site, revision: u64) -> Result<bool> {
     loop {
         match supervisor(site)? {

@@ -1,4 +1,4 @@
-//! The supervisor: it keeps the session's processes running, and owns the node's one port.
+//! The supervisor: it keeps the roster's processes running, and owns the node's one port.
 //!
 //! A caller that has the site key is put through to its import, or is answered here if it wants to compare.
 
@@ -61,20 +61,18 @@ impl Pool<'_> {
         let status_file = link.status_file(self.site)?;
         let was_stopped = matches!(status.signal(), Some(libc::SIGKILL | libc::SIGTERM))
             || (status.success() && status_file.is_none());
-        if !was_stopped
-            && status_file.is_none_or(|status_file| !status_file.is_alive && status_file.activity.error.is_none())
-        {
+        if !was_stopped && status_file.is_none_or(|file| !file.is_alive && file.activity.error.is_none()) {
             let crash = error!(Failed, "the process ended with {status}; if it has a user exit, look at that first");
             log::error!("{}", Post::new(self.site, link)?.fail(&self.journal, crash));
         }
         Ok(())
     }
 
-    /// Says whether the processes are now as the session wants them.
-    fn reconcile(&mut self, session: &Roster) -> Result<bool> {
+    /// Says whether the processes are now as the roster wants them.
+    fn reconcile(&mut self, roster: &Roster) -> Result<bool> {
         let mut is_settled = true;
         for mut process in std::mem::take(&mut self.processes) {
-            let is_wanted = session.wanted.iter().any(|wanted| wanted.link == process.link);
+            let is_wanted = roster.wanted.iter().any(|wanted| wanted.link == process.link);
             match (process.child.try_wait(), process.asked_to_stop) {
                 (Ok(Some(status)), None) if is_wanted => {
                     self.bury(&process, status).unwrap_or_else(|error| log::error!("{error}"));
@@ -91,12 +89,10 @@ impl Pool<'_> {
             is_settled &= process.asked_to_stop.is_none();
             self.processes.push(process);
         }
-        for wanted in &session.wanted {
+        for wanted in &roster.wanted {
             match wanted.link.status_file(self.site)? {
-                Some(status_file) if status_file.is_alive => {
-                    is_settled &= status_file.activity.state != State::Starting
-                }
-                Some(status_file) if status_file.activity.error.is_some() => {}
+                Some(file) if file.is_alive => is_settled &= file.activity.state != State::Starting,
+                Some(file) if file.activity.error.is_some() => {}
                 _ if self.processes.iter().any(|process| process.link == wanted.link) => is_settled = false,
                 _ => {
                     if let Err(error) = self.spawn(wanted) {
@@ -125,9 +121,9 @@ impl Pool<'_> {
             return Ok(());
         }
         self.looked_at = Some(Instant::now());
-        let session = Roster::of(self.site)?;
-        if self.reconcile(&session)? {
-            self.status_file.update(|revision| *revision = session.revision);
+        let roster = Roster::of(self.site)?;
+        if self.reconcile(&roster)? {
+            self.status_file.update(|revision| *revision = roster.revision);
         }
         if self.capture_checked_at.elapsed() < CAPTURE_CHECK {
             return Ok(());

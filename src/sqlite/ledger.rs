@@ -6,8 +6,8 @@
 use rusqlite::Connection;
 
 use super::ask;
-use super::format::btree::{Cursor, Side};
-use super::format::pages::{PageSet, Pages, corrupt};
+use super::format::btree::{Side, scan};
+use super::format::pages::{PageSet, Pages};
 use super::format::record;
 use super::format::schema::SCHEMA_ROOT;
 use crate::base::error::Result;
@@ -55,20 +55,9 @@ pub(crate) struct Head {
     pub(crate) origin: Vec<u8>,
 }
 
-fn scan(pages: &dyn Pages, root: u32, mut visit: impl FnMut(i64, &[Value<'_>]) -> Result<()>) -> Result<()> {
-    let (side, nothing, mut edges) = (Side { pages, geometry: pages.header()?.geometry }, PageSet::default(), vec![]);
-    let mut cursor = Cursor::new(side, Some(side.node(root)?), &nothing, &mut edges)?;
-    while let Some(rowid) = cursor.cell.as_ref().map(|cell| cell.rowid) {
-        let page = cursor.page_number();
-        visit(rowid, &record::fields(cursor.record()?).ok_or_else(|| corrupt(page))?)?;
-        cursor.advance()?;
-    }
-    Ok(())
-}
-
 fn find_root(pages: &dyn Pages, table: &str) -> Result<Option<u32>> {
     let (encoding, wanted, mut found) = (pages.header()?.geometry.encoding, Value::Text(table.as_bytes().into()), None);
-    scan(pages, SCHEMA_ROOT, |_, fields| {
+    scan(Side::of(pages)?, SCHEMA_ROOT, |_, fields| {
         if let [_, name, _, Value::Integer(root @ 1..), ..] = fields
             && record::transcode(name.borrowed(), encoding) == wanted
         {
@@ -103,7 +92,7 @@ impl Watch {
         }
         let mut head = Head::default();
         let Some(root) = self.root else { return Ok(Some(head)) };
-        scan(pages, root, |_, fields| {
+        scan(Side::of(pages)?, root, |_, fields| {
             if let [Value::Integer(serial), Value::Blob(origin)] = fields {
                 head = Head { serial: *serial, origin: origin.to_vec() };
             }
@@ -117,7 +106,7 @@ impl Watch {
 pub(crate) fn pieces(pages: &dyn Pages, after: i64, mut visit: impl FnMut(&[u8]) -> Result<()>) -> Result<i64> {
     let mut last = after;
     let Some(root) = find_root(pages, PIECES_TABLE)? else { return Ok(last) };
-    scan(pages, root, |serial, fields| match fields {
+    scan(Side::of(pages)?, root, |serial, fields| match fields {
         [Value::Blob(piece)] if serial == last + 1 => visit(piece).map(|()| last = serial),
         _ => Ok(()),
     })?;

@@ -48,11 +48,8 @@ impl<'a> Directory<'a> {
     /// A link is never followed, so no key reaches outside.
     pub(super) fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
         let path = self.record_path(key)?;
-        let record = match std::fs::OpenOptions::new()
-            .read(true)
-            .custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK)
-            .open(&path)
-        {
+        let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK;
+        let record = match std::fs::OpenOptions::new().read(true).custom_flags(flags).open(&path) {
             Err(cause) if cause.kind() == ErrorKind::NotFound => return Ok(None),
             Err(cause) if cause.raw_os_error() == Some(libc::ELOOP) => {
                 fail!(Usage, "{} is a symbolic link, not a record", path.display())
@@ -83,13 +80,10 @@ impl<'a> Directory<'a> {
     }
 
     pub(super) fn keys(&self) -> Result<Vec<Vec<u8>>> {
-        let paths = file::list_folder(self.path)?
-            .into_iter()
-            .filter(|path| std::fs::symlink_metadata(path).is_ok_and(|found| found.is_file()));
-        Ok(paths
-            .filter_map(|path| Some(path.file_name()?.as_bytes().to_vec()))
-            .filter(|key| check_key(key).is_ok())
-            .collect())
+        let mut paths = file::list_folder(self.path)?;
+        paths.retain(|path| std::fs::symlink_metadata(path).is_ok_and(|found| found.is_file()));
+        let names = paths.iter().filter_map(|path| Some(path.file_name()?.as_bytes().to_vec()));
+        Ok(names.filter(|key| check_key(key).is_ok()).collect())
     }
 
     pub(super) fn for_each(&self, visit: Visit<'_>) -> Result<()> {
@@ -122,15 +116,9 @@ impl<'a> Directory<'a> {
             file::remove_if_present(&path)?;
             file::sync_name(&path)?;
         }
+        let harmless = [ErrorKind::DirectoryNotEmpty, ErrorKind::ResourceBusy, ErrorKind::PermissionDenied];
         match std::fs::remove_dir(self.path) {
-            Err(cause)
-                if matches!(
-                    cause.kind(),
-                    ErrorKind::DirectoryNotEmpty | ErrorKind::ResourceBusy | ErrorKind::PermissionDenied
-                ) =>
-            {
-                Ok(())
-            }
+            Err(cause) if harmless.contains(&cause.kind()) => Ok(()),
             outcome => outcome.cannot("remove", self.path).and_then(|()| file::sync_name(self.path)),
         }
     }

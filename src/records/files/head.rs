@@ -12,7 +12,7 @@ use crate::base::os::file::NamedFile;
 use crate::base::os::map::LockedMap;
 use crate::base::os::random_word;
 use crate::base::stored::{Format, HEADER_BYTES, agrees, checksum};
-use crate::change::{FileSpec, HistoryId, Position, Seq, Time};
+use crate::change::{FileSpec, Position, Time};
 
 pub(crate) const FORMAT: Format = Format { magic: *b"RFWDFILE", version: 1, name: "record file" };
 /// Each part has a sector of its own, so that a power cut cannot tear it.
@@ -105,8 +105,7 @@ impl Head {
         let mut words = [0; STATE_WORDS];
         LE::read_u64_into(self.slot(offset).0, &mut words);
         let [tree @ .., low, high, seq, running, time, owner, place, source, flags] = words;
-        let position = Position { history: HistoryId::from_words([low, high]), seq: Seq(seq), checksum: running };
-        let position = (flags & 8 != 0).then_some(position);
+        let position = (flags & 8 != 0).then(|| Position::from_words([low, high, seq, running]));
         self.state = State { position, time: Time(time as i64), owner, place, source, is_copy: flags & 1 != 0 };
         (self.spec.is_logged, self.spec.is_backed_up) = (flags & 2 != 0, flags & 4 != 0);
         self.frames.load(Tree::from_words(tree))
@@ -116,15 +115,12 @@ impl Head {
         let State { position, time, owner, place, source, is_copy } = self.state;
         let flags = [is_copy, self.spec.is_logged, self.spec.is_backed_up, position.is_some()];
         let flags = flags.into_iter().enumerate().map(|(bit, is_set)| u64::from(is_set) << bit).sum();
-        let ([low, high], seq, running) =
-            position.map_or(([0, 0], 0, 0), |at| (at.history.to_words(), at.seq.0, at.checksum));
+        let [low, high, seq, running] = position.unwrap_or(Position::NOWHERE).to_words();
         let mut slot = [0; SLOT_BYTES];
         let (words, last) = slot.split_at_mut(STATE_WORDS * 8);
         LE::write_u64_into(&self.frames.tree.to_words(), &mut words[..Tree::WORDS * 8]);
-        LE::write_u64_into(
-            &[low, high, seq, running, time.0 as u64, owner, place, source, flags],
-            &mut words[Tree::WORDS * 8..],
-        );
+        let state = [low, high, seq, running, time.0 as u64, owner, place, source, flags];
+        LE::write_u64_into(&state, &mut words[Tree::WORDS * 8..]);
         LE::write_u64(last, stamp.unwrap_or_else(|| checksum(words)));
         self.frames.map.bytes_mut(offset..offset + SLOT_BYTES).copy_from_slice(&slot);
     }

@@ -1,4 +1,4 @@
-//! Record files as a store: hashed files and directories. Nothing here locks or journals; `site` does both.
+//! Record files as a store: hashed files and directories. Nothing here locks or journals; the modules above do both.
 //!
 //! A file has a *checkpoint*, which is on disk and is never overwritten in place, and a *working state*, which
 //! processes share through the map. The working state counts only under the stamp that it was stored with. So a

@@ -89,12 +89,8 @@ impl<'a> Scan<'a> {
 
     /// Notes a use of a frame, and says whether it is the first.
     fn claim(&mut self, number: u32) -> Result<bool> {
-        match self
-            .is_seen
-            .get_mut(number as usize)
-            .filter(|_| number != 0)
-            .map(|is_seen| std::mem::replace(is_seen, true))
-        {
+        let is_seen = self.is_seen.get_mut(number as usize).filter(|_| number != 0);
+        match is_seen.map(|is_seen| std::mem::replace(is_seen, true)) {
             Some(false) => Ok(true),
             Some(true) => {
                 self.fault(error!(Damage, "the frame at offset {} is used twice", offset_of(number))).map(|()| false)
@@ -170,14 +166,10 @@ impl<'a> Scan<'a> {
             Ok(frame) if frame.kind == Kind::Data => {
                 self.census.data_frames += 1;
                 (self.observe)(Sight::Data { offset, level, used_bytes: frame.contents.len() })?;
+                let hashing = self.hashing;
+                let belongs = |key| way.iter().all(|(level, groups)| groups.contains(&group_of(hashing, key, *level)));
                 entries(number, frame.contents).try_for_each(|entry| match entry {
-                    Ok(entry)
-                        if way
-                            .iter()
-                            .all(|(level, groups)| groups.contains(&group_of(self.hashing, entry.key, *level))) =>
-                    {
-                        self.record(entry.key, entry.value_bytes, entry.chain)
-                    }
+                    Ok(entry) if belongs(entry.key) => self.record(entry.key, entry.value_bytes, entry.chain),
                     Ok(entry) => self.fault(error!(
                         Damage,
                         "key '{}' at offset {offset} belongs in another group",

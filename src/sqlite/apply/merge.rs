@@ -2,7 +2,7 @@
 //!
 //! Several transactions share a commit, and each can be taken back alone. All that is written enters the ledger.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
 use foldhash::HashMap;
@@ -23,7 +23,6 @@ const READ_PATIENCE: Duration = Duration::from_secs(30);
 
 pub(crate) struct Merger {
     applier: Applier,
-    spool_folder: PathBuf,
     /// The tables that have been looked for, as of `schema_version`.
     tables: HashMap<String, Option<Keyed>>,
     schema_version: Option<i32>,
@@ -43,7 +42,6 @@ impl Merger {
         applier.connection.execute_batch("PRAGMA synchronous=FULL; PRAGMA ignore_check_constraints=OFF")?;
         Ok(Self {
             applier,
-            spool_folder: folder.to_owned(),
             tables: HashMap::default(),
             schema_version: None,
             written: Builder::new(folder),
@@ -102,12 +100,12 @@ impl Merger {
 
     /// Names the table whose rows come next.
     pub(crate) fn rows<'a>(&'a mut self, table: &'a Table<'a>) -> Result<RowMerger<'a>> {
-        let (connection, name) = (&self.applier.connection, table.name.as_ref());
+        let (Applier { connection, computed, spool_folder, .. }, name) = (&self.applier, table.name.as_ref());
         if !self.tables.contains_key(name) {
             self.tables.insert(name.to_owned(), Keyed::of(connection, name)?);
         }
         let keyed = self.tables.get_mut(name).and_then(Option::as_mut);
-        Ok(RowMerger::new(connection, &self.applier.computed, table, keyed, &mut self.written, &self.spool_folder))
+        Ok(RowMerger::new(connection, computed, table, keyed, &mut self.written, spool_folder))
     }
 
     /// Whether a change of the schema has been made here already, as when one migration runs on every node.

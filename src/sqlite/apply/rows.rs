@@ -157,11 +157,8 @@ impl<'a> RowWriter<'a> {
             let Change::Row(Row { rowid, after: Some(after), .. }) = change? else { continue };
             self.computed.offer(&self.table.layout.table, &after);
             if !self.execute(rowid, None, Some(&after))? {
-                return Err(self.conflict(
-                    rowid,
-                    &after,
-                    "cannot be written: another row has its key or one of its unique values",
-                ));
+                let what = "cannot be written: another row has its key or one of its unique values";
+                return Err(self.conflict(rowid, &after, what));
             }
         }
         Ok(())
@@ -236,10 +233,7 @@ impl<'a> RowWriter<'a> {
                 Ok(false)
             }
             Err(cause)
-                if matches!(
-                    cause.sqlite_error_code(),
-                    Some(ErrorCode::ConstraintViolation | ErrorCode::TypeMismatch)
-                ) =>
+                if let Some(ErrorCode::ConstraintViolation | ErrorCode::TypeMismatch) = cause.sqlite_error_code() =>
             {
                 Err(self.conflict(rowid, after.unwrap_or_default(), &format!("does not fit: {cause}")))
             }

@@ -246,11 +246,8 @@ impl Target {
         };
         if let Err(error) = outcome {
             self.keep_batch().unwrap_or_else(|second| log::warn!("{}: {second}", self.path.display()));
-            return Err(error.within(format_args!(
-                "{}, transaction {}",
-                self.path.display(),
-                transaction.position.seq
-            )));
+            let seq = transaction.position.seq;
+            return Err(error.within(format_args!("{}, transaction {seq}", self.path.display())));
         }
         let source =
             base.map(|base| base.source.to_owned()).or_else(|| Some(self.applied.take()?.source)).unwrap_or_default();
@@ -371,11 +368,8 @@ fn publish(connection: Connection, draft: &Draft, path: &Path, stop: &Stop) -> R
     if !path.try_exists().cannot("open", path)? {
         ensure_wal_mode(&connection)?;
         connection.close().map_err(|(_, cause)| cause)?;
-        draft
-            .file
-            .file
-            .set_permissions(PermissionsExt::from_mode(draft.mode))
-            .cannot("set the mode of", &draft.file.path)?;
+        let NamedFile { file, path: draft_path, .. } = &draft.file;
+        file.set_permissions(PermissionsExt::from_mode(draft.mode)).cannot("set the mode of", draft_path)?;
         draft.file.sync()?;
         set_leftovers_aside(path)?;
         if file::rename_if_absent(&draft.file.path, path)? {

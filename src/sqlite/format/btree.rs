@@ -5,8 +5,9 @@ use std::ops::Range;
 use byteorder::{BE, ByteOrder};
 
 use super::pages::{Geometry, HEADER_BYTES, Page, PageSet, Pages, corrupt};
-use super::record::varint;
+use super::record::{fields, varint};
 use crate::base::error::Result;
+use crate::change::Value;
 
 /// SQLite's own trees are at most 20 pages deep.
 const DEPTH_MAX: usize = 32;
@@ -40,7 +41,23 @@ pub(crate) struct Node {
     has_rowids: bool,
 }
 
-impl Side<'_> {
+/// Visits the rowid and the fields of each row in the tree at `root`.
+pub(crate) fn scan(side: Side<'_>, root: u32, mut visit: impl FnMut(i64, &[Value<'_>]) -> Result<()>) -> Result<()> {
+    let (nothing, mut edges) = (PageSet::default(), vec![]);
+    let mut cursor = Cursor::new(side, Some(side.node(root)?), &nothing, &mut edges)?;
+    while let Some(rowid) = cursor.cell.as_ref().map(|cell| cell.rowid) {
+        let page = cursor.page_number();
+        visit(rowid, &fields(cursor.record()?).ok_or_else(|| corrupt(page))?)?;
+        cursor.advance()?;
+    }
+    Ok(())
+}
+
+impl<'a> Side<'a> {
+    pub(crate) fn of(pages: &'a dyn Pages) -> Result<Self> {
+        Ok(Self { pages, geometry: pages.header()?.geometry })
+    }
+
     fn page(&self, number: u32) -> Result<Page> {
         if number == 0 || number > self.pages.count() {
             return Err(corrupt(number));

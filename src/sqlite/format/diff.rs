@@ -250,9 +250,18 @@ impl Walk<'_> {
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeMap;
+
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+    use rusqlite::Connection;
+
     use super::*;
     use crate::base::os::file::NamedFile;
-    use crate::sqlite::format::pages::{FilePages, Page};
+    use crate::change::tests::seeded;
+    use crate::change::{Changes, Value};
+    use crate::sqlite::format::pages::{FilePages, Page, differing};
+    use crate::sqlite::{ask_all, owned_value};
 
     struct Swollen<'a>(&'a dyn Pages);
 
@@ -275,5 +284,85 @@ mod tests {
         let (old, out) = (FilePages::new(&file).unwrap(), &mut Builder::new(folder.path()));
         let outcome = Tracker::new(&old, None).unwrap().advance(&old, &Swollen(&old), PageSet::default(), out);
         assert_eq!(outcome.unwrap_err().kind(), crate::ErrorKind::Damage);
+    }
+
+    /// Small pages make deep trees and overflow chains out of few rows.
+    const SCHEMA: &str = "PRAGMA synchronous=OFF; PRAGMA page_size=512;
+        CREATE TABLE by_rowid(k INTEGER PRIMARY KEY, v); CREATE INDEX by_value ON by_rowid(v);
+        CREATE TABLE by_key(k INTEGER PRIMARY KEY, v) WITHOUT ROWID";
+    const TABLES: [&str; 2] = ["by_rowid", "by_key"];
+
+    /// Each row, by its table and its key.
+    type Contents = BTreeMap<(String, i64), Vec<Value<'static>>>;
+
+    fn statement() -> impl Strategy<Value = String> {
+        let size = prop_oneof![4 => 0..40, 1 => 400..1500];
+        (0..10, 0..2_usize, 0..300, 0..120, size).prop_map(|(verb, table, first, count, size)| {
+            let (table, last) = (TABLES[table], first + count);
+            let (text, range) = (format!("printf('%.*c', {size}, 'x')"), format!("k BETWEEN {first} AND {last}"));
+            let keys = format!("WITH n(k) AS (SELECT {first} UNION ALL SELECT k+1 FROM n WHERE k<{last})");
+            match verb {
+                0..4 => format!("{keys} REPLACE INTO {table} SELECT k, {text} || k FROM n"),
+                4 => format!("UPDATE {table} SET v=substr(v, 1, length(v)-1) || '{}' WHERE {range}", size % 10),
+                5 => format!("UPDATE {table} SET v=iif(k%2, k/4.0, NULL) WHERE {range}"),
+                6 => format!("UPDATE OR REPLACE {table} SET k=k+{size} WHERE {range}"),
+                7 | 8 => format!("DELETE FROM {table} WHERE {range}"),
+                _ => "VACUUM".to_owned(),
+            }
+        })
+    }
+
+    fn contents(connection: &Connection) -> Contents {
+        let rows = |table: &str| {
+            ask_all(connection, &format!("SELECT k, v FROM {table}"), [], |row| {
+                Ok(((table.to_owned(), row.get(0)?), vec![owned_value(row.get_ref(0)?), owned_value(row.get_ref(1)?)]))
+            })
+        };
+        TABLES.into_iter().flat_map(|table| rows(table).unwrap()).collect()
+    }
+
+    /// Each change must find its before image, and change something.
+    fn replay(body: &[u8], contents: &mut Contents) {
+        let mut table = String::new();
+        for change in Changes::new(body) {
+            match change.unwrap() {
+                Change::Table(named) => table = named.name.into_owned(),
+                Change::Row(Row { before, after, .. }) => {
+                    assert_ne!(before, after);
+                    let Value::Integer(key) = before.as_ref().or(after.as_ref()).unwrap()[0] else { panic!("no key") };
+                    assert_eq!(contents.remove(&(table.clone(), key)), before);
+                    contents
+                        .extend(after.map(|row| ((table.clone(), key), row.iter().map(Value::to_static).collect())));
+                }
+                other => panic!("the schema has not changed: {other:?}"),
+            }
+        }
+    }
+
+    proptest! {
+        #![proptest_config(seeded(32))]
+
+        #[test]
+        fn the_changes_between_pages_are_those_that_sql_shows(
+            auto_vacuum in 0..2,
+            commits in vec(vec(statement(), 1..4), 1..8),
+        ) {
+            let folder = tempfile::tempdir().unwrap();
+            let [path, earlier] = ["app.db", "earlier.db"].map(|name| folder.path().join(name));
+            let connection = Connection::open(&path).unwrap();
+            connection.execute_batch(&SCHEMA.replace("512;", &format!("512; PRAGMA auto_vacuum={auto_vacuum};"))).unwrap();
+            std::fs::copy(&path, &earlier).unwrap();
+            let [old, new] = [&earlier, &path].map(|path| NamedFile::read_only(path).unwrap());
+            let (mut tracker, mut copy) = (Tracker::new(&FilePages::new(&old).unwrap(), None).unwrap(), Contents::new());
+            for statements in commits {
+                connection.execute_batch(&statements.join(";")).unwrap();
+                let [old, new] = [&old, &new].map(|file| FilePages::new(file).unwrap());
+                let mut out = Builder::new(folder.path());
+                tracker.advance(&old, &new, differing(&old, &new).unwrap(), &mut out).unwrap();
+                replay(out.finish().unwrap(), &mut copy);
+                prop_assert_eq!(&copy, &contents(&connection));
+                std::fs::copy(&path, &earlier).unwrap();
+            }
+        }
     }
 }

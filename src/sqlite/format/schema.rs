@@ -5,9 +5,9 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 use rusqlite::Connection;
 
-use super::btree::{Cursor, Side};
+use super::btree::{Side, scan};
 use super::layout::Layout;
-use super::pages::{PageSet, Pages, corrupt};
+use super::pages::{PageSet, Pages};
 use super::record;
 use crate::base::error::{Error, Result, error, fail};
 use crate::change::{Identity, Object, ObjectKind, Value};
@@ -65,13 +65,9 @@ impl Schema {
     /// Reads the schema. Definitions that `known` has are not parsed again.
     pub(super) fn read(side: Side<'_>, known: &Self) -> Result<Self> {
         let layouts: HashMap<_, _> = known.tables.iter().map(|table| (table.entry.object(), &table.layout)).collect();
-        let (nothing, mut edges, mut schema) = (PageSet::default(), Vec::new(), Self::default());
-        let mut cursor = Cursor::new(side, Some(side.node(SCHEMA_ROOT)?), &nothing, &mut edges)?;
-        while let Some(rowid) = cursor.cell.as_ref().map(|cell| cell.rowid) {
-            let page = cursor.page_number();
-            let fields = record::fields(cursor.record()?).ok_or_else(|| corrupt(page))?;
-            let fields: Vec<_> =
-                fields.into_iter().map(|field| record::transcode(field, side.geometry.encoding)).collect();
+        let (encoding, mut schema) = (side.geometry.encoding, Self::default());
+        scan(side, SCHEMA_ROOT, |rowid, fields| {
+            let fields: Vec<_> = fields.iter().map(|field| record::transcode(field.borrowed(), encoding)).collect();
             match parse_entry(rowid, &fields)? {
                 Some(entry) if entry.kind == ObjectKind::Table => {
                     let layout = match layouts.get(&entry.object()) {
@@ -82,8 +78,8 @@ impl Schema {
                 }
                 other => schema.others.extend(other),
             }
-            cursor.advance()?;
-        }
+            Ok(())
+        })?;
         schema.tables.sort_by_key(|table| table.entry.name != SEQUENCE_TABLE);
         schema.others.sort_by_key(|entry| (entry.kind != ObjectKind::Index, entry.kind as u8));
         schema.by_root = schema.tables.iter().enumerate().map(|(index, table)| (table.entry.root, index)).collect();
@@ -146,11 +142,11 @@ impl Schema {
         Plan {
             dropped: self.others.iter().rev().filter(|entry| !staying.contains(&entry.object())).collect(),
             dropped_tables: self.tables.iter().rev().filter(|table| !taken.contains(&table.entry.rowid)).collect(),
-            created_tables: pairs
+            created_tables: new
+                .tables
                 .iter()
-                .zip(&new.tables)
-                .filter(|(old, _)| old.is_none())
-                .map(|(_, table)| table)
+                .zip(&pairs)
+                .filter_map(|(new, old)| old.is_none().then_some(new))
                 .collect(),
             created: new.others.iter().filter(|entry| !staying.contains(&entry.object())).collect(),
             kept_tables,
@@ -197,7 +193,7 @@ fn parse_entry(rowid: i64, fields: &[Value<'_>]) -> Result<Option<Entry>> {
 
 /// Checks that a copy of a database can be built and written.
 pub(crate) fn check_supported(pages: &dyn Pages) -> Result<()> {
-    let (side, nothing) = (Side { pages, geometry: pages.header()?.geometry }, Schema::default());
+    let (side, nothing) = (Side::of(pages)?, Schema::default());
     Schema::read(side, &nothing)?.unsupported_since(&nothing).into_iter().next().map_or(Ok(()), Err)
 }
 
