@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::Journal;
 use super::control::{Control, Cursor, LogsetNumber, Segment};
 use super::exit::Reason;
-use super::reader::LivePart;
+use super::logset::SegmentReader;
 use super::stream::{Ending, Event, Preamble, StreamReader, StreamWriter};
 use crate::base::crypto::Key;
 use crate::base::error::{Error, ErrorKind, Result, error, fail};
@@ -26,7 +26,7 @@ const LOCK_FILE: &str = "archive.lock";
 #[derive(Clone)]
 pub(crate) struct Archive {
     objects: Arc<dyn ObjectStore>,
-    /// The history's folder on the object store, ending in `/`; empty if the object store is that folder.
+    /// The history's folder in the object store, ending in `/`; empty if the object store is that folder.
     folder: String,
     key: Key,
     /// A transaction is refused unless it, or the file that holds it, is encrypted.
@@ -83,13 +83,8 @@ impl Archive {
     /// The archive that an operator means by `location`: a history's own folder, or the folder above it.
     pub(crate) fn at(location: &Path, preferred: Option<HistoryId>, key: &Key) -> Result<Self> {
         let whole = Self::whole(location, key)?;
-        let histories: Vec<HistoryId> = whole
-            .objects
-            .list("")?
-            .iter()
-            .filter(|name| name.len() == 32)
-            .filter_map(|name| name.parse().ok())
-            .collect();
+        let names = whole.objects.list("")?.into_iter().filter(|name| name.len() == 32);
+        let histories: Vec<HistoryId> = names.filter_map(|name| name.parse().ok()).collect();
         match (&histories[..], histories.iter().find(|history| Some(**history) == preferred)) {
             ([], _) => Ok(whole),
             ([history], _) | (_, Some(history)) => Ok(Self { folder: format!("{history}/"), ..whole }),
@@ -131,7 +126,7 @@ impl Archive {
         if has_hole(&files) { self.all_files().map(widest) } else { Ok(files) }
     }
 
-    /// The same, for one who had `known` before. While its last file is there, only what follows that is listed.
+    /// The same, given an earlier listing, `known`. While its last file is there, only what follows that is listed.
     pub(super) fn files_since(&self, known: &[ArchiveFile]) -> Result<Vec<ArchiveFile>> {
         let Some(last) = known.last() else { return self.files() };
         let recent = self.sized_files(&format!("{:020}", last.first.0))?.into_iter().map(|(file, _)| file);
@@ -166,13 +161,8 @@ impl Archive {
     }
 
     pub(crate) fn open(&self, file: &ArchiveFile, spool_folder: &Path) -> Result<StreamReader> {
-        let mut stream = StreamReader::open(
-            self.objects.open(&self.path_of(file))?,
-            self.locate(file),
-            &self.key,
-            spool_folder,
-            || Ok(()),
-        )?;
+        let input = self.objects.open(&self.path_of(file))?;
+        let mut stream = StreamReader::open(input, self.locate(file), &self.key, spool_folder, || Ok(()))?;
         stream.must_be_encrypted = self.must_be_encrypted;
         if self.is_remote() && !stream.preamble().encrypted {
             fail!(
@@ -303,7 +293,8 @@ impl Journal {
             let shared = Seq(file.last.0.min(end.seq.0));
             let (mut theirs, mut ours) =
                 (archive.despite_merging(file, |file| archive.open(file, self.folder()))?, start);
-            let mut part = LivePart::new(self.open_stripes(control, end.generation)?, segment.start, self.folder());
+            let mut part =
+                SegmentReader::new(self.open_stripes(control, end.generation)?, segment.start, self.folder());
             while theirs.position().seq < shared && theirs.advance()? == Event::Transaction {}
             while ours.seq < shared && part.next(&mut ours)? {}
             if ours != theirs.position() || is_rival(&file) {
@@ -313,7 +304,7 @@ impl Journal {
         let preamble = Preamble { times: segment.times(end), ..Preamble::at(start, control.parent) };
         let mut contents = |output: &mut StreamWriter<&mut dyn std::io::Write>| {
             let (mut part, mut position) =
-                (LivePart::new(self.open_stripes(control, end.generation)?, segment.start, self.folder()), start);
+                (SegmentReader::new(self.open_stripes(control, end.generation)?, segment.start, self.folder()), start);
             while part.next(&mut position)? {
                 output.write(&part.transaction()).map_err(|cause| {
                     Error::from_io(cause).within(format_args!("cannot write in {}", archive.location()))

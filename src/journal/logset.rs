@@ -11,11 +11,12 @@ use std::sync::Arc;
 use byteorder::{ByteOrder, LE};
 
 use super::control::{Cursor, LogsetNumber, Segment};
-use crate::base::error::{IoContext, Result, error, fail};
+use super::record::{Decoder, Found};
+use crate::base::error::{Error, IoContext, Result, error, fail};
 use crate::base::os::file::{self, NamedFile};
 use crate::base::os::map::WriteMap;
 use crate::base::stored::{Format, HEADER_BYTES, agrees, checksum};
-use crate::change::{HistoryId, Place, Seq, Time};
+use crate::change::{HistoryId, Place, Position, Seq, Time, Transaction};
 
 const FORMAT: Format = Format { magic: *b"RFWDLOGS", version: 1, name: "logset file" };
 const BLOCK_BYTES: u64 = 4096;
@@ -35,10 +36,8 @@ pub(super) fn capacity_bytes(wanted_bytes: u64, stripes: usize) -> u64 {
 fn stripe_header(segment: &Segment, stripe: usize, stripes: usize) -> [u8; HEADER_BYTES] {
     let (Segment { start, .. }, [low, high]) = (segment, segment.history.to_words());
     let layout = [segment.salt.into(), stripe as u64, stripes as u64, segment.capacity_bytes];
-    FORMAT.header(
-        &[[low, high, start.generation].as_slice(), &layout, &[start.seq.0, start.checksum, start.time.0 as u64]]
-            .concat(),
-    )
+    let before = [start.seq.0, start.checksum, start.time.0 as u64];
+    FORMAT.header(&[[low, high, start.generation].as_slice(), &layout, &before].concat())
 }
 
 /// Makes `path` an unused logset file with room for `share_bytes`. It refuses a file that holds anything else.
@@ -115,15 +114,8 @@ impl Stripes {
             fail!(Usage, "{} is file {} of a logset of {stripes}; name them all, in order", path.display(), stripe + 1);
         }
         let start = Cursor { generation, seq: Seq(seq), checksum, time: Time(time as i64), ..Cursor::default() };
-        let segment = Segment {
-            history: HistoryId::from_words([low, high]),
-            start,
-            end: None,
-            salt: salt as u32,
-            capacity_bytes,
-            archived: false,
-        };
-        Ok(segment)
+        let history = HistoryId::from_words([low, high]);
+        Ok(Segment { history, start, end: None, salt: salt as u32, capacity_bytes, archived: false })
     }
 
     /// Where a byte of the segment is.
@@ -311,4 +303,47 @@ impl Read for StripeReader {
         self.range.start += count;
         Ok(count as usize)
     }
+}
+
+/// A segment that is being read.
+pub(super) struct SegmentReader {
+    pub(super) decoder: Decoder<StripeReader>,
+    /// Its last transaction, once it is sealed.
+    pub(super) last: Option<Seq>,
+    /// The epoch at which the segment was last seen open.
+    pub(super) epoch: Option<u64>,
+}
+
+impl SegmentReader {
+    /// Reads from `start` to the end of a sealed segment. An open segment's limit is moved on by the reader.
+    pub(super) fn new(stripes: Arc<Stripes>, start: Cursor, spool_folder: &Path) -> Self {
+        let (end, salt) = (stripes.segment.end, stripes.segment.salt);
+        let input = StripeReader { stripes, range: start.offset..end.unwrap_or(start).offset };
+        Self { decoder: Decoder::new(input, salt, spool_folder), last: end.map(|end| end.seq), epoch: None }
+    }
+
+    pub(super) fn stripes(&self) -> &Stripes {
+        &self.decoder.input.stripes
+    }
+
+    /// Moves to the next transaction below the limit, if there is one.
+    pub(super) fn next(&mut self, position: &mut Position) -> Result<bool> {
+        let found = self.decoder.next().and_then(|found| match found {
+            Found::Record => self.decoder.header.advance(position).map(|()| true),
+            _ if self.last.is_some_and(|last| position.seq < last) => Err(ends_early()),
+            Found::Nothing | Found::Stalled => Ok(false),
+        });
+        found.map_err(|error| {
+            error.within(format_args!("logset {}, after transaction {}", self.stripes().number, position.seq))
+        })
+    }
+
+    pub(super) fn transaction(&self) -> Transaction<'_> {
+        let place = self.stripes().place(self.decoder.input.range.start - self.decoder.behind_bytes());
+        Transaction { place: Some(place), ..self.decoder.transaction(self.stripes().segment.history) }
+    }
+}
+
+pub(super) fn ends_early() -> Error {
+    error!(Damage, "its records end before the transactions that it should hold")
 }

@@ -1,6 +1,6 @@
 //! Which exports and imports should be running, and what each says of itself.
 //!
-//! `nbctrl` changes the session, and the supervisor makes it so. A process that ends with an error leaves that on
+//! `nbctrl` changes the roster, and the supervisor makes it so. A process that ends with an error leaves that on
 //! its status file, and stays down until it is started again.
 
 use std::path::PathBuf;
@@ -29,18 +29,19 @@ pub(crate) struct Wanted {
     pub(crate) exit: Option<StoredPath>,
 }
 
+/// The processes that should be running. The manual calls this the session.
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Session {
+pub(crate) struct Roster {
     /// Counts the changes.
     pub(crate) revision: u64,
     pub(crate) wanted: Vec<Wanted>,
 }
 
-impl Document for Session {
+impl Document for Roster {
     const KIND: &str = "session";
 }
 
-impl Setting for Session {}
+impl Setting for Roster {}
 
 impl Direction {
     /// The variable that names the exit.
@@ -55,7 +56,7 @@ impl Direction {
     }
 }
 
-/// The supervisor's status file holds the last revision of the session that it has acted on.
+/// The supervisor's status file holds the last revision of the roster that it has acted on.
 pub(crate) fn supervisor(site: &Site) -> Result<Option<StatusFile<u64>>> {
     Ok(StatusFile::read(&supervisor_path(site))?.filter(|status_file| status_file.is_alive))
 }
@@ -87,12 +88,12 @@ pub(crate) struct Activity {
 }
 
 impl LinkId {
-    fn card_path(&self, site: &Site) -> PathBuf {
+    fn status_path(&self, site: &Site) -> PathBuf {
         own_path(site, &format!("cards/{:016x}", self.key()))
     }
 
     pub(crate) fn status_file(&self, site: &Site) -> Result<Option<StatusFile<Activity>>> {
-        StatusFile::read(&self.card_path(site))
+        StatusFile::read(&self.status_path(site))
     }
 
     /// The address of an import's socket, and the open folder that makes it work.
@@ -122,7 +123,7 @@ impl Post {
             trouble: None,
             error: None,
         };
-        let status_file = OwnStatusFile::new(&link.card_path(site), activity)?
+        let status_file = OwnStatusFile::new(&link.status_path(site), activity)?
             .ok_or_else(|| error!(Failed, "{link} is running already"))?;
         Ok(Self { status_file, link: link.clone(), trouble: None })
     }
@@ -171,7 +172,7 @@ impl Post {
     }
 }
 
-/// Waits until the supervisor has acted on a revision of the session, or has ended.
+/// Waits until the supervisor has acted on a revision of the roster, or has ended.
 pub(crate) fn await_revision(site: &Site, revision: u64) -> Result<bool> {
     loop {
         match supervisor(site)? {
