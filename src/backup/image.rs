@@ -4,21 +4,20 @@ use std::ffi::OsStr;
 use std::io::Seek;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rusqlite::Connection;
-use rusqlite::backup::{Backup, StepResult};
 
 use crate::base::error::{IoContext, Result, fail};
 use crate::base::os::file::{NamedFile, with_suffix};
 use crate::base::os::lock::Mode;
 use crate::base::os::{STOP_CHECK, Stop};
 use crate::sqlite::format::pages::MAGIC;
-use crate::sqlite::{COMPANIONS, READER_BYTE};
+use crate::sqlite::{COMPANIONS, READER_BYTE, lock};
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Whether a file is a companion of a database, whose image stands for it.
+/// Whether a file is a companion of a database, whose image makes it needless.
 pub(super) fn is_companion(path: &Path) -> bool {
     let name = path.as_os_str().as_encoded_bytes();
     let Some(database) = COMPANIONS.iter().find_map(|suffix| name.strip_suffix(suffix.as_bytes())) else {
@@ -29,18 +28,11 @@ pub(super) fn is_companion(path: &Path) -> bool {
         && NamedFile::read_only(database).and_then(|file| file.read_at(&mut start, 0)).is_ok_and(|()| start == *MAGIC)
 }
 
-/// Copies every page in one transaction on each side, so that writers cannot make it start again.
+/// Copies every page, unless either database stays locked for a minute.
 pub(super) fn copy_pages(source: &Connection, destination: &mut Connection, stop: &Stop) -> Result<()> {
     source.busy_timeout(STOP_CHECK).and_then(|()| destination.busy_timeout(STOP_CHECK))?;
-    let (backup, deadline) = (Backup::new(source, destination)?, Instant::now() + PATIENCE);
-    while backup.step(-1)? != StepResult::Done {
-        if stop.requested() {
-            fail!(Interrupted, "stopped while waiting for another program to unlock it");
-        }
-        if Instant::now() > deadline {
-            fail!(Timeout, "another program has kept it locked for a minute");
-        }
-        stop.sleep(Duration::from_millis(1));
+    if !lock::copy_pages(source, destination, LOCK_TIMEOUT, stop)? {
+        fail!(Timeout, "another program has kept it locked for a minute");
     }
     Ok(())
 }

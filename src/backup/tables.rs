@@ -10,6 +10,7 @@ use super::Existing;
 use crate::base::error::{Result, error, fail};
 use crate::change::{Object, ObjectKind};
 use crate::sqlite::apply::computed::{Bulk, Computed, Purpose};
+use crate::sqlite::apply::contents::{Counters, is_empty};
 use crate::sqlite::apply::ddl;
 use crate::sqlite::{ask, ask_all, equip, has_prefix, open, quote};
 
@@ -77,7 +78,6 @@ fn copy_table(connection: &Connection, computed: &mut Computed, table: &str, exi
         );
     }
     let quoted = quote(&name);
-    let has_rows = || ask::<bool>(connection, &format!("SELECT EXISTS(SELECT 1 FROM main.{quoted})"));
     let (mut is_new, mut adds) = (false, false);
     match (find(connection, "main", table)?, existing) {
         (None, _) => is_new = true,
@@ -88,7 +88,7 @@ fn copy_table(connection: &Connection, computed: &mut Computed, table: &str, exi
             connection.execute_batch(&format!("DROP TABLE main.{quoted}"))?;
             is_new = true;
         }
-        (Some(_), _) if !has_rows()? => {}
+        (Some(_), _) if is_empty(connection, &name)? => {}
         (Some(_), Existing::Keep) => adds = true,
         (Some(_), Existing::Refuse) => {
             fail!(Failed, "it has rows, and was left as it is; -O replaces them, and -U adds those that it lacks")
@@ -106,9 +106,9 @@ fn copy_table(connection: &Connection, computed: &mut Computed, table: &str, exi
     let rows =
         computed.execute(connection, if is_same { Bulk::Given(&name) } else { Bulk::Computed(&name) }, &insert)?;
     log::info!("table {name}: {} restored", crate::base::text::counted(rows as u64, "row"));
-    let belongings = "SELECT type='index', name, sql FROM saved.sqlite_schema WHERE type IN ('index', 'trigger') AND tbl_name=?1 COLLATE NOCASE AND sql NOT NULL";
-    let belongings: Vec<(bool, String, String)> = ask_all(connection, belongings, [&name], |row| row.try_into())?;
-    for (is_index, own_name, sql) in belongings.iter().filter(|_| is_new) {
+    let dependents = "SELECT type='index', name, sql FROM saved.sqlite_schema WHERE type IN ('index', 'trigger') AND tbl_name=?1 COLLATE NOCASE AND sql NOT NULL";
+    let dependents: Vec<(bool, String, String)> = ask_all(connection, dependents, [&name], |row| row.try_into())?;
+    for (is_index, own_name, sql) in dependents.iter().filter(|_| is_new) {
         if *is_index {
             let index = Object { kind: ObjectKind::Index, name: own_name, table: &name, sql };
             ddl::create_index(connection, computed, &index)?;
@@ -140,10 +140,8 @@ fn raise_sequence(connection: &Connection, table: &str) -> Result<()> {
     if ["main", "saved"].iter().any(|schema| !matches!(find(connection, schema, "sqlite_sequence"), Ok(Some(_)))) {
         return Ok(());
     }
-    let saved = "SELECT seq FROM saved.sqlite_sequence WHERE name=?1";
-    connection.execute(&format!("DELETE FROM main.sqlite_sequence WHERE name=?1 AND seq < ({saved})"), [table])?;
-    let missing = "NOT EXISTS(SELECT 1 FROM main.sqlite_sequence WHERE name=?1)";
-    Ok(connection
-        .execute(&format!("INSERT INTO main.sqlite_sequence SELECT ?1, seq FROM ({saved}) WHERE {missing}"), [table])
-        .map(drop)?)
+    let higher = "SELECT seq FROM saved.sqlite_sequence AS theirs WHERE name=?1
+        AND NOT EXISTS(SELECT 1 FROM main.sqlite_sequence WHERE name=?1 AND seq >= theirs.seq)";
+    let saved = ask_all(connection, higher, [table], |row| row.get(0))?;
+    saved.into_iter().try_for_each(|count| Counters::of(table, count).merge(connection))
 }

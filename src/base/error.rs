@@ -2,7 +2,9 @@
 
 use std::fmt::{self, Display};
 use std::io;
+use std::panic::AssertUnwindSafe;
 use std::path::Path;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -75,6 +77,8 @@ impl ErrorKind {
 }
 
 /// An error whose message names the thing, the cause and, where there is one, the next step.
+///
+/// The message is complete, so print it alone. [`source`](std::error::Error::source) is for inspecting the cause.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Error {
     kind: ErrorKind,
@@ -82,31 +86,56 @@ pub struct Error {
     /// For a gap: the transaction after which sending again would fill it.
     #[serde(default)]
     pub(crate) resume_after: Option<u64>,
-    /// One transaction does not fit its target, and later ones may.
+    /// Whether one transaction conflicts with its target. Later ones may still apply.
     #[serde(skip)]
-    pub(crate) is_misfit: bool,
-    /// It lies with the input of a transfer, and not with its output.
+    pub(crate) is_conflict: bool,
+    /// Whether the error came from the input of a transfer.
     #[serde(skip)]
     pub(crate) is_of_input: bool,
+    #[serde(skip)]
+    transient: Option<bool>,
+    #[serde(skip)]
+    source: Option<Arc<AssertUnwindSafe<Box<dyn std::error::Error + Send + Sync>>>>,
 }
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: String) -> Self {
-        Self { kind, message, resume_after: None, is_misfit: false, is_of_input: false }
+        Self {
+            kind,
+            message,
+            resume_after: None,
+            is_conflict: false,
+            is_of_input: false,
+            transient: None,
+            source: None,
+        }
     }
 
     /// The error that a reader or writer of ours passed up, or else the system's.
     pub(crate) fn from_io(cause: io::Error) -> Self {
-        cause.downcast().unwrap_or_else(|cause| Self::new(ErrorKind::Failed, cause.to_string()))
+        cause.downcast().unwrap_or_else(|cause| Self::new(ErrorKind::Failed, cause.to_string()).caused_by(cause))
+    }
+
+    pub(crate) fn caused_by(self, cause: impl std::error::Error + Send + Sync + 'static) -> Self {
+        Self { source: Some(Arc::new(AssertUnwindSafe(Box::new(cause)))), ..self }
+    }
+
+    /// Whether trying again can help. A timeout is transient unless it is marked otherwise.
+    pub(crate) fn is_transient(&self) -> bool {
+        self.transient.unwrap_or(self.kind == ErrorKind::Timeout)
+    }
+
+    pub(crate) fn transient(self, is_transient: bool) -> Self {
+        Self { transient: Some(is_transient), ..self }
     }
 
     pub(crate) fn resuming_after(self, seq: u64) -> Self {
         Self { resume_after: Some(seq), ..self }
     }
 
-    /// Marks it as one transaction's, if it is of one of these kinds.
-    pub(crate) fn misfit_if(self, kinds: &[ErrorKind]) -> Self {
-        Self { is_misfit: self.is_misfit || kinds.contains(&self.kind), ..self }
+    /// Marks it as a conflict, if it is of one of these kinds.
+    pub(crate) fn conflict_if(self, kinds: &[ErrorKind]) -> Self {
+        Self { is_conflict: self.is_conflict || kinds.contains(&self.kind), ..self }
     }
 
     pub(crate) fn of_input(self) -> Self {
@@ -155,7 +184,11 @@ impl Display for Error {
     }
 }
 
-impl std::error::Error for Error {}
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        self.source.as_ref().map(|source| &*source.0 as _)
+    }
+}
 
 impl From<Error> for io::Error {
     fn from(error: Error) -> Self {
@@ -163,8 +196,11 @@ impl From<Error> for io::Error {
     }
 }
 
-/// Makes an [`Error`] from a kind and a format string.
+/// Makes an [`Error`] from a kind and a format string. `error!(Failed from cause, ...)` keeps the source.
 macro_rules! error {
+    ($kind:ident from $cause:ident, $($message:tt)+) => {
+        $crate::base::error::error!($kind, $($message)+).caused_by($cause)
+    };
     ($kind:ident, $($message:tt)+) => {
         $crate::base::error::Error::new($crate::base::error::ErrorKind::$kind, format!($($message)+))
     };
@@ -189,9 +225,8 @@ impl<T, E: Into<io::Error>> IoContext<T> for Result<T, E> {
     fn cannot(self, action: &str, path: &Path) -> Result<T> {
         self.map_err(|cause| {
             let cause = cause.into();
-            next_step(&cause, path)
-                .into_iter()
-                .fold(error!(Failed, "cannot {action} {}: {cause}", path.display()), Error::hint)
+            let steps = next_step(&cause, path).into_iter();
+            steps.fold(error!(Failed from cause, "cannot {action} {}: {cause}", path.display()), Error::hint)
         })
     }
 }
@@ -209,5 +244,24 @@ fn next_step(cause: &io::Error, path: &Path) -> Option<String> {
             Some(format!("there is no folder {}", missing.display()))
         }
         _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::error::Error as _;
+
+    use super::*;
+
+    #[test]
+    fn the_source_is_kept_but_not_serialized() {
+        fn shareable<T: Clone + Send + Sync + std::panic::UnwindSafe + std::panic::RefUnwindSafe>(value: &T) -> T {
+            value.clone()
+        }
+        let error = Err::<(), _>(io::Error::other("no room")).cannot("write", Path::new("a")).unwrap_err();
+        let error = shareable(&error.within("b").transient(true));
+        assert!(error.source().is_some_and(|source| source.is::<io::Error>()));
+        let json = r#"{"kind":"Failed","message":"b: cannot write a: no room","resume_after":null}"#;
+        assert_eq!(serde_json::to_string(&error).unwrap(), json);
     }
 }

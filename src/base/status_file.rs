@@ -25,7 +25,7 @@ use super::time::Time;
 const CARD_MAX_BYTES: usize = 16 << 10;
 const READS_MAX: usize = 20;
 const END_CHECK: Duration = Duration::from_millis(10);
-const END_PATIENCE: Duration = Duration::from_secs(60);
+const END_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct StatusFile<T> {
@@ -187,7 +187,7 @@ impl<T: DeserializeOwned> StatusFile<T> {
             )
         };
         let _request = if is_running()? { self.ask_to_stop()? } else { None };
-        let deadline = Instant::now() + END_PATIENCE;
+        let deadline = Instant::now() + END_TIMEOUT;
         while is_running()? {
             if Instant::now() > deadline {
                 fail!(Failed, "process {} was asked to stop, and is still running", self.process);

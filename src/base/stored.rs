@@ -84,7 +84,7 @@ fn parse<D: Document>(bytes: &[u8]) -> Result<D> {
     if kind != D::KIND || u64::from_str_radix(sum, 16) != Ok(checksum(json.as_bytes())) {
         return Err(damaged());
     }
-    serde_json::from_str(json).map_err(|cause| error!(Damage, "the file cannot be understood: {cause}"))
+    serde_json::from_str(json).map_err(|cause| error!(Damage from cause, "the file cannot be understood: {cause}"))
 }
 
 /// A path in a document: a string when it is UTF-8, and otherwise a list of bytes.

@@ -18,7 +18,7 @@ use crate::site::Site;
 
 const REPEAT: Duration = Duration::from_secs(600);
 const USUAL_LAG: Duration = Duration::from_secs(300);
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 fn minutes(text: &str) -> Result<Duration> {
     parse_duration(text, Duration::from_secs(60))
@@ -96,7 +96,7 @@ impl Arguments {
         // A standby need have no journal of its own.
         if Journal::exists(site.journal_folder()) || transfers.is_empty() {
             let site = site.clone();
-            match within(PATIENCE, move || Overview::of(&site)).transpose()? {
+            match within(TIMEOUT, move || Overview::of(&site)).transpose()? {
                 Some(overview) => {
                     found.extend(self.limits(Some(overview.settings.warning.percent)).check_journal(&overview))
                 }

@@ -18,6 +18,7 @@ pub mod jrscan;
 pub mod manual;
 mod print;
 pub mod recover;
+mod script;
 pub mod shadow;
 
 use std::process::ExitCode;
@@ -86,7 +87,10 @@ pub fn main<C: Command>() -> ExitCode {
         return ExitCode::from(*code);
     }
     if !print::is_stdout_closed() {
-        log::error!("{error:#}");
+        // The message of a library error already holds its causes, also when an I/O error carries it.
+        let last = error.chain().position(|cause| cause.is::<Error>() || cause.is::<std::io::Error>());
+        let causes = error.chain().take(last.map_or(usize::MAX, |last| last + 1)).map(ToString::to_string);
+        log::error!("{}", causes.collect::<Vec<_>>().join(": "));
     }
     ExitCode::from(error.downcast_ref::<Error>().map_or(1, |error| error.kind().exit_code()))
 }

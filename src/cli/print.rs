@@ -24,7 +24,7 @@ pub(super) struct Out(BufWriter<Stdout>, bool);
 
 fn cannot_print(cause: io::Error) -> Error {
     IS_STDOUT_CLOSED.store(cause.kind() == io::ErrorKind::BrokenPipe, Relaxed);
-    error!(Output, "cannot write to standard output: {cause}")
+    error!(Output from cause, "cannot write to standard output: {cause}")
 }
 
 impl Out {

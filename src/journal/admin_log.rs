@@ -19,7 +19,7 @@ const SIZE_MAX_BYTES: u64 = 8 << 20;
 /// Set for a hook, so that what it does is logged but starts no further hook.
 const IN_HOOK: &str = "ROLLFORWARD_IN_HOOK";
 /// A hook that takes longer goes on by itself.
-const HOOK_PATIENCE: Duration = Duration::from_secs(10);
+const HOOK_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy)]
 pub(crate) enum Level {
@@ -51,7 +51,7 @@ pub(crate) fn run_hook(words: &[String], texts: &[(&str, &str)], variables: &[(&
     let mut command = Command::new(program);
     command.args(arguments.iter().map(|word| fill(word))).envs(variables.iter().copied()).env(IN_HOOK, "1");
     let mut child = command.stdin(Stdio::null()).stdout(std::io::stderr()).spawn().cannot("run", program.as_ref())?;
-    let deadline = Instant::now() + HOOK_PATIENCE;
+    let deadline = Instant::now() + HOOK_TIMEOUT;
     while Instant::now() < deadline {
         match child.try_wait().cannot("wait for", program.as_ref())? {
             Some(status) if status.success() => return Ok(()),

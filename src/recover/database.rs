@@ -281,17 +281,10 @@ impl Database {
     pub(super) fn begin(&self, stop: &Stop) -> Result<Applier> {
         Header::of_file(&self.path)?;
         let begin = || {
-            let (mut applier, mut has_warned) = (Applier::open_for(&self.path, Purpose::Live)?, false);
+            let mut applier = Applier::open_for(&self.path, Purpose::Live)?;
             applier.connection.busy_timeout(BUSY_TIMEOUT)?;
             applier.connection.execute_batch("PRAGMA synchronous=FULL")?;
-            while !applier.begin()? {
-                if stop.requested() {
-                    fail!(Interrupted, "stopped while waiting for another program to unlock it");
-                }
-                if !std::mem::replace(&mut has_warned, true) {
-                    log::warn!("waiting for another program to unlock {}", self.path.display());
-                }
-            }
+            sqlite::lock::insist(&self.path, "it", stop, || applier.begin())?;
             guard::set(&applier.connection, false).map(|()| applier)
         };
         begin().map_err(|error| error.within(self.path.display()))

@@ -390,7 +390,7 @@ impl<'a> Plan<'a> {
                 }
                 // A row that is not as the log expects spoils only its own transaction.
                 Err(error)
-                    if error.is_misfit && error.kind() != ErrorKind::Foreign && self.run.control.errors_max > 0 =>
+                    if error.is_conflict && error.kind() != ErrorKind::Foreign && self.run.control.errors_max > 0 =>
                 {
                     error
                 }

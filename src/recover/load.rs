@@ -13,11 +13,12 @@ use super::database::{Database, Kind};
 use super::excerpt::Reel;
 use super::load_rows::RowLoad;
 use super::unload::{Census, DataSet, Label, VERSION};
+use super::utility::create_sqlite;
 use crate::base::error::{ErrorKind, Result, error, fail};
 use crate::base::os::{Stop, file};
 use crate::base::stored::check_version;
 use crate::base::text::shell_word;
-use crate::change::{Change, FileKind, Mark, Record, Transaction};
+use crate::change::{Change, Encoding, FileKind, Mark, Record, Transaction};
 use crate::journal::stream::{Ending, Event, StreamReader};
 use crate::records::files::check_key;
 use crate::records::usage::AccessMode;
@@ -36,13 +37,13 @@ impl Read for Mounted {
 }
 
 /// The pieces of an unloaded database, after its label.
-pub(super) struct Pieces<'a> {
+struct Pieces<'a> {
     stream: StreamReader,
     stop: &'a Stop,
 }
 
 impl Pieces<'_> {
-    pub(super) fn next(&mut self) -> Result<Option<Transaction<'_>>> {
+    fn next(&mut self) -> Result<Option<Transaction<'_>>> {
         loop {
             if self.stop.requested() {
                 fail!(Interrupted, "a signal stopped the load");
@@ -101,7 +102,7 @@ impl Database {
             })
         };
         let outcome = match label.kind {
-            Kind::Sqlite => RowLoad::run(self, &mut pieces, &mut count, stop),
+            Kind::Sqlite => self.load_rows(&mut pieces, &mut count),
             Kind::Records => self.load_records(&label.path, &mut pieces, &mut count, &mut has_begun),
         };
         self.refresh()?;
@@ -129,6 +130,43 @@ impl Database {
             fail!(WrongKey, "the input was unloaded under another maintenance word");
         }
         Ok(())
+    }
+
+    fn load_rows(&self, pieces: &mut Pieces<'_>, count: &mut dyn FnMut(&Transaction<'_>) -> Result<()>) -> Result<()> {
+        let (mut load, mut is_created) = (None, false);
+        let stop = pieces.stop;
+        let mut fill = || {
+            while let Some(piece) = pieces.next()? {
+                let (_, changes) =
+                    piece.database()?.ok_or_else(|| error!(Damage, "the stream mixes kinds of database"))?;
+                if let Some(base) = changes.base().filter(|_| self.kind.is_none() && !is_created) {
+                    let encoding = ["UTF-8", "UTF-16le", "UTF-16be"][base.encoding as usize - Encoding::Utf8 as usize];
+                    let (page_size, vacuum) = (base.page_size, base.auto_vacuum);
+                    let settings = format!(
+                        "PRAGMA page_size={page_size}; PRAGMA encoding='{encoding}'; PRAGMA auto_vacuum={vacuum}"
+                    );
+                    // The encoding is only stored with the first table.
+                    create_sqlite(
+                        &self.path,
+                        &format!("{settings}; CREATE TABLE x(x); DROP TABLE x"),
+                        Some(base.mode & 0o777 | 0o600),
+                    )?;
+                    is_created = true;
+                }
+                let load = match &mut load {
+                    Some(load) => load,
+                    none => none.insert(self.capture(stop).and_then(|_| RowLoad::new(self.begin(stop)?))?),
+                };
+                load.write(changes).and_then(|()| count(&piece))?;
+            }
+            self.commit(load.take().ok_or_else(|| error!(Damage, "the stream holds no database"))?.finish()?)
+        };
+        let outcome = fill();
+        drop(load);
+        if outcome.is_err() && is_created {
+            file::remove_if_present(&self.path)?;
+        }
+        outcome
     }
 
     /// Where a record file of the stream goes.

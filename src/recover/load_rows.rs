@@ -5,29 +5,25 @@
 
 use rusqlite::params_from_iter;
 
-use super::database::Database;
-use super::load::Pieces;
-use super::utility::create_sqlite;
 use crate::base::error::{Error, ErrorKind, Result, error, fail};
-use crate::base::os::{Stop, file};
-use crate::change::{Change, Changes, Encoding, Identity, Object, ObjectKind, Row, Table, Transaction, Value};
+use crate::change::{Change, Changes, Identity, Object, ObjectKind, Row, Table, Value};
 use crate::sqlite::apply::Applier;
-use crate::sqlite::apply::contents::{Counters, Definition, definitions};
+use crate::sqlite::apply::contents::{Counters, Definition, definitions, is_empty};
 use crate::sqlite::apply::rows::Parameter;
 use crate::sqlite::format::layout::Layout;
-use crate::sqlite::{ask, has_prefix, owned_value, quote};
+use crate::sqlite::{has_prefix, owned_value, quote};
 
 /// How the rows of one of the stream's tables are written.
 enum Way {
     /// As they are, rowids and all.
     Exact,
-    /// Through this statement, which takes the columns that are marked and gives them back.
+    /// Through this INSERT, which takes the marked columns and returns them as they were stored.
     Mapped(String, Vec<bool>),
     Counters,
-    /// Statistics are about the data as it was.
+    /// SQLite's statistics, which would be out of date.
     Dropped,
     /// There is no such table, so there must be no rows.
-    Homeless,
+    Missing,
 }
 
 pub(super) struct RowLoad {
@@ -43,59 +39,13 @@ pub(super) struct RowLoad {
 }
 
 impl RowLoad {
-    pub(super) fn run(
-        database: &Database,
-        pieces: &mut Pieces<'_>,
-        count: &mut dyn FnMut(&Transaction<'_>) -> Result<()>,
-        stop: &Stop,
-    ) -> Result<()> {
-        let (mut load, mut is_created) = (None, false);
-        let mut fill = || {
-            while let Some(piece) = pieces.next()? {
-                let (_, changes) =
-                    piece.database()?.ok_or_else(|| error!(Damage, "the stream mixes kinds of database"))?;
-                if let Some(base) = changes.base().filter(|_| database.kind.is_none() && !is_created) {
-                    let encoding = ["UTF-8", "UTF-16le", "UTF-16be"][base.encoding as usize - Encoding::Utf8 as usize];
-                    let (page_size, vacuum) = (base.page_size, base.auto_vacuum);
-                    let settings = format!(
-                        "PRAGMA page_size={page_size}; PRAGMA encoding='{encoding}'; PRAGMA auto_vacuum={vacuum}"
-                    );
-                    // The encoding is only stored with the first table.
-                    create_sqlite(
-                        &database.path,
-                        &format!("{settings}; CREATE TABLE x(x); DROP TABLE x"),
-                        Some(base.mode & 0o777 | 0o600),
-                    )?;
-                    is_created = true;
-                }
-                let load = match &mut load {
-                    Some(load) => load,
-                    none => none.insert(Self::begin(database, stop)?),
-                };
-                load.write(changes).and_then(|()| count(&piece))?;
-            }
-            let Self { applier, counters, .. } =
-                load.take().ok_or_else(|| error!(Damage, "the stream holds no database"))?;
-            counters.merge(&applier.connection).and_then(|()| database.commit(applier))
-        };
-        let outcome = fill();
-        drop(load);
-        if outcome.is_err() && is_created {
-            file::remove_if_present(&database.path)?;
-        }
-        outcome
-    }
-
-    fn begin(database: &Database, stop: &Stop) -> Result<Self> {
-        database.capture(stop)?;
-        let applier = database.begin(stop)?;
+    pub(super) fn new(applier: Applier) -> Result<Self> {
         let theirs = definitions(&applier.connection)?;
-        let is_empty = |name: &str| {
-            ask(&applier.connection, &format!("SELECT NOT EXISTS(SELECT 1 FROM main.{})", quote(name))).unwrap_or(false)
-        };
         let empty = theirs
             .iter()
-            .filter(|found| found.kind == ObjectKind::VirtualTable && is_empty(&found.name))
+            .filter(|found| {
+                found.kind == ObjectKind::VirtualTable && is_empty(&applier.connection, &found.name).unwrap_or(false)
+            })
             .map(|found| found.name.clone())
             .collect();
         Ok(Self {
@@ -109,7 +59,12 @@ impl RowLoad {
         })
     }
 
-    fn write(&mut self, changes: Changes<'_>) -> Result<()> {
+    /// Gives back the connection, for the commit.
+    pub(super) fn finish(self) -> Result<Applier> {
+        self.counters.merge(&self.applier.connection).map(|()| self.applier)
+    }
+
+    pub(super) fn write(&mut self, changes: Changes<'_>) -> Result<()> {
         if changes.base().is_some_and(|base| base.encoding != self.applier.encoding()) {
             log::warn!("the database stores text in another encoding than the one that was unloaded");
             self.is_transcoded = true;
@@ -133,7 +88,7 @@ impl RowLoad {
                         .take_while(|next| !matches!(next, Ok(change) if !matches!(change, Change::Row(_))));
                     self.write_rows(&table, rows).map_err(|cause| match cause.kind() {
                         ErrorKind::Fork => error!(Trouble, "{}", cause.message()),
-                        _ if cause.is_misfit || cause.message().contains("mismatch") => {
+                        _ if cause.is_conflict || cause.message().contains("mismatch") => {
                             error!(Trouble, "table {}: {}; is the database erased?", table.name, cause.message())
                         }
                         _ => cause,
@@ -162,7 +117,7 @@ impl RowLoad {
         let found = match found {
             _ if Counters::are_in(name) => return Ok(Way::Counters),
             _ if has_prefix(name, "sqlite_") => return Ok(Way::Dropped),
-            None => return Ok(Way::Homeless),
+            None => return Ok(Way::Missing),
             Some(found) => found,
         };
         if let Some(owner) = found.owner(connection, &self.theirs)? {
@@ -172,7 +127,7 @@ impl RowLoad {
             connection.execute(&format!("DELETE FROM main.{}", quote(name)), [])?;
         }
         let is_same = self.incoming.iter().any(|(other, sql)| other == name && *sql == found.sql);
-        if is_same && ask(connection, &format!("SELECT NOT EXISTS(SELECT 1 FROM main.{})", quote(name)))? {
+        if is_same && is_empty(connection, name)? {
             return Ok(Way::Exact);
         }
         let layout = Layout::of(&found.name, &found.sql)?;
@@ -181,12 +136,12 @@ impl RowLoad {
         let mut names: Vec<_> =
             table.columns.iter().filter(|column| has(&column.name)).map(|column| quote(&column.name)).collect();
         if names.is_empty() {
-            return Ok(Way::Homeless);
+            return Ok(Way::Missing);
         }
         let returned = names.join(",");
         // Rowids are kept where they can be, since a full-text index may refer to them.
         let keeps_rowids = (table.identity, layout.table.identity) == (Identity::Rowid, Identity::Rowid)
-            && ask(connection, &format!("SELECT NOT EXISTS(SELECT 1 FROM main.{})", quote(name)))?;
+            && is_empty(connection, name)?;
         names.extend(keeps_rowids.then(|| layout.rowid_name()).transpose()?.map(str::to_owned));
         let (columns, values) = (names.join(","), vec!["?"; names.len()].join(","));
         Ok(Way::Mapped(
@@ -210,7 +165,7 @@ impl RowLoad {
             let Change::Row(row) = change? else { continue };
             match way {
                 Way::Counters => self.counters.note(&row),
-                Way::Homeless => fail!(
+                Way::Missing => fail!(
                     Trouble,
                     "the database has no table {} with those columns, so its rows would be lost",
                     table.name
@@ -226,12 +181,12 @@ impl RowLoad {
 fn insert(applier: &Applier, sql: &str, kept: &[bool], table: &Table<'_>, row: &Row<'_>) -> Result<()> {
     let values = row.after.as_deref().unwrap_or_default();
     applier.computed.offer(table, values);
-    let misfit = |column: &str, what: String| -> Error {
+    let conflict = |column: &str, what: String| -> Error {
         error!(Trouble, "table {}, {}: column {column} {what}", table.name, table.describe_key(row.rowid, values))
     };
     let columns = || table.columns.iter().zip(values).zip(kept);
     if let Some(((column, value), _)) = columns().find(|((_, value), is_kept)| !**is_kept && **value != Value::Null) {
-        return Err(misfit(&column.name, format!("is not in the database, so {value} would be lost")));
+        return Err(conflict(&column.name, format!("is not in the database, so {value} would be lost")));
     }
     let (mut statement, rowid) = (applier.connection.prepare_cached(sql)?, Value::Integer(row.rowid));
     let given = || columns().filter(|(_, is_kept)| **is_kept).map(|(pair, _)| pair);
@@ -241,7 +196,7 @@ fn insert(applier: &Applier, sql: &str, kept: &[bool], table: &Table<'_>, row: &
         (0..row.as_ref().column_count()).map(|place| row.get_ref(place).map(owned_value)).collect()
     })?;
     match given().zip(&stored).find(|((_, value), stored)| !means_the_same(value, stored)) {
-        Some(((column, value), stored)) => Err(misfit(&column.name, format!("would turn {value} into {stored}"))),
+        Some(((column, value), stored)) => Err(conflict(&column.name, format!("would turn {value} into {stored}"))),
         None => Ok(()),
     }
 }

@@ -58,7 +58,7 @@ impl<'a> RowReversal<'a> {
             .with_stored()
             .filter_map(|change| change.and_then(|change| Ok(sift(&change)?.then_some(change))).transpose());
         let outcome = self.applier.apply(sifted).map_err(|cause| {
-            let is_conflict = matches!(cause.kind(), ErrorKind::Fork | ErrorKind::Trouble) || cause.is_misfit;
+            let is_conflict = matches!(cause.kind(), ErrorKind::Fork | ErrorKind::Trouble) || cause.is_conflict;
             let cause = if is_conflict {
                 since.blame(error!(Trouble, "{}", cause.message()), tables.iter().map(String::as_str))
             } else {

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::{Ending, Event, Source};
-use crate::base::error::{ErrorKind, Result};
+use crate::base::error::Result;
 use crate::base::os::STOP_CHECK;
 use crate::change::{Position, Seq, Transaction};
 use crate::journal::{Reader, Step};
@@ -57,7 +57,7 @@ impl Source for JournalSource {
         self.looked_at = has_waited.then(Instant::now);
         while self.last != Some(self.reader.position().seq) {
             let step = match self.reader.advance() {
-                Err(error) if error.kind() == ErrorKind::Timeout && self.terminate.waits => {
+                Err(error) if error.is_transient() && self.terminate.waits => {
                     if !std::mem::replace(&mut self.is_cut_off, true) {
                         log::warn!("{error}; trying again");
                     }

@@ -13,7 +13,7 @@ use super::socket::Endpoint;
 use super::spec::Spec;
 use crate::base::error::{Result, error, fail};
 use crate::base::os::Stop;
-use crate::base::retry::Patience;
+use crate::base::retry::RetryPolicy;
 use crate::base::text::parse_switch;
 use crate::change::Transaction;
 use crate::site::Site;
@@ -183,12 +183,12 @@ impl Output {
                 Box::new(StreamSink::new(Box::new(Standard::new(*block_bytes)?), packing)?)
             }
             Kind::Serial(packing, media) => Box::new(StreamSink::new(Box::new(VolumeWriter::new(media)?), packing)?),
-            Kind::Archive(archiving) => archiving.open(site, Patience::new(stop))?,
+            Kind::Archive(archiving) => archiving.open(site, RetryPolicy::new(stop))?,
             #[cfg(feature = "nats")]
-            Kind::Nats(publishing) => publishing.open(site, Patience::new(stop))?,
+            Kind::Nats(publishing) => publishing.open(site, RetryPolicy::new(stop))?,
             #[cfg(feature = "postgres")]
             Kind::Postgres(address) => {
-                Box::new(super::postgres::sink::PostgresSink::new(address, site.home(), Patience::new(stop))?)
+                Box::new(super::postgres::sink::PostgresSink::new(address, site.home(), RetryPolicy::new(stop))?)
             }
             Kind::Logset => Box::new(RelaySink::new(site.journal()?, stop)?),
             Kind::Database { root } => {

@@ -14,6 +14,7 @@ use super::{Ending, Halt, Sink, Source, Window};
 use crate::base::crypto::Key;
 use crate::base::error::{Error, ErrorKind, Result, error, fail};
 use crate::base::os::uptime_ms;
+use crate::base::retry::Backoff;
 use crate::base::stored::checksum;
 use crate::change::{Position, Seq, Transaction};
 use crate::journal::Bound;
@@ -154,12 +155,14 @@ fn send_once(
 }
 
 pub(super) fn send(job: &Job<'_>, input: &Input, endpoint: &Endpoint, packing: &Packing) -> Result<()> {
-    let (mut rewind, mut pause, mut told, mut lost_since) = (None, RETRY_SOON, String::new(), Instant::now());
+    let first = Backoff::new(RETRY_SOON, input.retry.unwrap_or(RETRY_AT_LATEST));
+    let (mut rewind, mut backoff, mut told, mut lost_since) = (None, first, String::new(), Instant::now());
     loop {
         let mut has_connected = false;
-        let Err(error) = send_once(job, input, endpoint, packing, rewind, &mut has_connected) else { return Ok(()) };
+        let outcome = send_once(job, input, endpoint, packing, rewind, &mut has_connected);
+        let Err(error) = outcome.map_err(channel::classify) else { return Ok(()) };
         if has_connected {
-            (pause, told, lost_since) = (RETRY_SOON, String::new(), Instant::now());
+            (backoff, told, lost_since) = (first, String::new(), Instant::now());
         }
         let earlier = error.resume_after.map(Seq).filter(|&after| rewind.is_none_or(|tried| after < tried));
         if earlier.is_some() && input.can_resume() && input.window.start.is_none() {
@@ -167,9 +170,7 @@ pub(super) fn send(job: &Job<'_>, input: &Input, endpoint: &Endpoint, packing: &
             rewind = earlier;
             continue;
         }
-        let is_transient = matches!(error.kind(), ErrorKind::Output | ErrorKind::Interrupted)
-            && input.is_following()
-            && input.can_resume();
+        let is_transient = error.is_transient() && input.is_following() && input.can_resume();
         if job.stop.requested() && is_transient && input.window.end.is_none() {
             return Ok(());
         }
@@ -184,8 +185,8 @@ pub(super) fn send(job: &Job<'_>, input: &Input, endpoint: &Endpoint, packing: &
             log::warn!("{told}; trying again");
         }
         job.observer.trouble(Some(&error));
-        job.stop.sleep(pause);
-        (rewind, pause) = (None, input.retry.unwrap_or(RETRY_AT_LATEST).min(pause * 2));
+        backoff.sleep(job.stop);
+        rewind = None;
     }
 }
 

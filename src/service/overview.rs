@@ -20,7 +20,7 @@ use crate::sqlite::capture::enrolment::Enrolments;
 use crate::sqlite::capture::service::{Request, ask_daemon};
 use crate::sqlite::capture::{Report, WriteMode};
 
-const CAPTURE_PATIENCE: Duration = Duration::from_secs(10);
+const CAPTURE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A time that is RFC 3339 in JSON, and local for people.
 #[derive(Clone, Copy, Debug)]
@@ -221,7 +221,7 @@ fn notes_on(report: &Report) -> Vec<String> {
 impl Capture {
     pub(crate) fn of(journal: &Journal) -> Result<Self> {
         let asked = journal.clone();
-        let answer = within(CAPTURE_PATIENCE, move || ask_daemon(&asked, Request::Show)).transpose()?;
+        let answer = within(CAPTURE_TIMEOUT, move || ask_daemon(&asked, Request::Show)).transpose()?;
         let (is_frozen, reply) = (answer.is_none(), answer.flatten());
         let databases = Enrolments::of(journal)?.databases.into_iter().map(|enrolment| {
             let live = reply.iter().flat_map(|reply| &reply.reports).find(|report| report.path == enrolment.path);

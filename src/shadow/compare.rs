@@ -24,7 +24,7 @@ use crate::sqlite::capture::enrolment::{Enrolment, Enrolments};
 use crate::store::channel::{Receiver, Sender};
 
 /// How long a node waits for its imports to reach where the caller stands.
-const CATCH_UP_PATIENCE: Duration = Duration::from_secs(20);
+const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(20);
 /// Rows may differ only because their changes are on the way. While either copy changes, they are looked at again.
 const LOOKS_MAX: usize = 4;
 const LOOK_PAUSE: Duration = Duration::from_millis(300);
@@ -82,7 +82,7 @@ fn called_for(site: &Site, directory: &Directory, greeting: &Greeting) -> Result
 
 /// Waits until each active import has what the caller has of its partitions.
 fn catch_up(site: &Site, path: &Path, connection: &Connection, wanted: &[(u32, Position)], stop: &Stop) -> Result<()> {
-    let (directory, deadline) = (Directory::of(site)?, Instant::now() + CATCH_UP_PATIENCE);
+    let (directory, deadline) = (Directory::of(site)?, Instant::now() + CATCH_UP_TIMEOUT);
     loop {
         let mut late = None;
         for Checkpoint { partition, node, position, .. } in Checkpoint::all(connection)? {

@@ -18,6 +18,7 @@ use super::session::Post;
 use super::{Setting, enrolment_of, fingerprint, resync};
 use crate::base::error::{Error, ErrorKind, IoContext, Result, fail};
 use crate::base::os::Stop;
+use crate::base::retry::Backoff;
 use crate::base::stored::Document;
 use crate::change::{Position, Transaction};
 use crate::journal::standbys::Confirmations;
@@ -30,8 +31,7 @@ use crate::sqlite::capture::enrolment::Enrolment;
 use crate::sqlite::capture::service::{self, Request};
 use crate::store::channel::{Receiver, Sender, lost};
 
-const RETRY_SOON: Duration = Duration::from_millis(50);
-const RETRY_AT_LATEST: Duration = Duration::from_secs(2);
+const BACKOFF: Backoff = Backoff::new(Duration::from_millis(50), Duration::from_secs(2));
 const CAPTURE_LOOK: Duration = Duration::from_millis(5);
 /// An exit on the pseudo-node sees this much again after a crash, at most.
 const SAVE_INTERVAL: Duration = Duration::from_secs(1);
@@ -255,7 +255,7 @@ impl Export<'_> {
     }
 
     /// Sends over one connection. The inner error is one that another connection may not have.
-    fn send_once(&mut self, node: &Node, post: &mut Post, pause: &mut Duration) -> Result<Result<()>> {
+    fn send_once(&mut self, node: &Node, post: &mut Post, backoff: &mut Backoff) -> Result<Result<()>> {
         let (link, stop, Enrolment { id, partition: home, .. }) = (self.link, self.stop, self.enrolment.clone());
         let offer = Offer { id, home, history: self.journal.position()?.history, partitions: link.partitions.clone() };
         let greeted = protocol::call(self.site, node, link.dbe.name(), link.remote_name.clone(), Some(offer)).and_then(
@@ -271,7 +271,7 @@ impl Export<'_> {
         let mut source = self.open(welcome)?;
         let (record, is_over, heard) = (self.enlist(source.position())?, Stop::default(), Mutex::new(Ok(())));
         post.active(Some(source.position().seq));
-        *pause = RETRY_SOON;
+        *backoff = BACKOFF;
         let sent = std::thread::scope(|scope| {
             scope.spawn(|| {
                 let outcome = hear(replies, stop, |at| record.confirm(at).map(|()| post.progress(at.seq, None)));
@@ -302,16 +302,15 @@ impl Export<'_> {
             })?;
         }
         post.inactive(None);
-        let mut pause = RETRY_SOON;
+        let mut backoff = BACKOFF;
         while !self.stop.requested() {
             let node = Network::of(self.site)?.node(&self.link.node)?.clone();
-            if let Err(cause) = self.send_once(&node, post, &mut pause)?
+            if let Err(cause) = self.send_once(&node, post, &mut backoff)?
                 && !self.stop.requested()
             {
                 post.inactive(Some(&cause.within(&node.name)));
             }
-            self.stop.sleep(pause);
-            pause = RETRY_AT_LATEST.min(pause * 2);
+            backoff.sleep(self.stop);
         }
         Ok(())
     }

@@ -9,12 +9,15 @@ use serde::Serialize;
 use super::Setting;
 use super::directory::{Dbe, Directory, Link, LinkId};
 use super::intake::Intake;
-use super::protocol::{Answer, Greeting, Offer, Reply, Welcome};
+use super::protocol::{Answer, Greeting, Reply};
 use super::session::Post;
+use super::target::Target;
 use crate::base::error::{ErrorKind, IoContext, Result, fail};
 use crate::base::os::{self, STOP_CHECK, Stop, file};
 use crate::change::{Position, Time, Transaction};
 use crate::replicate::input::open_stream;
+#[cfg(feature = "postgres")]
+use crate::replicate::postgres::shadow::ShadowSink;
 use crate::replicate::{Halt, Sink, Totals, Transfer, Window};
 use crate::site::Site;
 use crate::store::channel::lost;
@@ -23,20 +26,11 @@ const GREETING_MAX_BYTES: usize = 1 << 20;
 /// An import that never catches up still confirms this often.
 const CONFIRM_INTERVAL: Duration = Duration::from_millis(1600);
 
-/// What an import writes to. It commits its position with the rows, and [`Sink::sync`] says when it has.
-///
-/// It is given every transaction of the exporting journal, in order; those with nothing for it are empty. After an
-/// error of kind `Output` the export connects again, and any other error ends the import.
-pub(super) trait Target: Sink {
-    /// Says where it stands, before each stream. `offer` names only the partitions that the entry allows.
-    fn welcome(&mut self, offer: &Offer) -> Result<Welcome>;
-}
-
 fn open_target<'a>(site: &Site, link: &'a Link, directory: &Directory, stop: &Stop) -> Result<Box<dyn Target + 'a>> {
     match &link.dbe {
         Dbe::File(path) => Ok(Box::new(Intake::open(site, link, path, directory, stop)?)),
         #[cfg(feature = "postgres")]
-        Dbe::Server(url) => Ok(Box::new(super::server::ServerIntake::open(site, url, &link.node, stop)?)),
+        Dbe::Server(url) => Ok(Box::new(ShadowSink::open(url, &link.node, site.home(), stop)?)),
         #[cfg(not(feature = "postgres"))]
         Dbe::Server(_) => Err(crate::store::left_out("postgres")),
     }

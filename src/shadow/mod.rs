@@ -19,12 +19,11 @@ mod outflow;
 mod posting;
 mod protocol;
 pub(crate) mod resync;
-#[cfg(feature = "postgres")]
-mod server;
 pub(crate) mod session;
 mod shares;
 pub(crate) mod supervisor;
 pub(crate) mod syntax;
+mod target;
 mod writer;
 
 use std::path::{Path, PathBuf};

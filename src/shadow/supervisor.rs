@@ -28,7 +28,7 @@ use crate::store::channel::{self, Receiver, Sender, lost};
 
 const CAPTURE_CHECK: Duration = Duration::from_secs(1);
 /// A process that is asked to stop is killed after this long. It loses nothing by that.
-const STOP_PATIENCE: Duration = Duration::from_secs(10);
+const STOP_TIMEOUT: Duration = Duration::from_secs(10);
 
 struct Process {
     link: LinkId,
@@ -85,7 +85,7 @@ impl Pool<'_> {
                     process.asked_to_stop = Some(Instant::now());
                     let _ = kill_process(Pid::from_child(&process.child), Signal::TERM);
                 }
-                (_, Some(asked)) if asked.elapsed() > STOP_PATIENCE => drop(process.child.kill()),
+                (_, Some(asked)) if asked.elapsed() > STOP_TIMEOUT => drop(process.child.kill()),
                 _ => {}
             }
             is_settled &= process.asked_to_stop.is_none();

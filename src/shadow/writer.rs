@@ -2,7 +2,7 @@
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::{checkpoint, conflict, open_lock};
 use crate::base::error::{Result, fail};
@@ -12,6 +12,7 @@ use crate::base::os::lock::Mode;
 use crate::base::stored::path_key;
 use crate::site::Site;
 use crate::sqlite::apply::merge::Merger;
+use crate::sqlite::lock;
 
 const TRIES_MAX: u32 = 3;
 /// The pause between two looks at the lock is this, for each step of priority.
@@ -39,19 +40,8 @@ impl Writer {
         Ok(Self { merger, gate, path: path.to_owned(), file: identity(path), has_tables: false, stop: stop.clone() })
     }
 
-    fn sleep(&self, duration: Duration) -> Result<()> {
-        if self.stop.requested() {
-            fail!(Interrupted, "stopped while waiting for the database");
-        }
-        std::thread::sleep(duration);
-        Ok(())
-    }
-
     pub(super) fn set_gate(&self, mode: Mode) -> Result<()> {
-        while !self.gate.try_lock(0, mode)? {
-            self.sleep(GATE_LOOK)?;
-        }
-        Ok(())
+        lock::wait("the database", GATE_LOOK, Duration::MAX, &self.stop, || self.gate.try_lock(0, mode)).map(drop)
     }
 
     /// Takes the write lock, in three tries that each last `wait`. A lower `priority` looks more often.
@@ -59,22 +49,19 @@ impl Writer {
         if identity(&self.path) != self.file {
             fail!(Foreign, "the database's file has been removed or replaced; start SQL again to use the new one");
         }
-        let (mut tries, mut started) = (1, Instant::now());
-        while !self.merger.try_begin()? {
-            if started.elapsed() >= wait {
-                let waited = humantime::format_duration(wait);
-                if tries == TRIES_MAX {
-                    fail!(
-                        Deadlock,
-                        "another program kept the database locked through {tries} tries of {waited}; end its transaction, or raise WAIT="
-                    );
-                }
-                log::warn!(
-                    "another program has kept the database locked for {waited}; that was try {tries} of {TRIES_MAX}"
+        let (mut tries, pause) = (0, LOOK_STEP * (u32::from(priority) + 1));
+        while !lock::wait("the database", pause, wait, &self.stop, || self.merger.try_begin())? {
+            let waited = humantime::format_duration(wait);
+            tries += 1;
+            if tries == TRIES_MAX {
+                fail!(
+                    Deadlock,
+                    "another program kept the database locked through {tries} tries of {waited}; end its transaction, or raise WAIT="
                 );
-                (tries, started) = (tries + 1, Instant::now());
             }
-            self.sleep(LOOK_STEP * (u32::from(priority) + 1))?;
+            log::warn!(
+                "another program has kept the database locked for {waited}; that was try {tries} of {TRIES_MAX}"
+            );
         }
         if !std::mem::replace(&mut self.has_tables, true) {
             checkpoint::create_tables(self.merger.connection())?;

@@ -4,6 +4,7 @@ pub(crate) mod apply;
 pub(crate) mod capture;
 pub(crate) mod format;
 pub(crate) mod ledger;
+pub(crate) mod lock;
 mod math;
 
 use std::path::Path;
@@ -43,8 +44,10 @@ impl From<rusqlite::Error> for Error {
             _ if is_missing || apply::computed::is_refusal(&message) => ErrorKind::Unsupported,
             _ => ErrorKind::Failed,
         };
-        let is_misfit = cause.sqlite_error_code() == Some(ErrorCode::ConstraintViolation);
-        Self::new(kind, message).misfit_if(if is_misfit { &[ErrorKind::Failed] } else { &[] })
+        let is_conflict = cause.sqlite_error_code() == Some(ErrorCode::ConstraintViolation);
+        let mut error = Self::new(kind, message).transient(is_busy(&cause)).caused_by(cause);
+        error.is_conflict = is_conflict && kind == ErrorKind::Failed;
+        error
     }
 }
 

@@ -51,6 +51,12 @@ pub(crate) fn lost(cause: impl std::fmt::Display) -> Error {
     error!(Output, "the connection was lost: {cause}")
 }
 
+/// Marks an error as transient if a new connection may not have it: the line or the output failed, or a side stopped.
+pub(crate) fn classify(error: Error) -> Error {
+    let is_transient = matches!(error.kind(), crate::ErrorKind::Output | crate::ErrorKind::Interrupted);
+    error.transient(is_transient)
+}
+
 fn handshake(key: &Key, is_initiator: bool) -> Result<HandshakeState> {
     let secret = key.derive("socket")?;
     let build = || {
@@ -108,7 +114,8 @@ pub(crate) struct Sender(Arc<Line>);
 impl Sender {
     /// Sends a value for [`Receiver::message`]. Only one thread at a time may do so.
     pub(crate) fn message(&self, value: &impl Serialize) -> Result<()> {
-        let json = serde_json::to_vec(value).map_err(|cause| error!(Failed, "cannot encode a message: {cause}"))?;
+        let json =
+            serde_json::to_vec(value).map_err(|cause| error!(Failed from cause, "cannot encode a message: {cause}"))?;
         self.clone().write_all(&[&(json.len() as u32).to_le_bytes()[..], &json].concat()).map_err(Error::from_io)
     }
 
@@ -153,7 +160,7 @@ pub(crate) struct Receiver {
     plain: io::Cursor<Vec<u8>>,
     message: Vec<u8>,
     silent_since: Option<Instant>,
-    patience: Duration,
+    retry: Duration,
 }
 
 impl Receiver {
@@ -199,7 +206,7 @@ impl Receiver {
         match read() {
             Ok(true) => serde_json::from_slice(&message[4..])
                 .map(Some)
-                .map_err(|cause| error!(Unsupported, "the other side speaks of something else: {cause}")),
+                .map_err(|cause| error!(Unsupported from cause, "the other side speaks of something else: {cause}")),
             Ok(false) => Err(lost("the other side closed it")),
             Err(cause) if cause.kind() == io::ErrorKind::WouldBlock => {
                 self.message = message;
@@ -232,7 +239,7 @@ impl Read for Receiver {
             Ok(true) => self.silent_since = None,
             Err(cause) if cause.kind() != io::ErrorKind::WouldBlock => return Err(lost(cause).into()),
             Err(_) if self.frame.len() > held => self.silent_since = None,
-            Err(_) if self.silent_since.get_or_insert(started).elapsed() > self.patience => {
+            Err(_) if self.silent_since.get_or_insert(started).elapsed() > self.retry => {
                 return Err(lost("the other side has fallen silent").into());
             }
             Err(_) => {}
@@ -263,14 +270,16 @@ fn establish(socket: TcpStream, state: HandshakeState, heartbeat: Duration) -> R
     let (frame, plain, message) = Default::default();
     Ok((
         Sender(line.clone()),
-        Receiver { line, received: 0, frame, plain, message, silent_since: None, patience: heartbeat * MISSED_MAX },
+        Receiver { line, received: 0, frame, plain, message, silent_since: None, retry: heartbeat * MISSED_MAX },
     ))
 }
 
 /// Connects to `address`, which is `host:port`.
 pub(crate) fn connect(address: &str, key: &Key, heartbeat: Duration) -> Result<(Sender, Receiver)> {
-    let (mut state, unable) =
-        (handshake(key, true)?, |cause: io::Error| error!(Output, "Unable to connect to host {address}: {cause}"));
+    let (mut state, unable) = (
+        handshake(key, true)?,
+        |cause: io::Error| error!(Output from cause, "Unable to connect to host {address}: {cause}"),
+    );
     let mut attempt = Err(io::Error::other("the name has no address"));
     for candidate in address.to_socket_addrs().map_err(unable)? {
         attempt = attempt.or_else(|_| TcpStream::connect_timeout(&candidate, HANDSHAKE_TIMEOUT));
@@ -329,7 +338,8 @@ pub(crate) fn listen(
     serve: impl Fn(Sender, Receiver, &str) + Sync,
 ) -> Result<()> {
     key.check()?;
-    let listener = TcpListener::bind(address).map_err(|cause| error!(Failed, "cannot listen on {address}: {cause}"))?;
+    let listener =
+        TcpListener::bind(address).map_err(|cause| error!(Failed from cause, "cannot listen on {address}: {cause}"))?;
     listener
         .set_nonblocking(true)
         .and_then(|()| listener.local_addr())

@@ -58,7 +58,7 @@ pub(crate) fn random<const N: usize>() -> Result<[u8; N]> {
     // Requests of up to 256 bytes are never cut short.
     const { assert!(N <= 256) };
     rustix::io::retry_on_intr(|| rustix::rand::getrandom(&mut bytes[..], rustix::rand::GetRandomFlags::empty()))
-        .map_err(|cause| error!(Failed, "cannot get random bytes: {cause}"))?;
+        .map_err(|cause| error!(Failed from cause, "cannot get random bytes: {cause}"))?;
     Ok(bytes)
 }
 

@@ -6,11 +6,11 @@ use std::path::Path;
 
 use super::Maintenance;
 use super::report::{Report, moment};
-use super::script::{Script, split};
 use crate::base::error::{Result, error, fail};
 use crate::base::os::Stop;
 use crate::base::text::{Lines, parse_keyword};
 use crate::cli::print::Out;
+use crate::cli::script::{Script, split};
 use crate::cli::{Reported, stop_on_signals};
 use crate::recover::database::{Database, Kind};
 use crate::recover::utility::{Design, FLAGS, Status};

@@ -4,15 +4,14 @@ pub mod dbrecov;
 pub mod dbutil;
 pub mod load;
 mod report;
-mod script;
 pub mod store;
 
 use std::ffi::OsString;
 use std::io::IsTerminal;
 use std::path::PathBuf;
 
-use self::script::Script;
 use super::Command;
+use super::script::Script;
 use crate::base::error::{Result, error};
 use crate::base::os::Stop;
 use crate::base::text::parse_size;

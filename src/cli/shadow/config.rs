@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::console::{Console, abbreviation, first_word};
 use crate::base::error::{Result, fail};
 use crate::base::text::{counted, parse_duration, parse_switch};
 use crate::cli::print::Out;
+use crate::cli::script::{Script, abbreviation, first_word};
 use crate::shadow::Setting;
 use crate::shadow::directory::Directory;
 use crate::shadow::network::{Access, DEFAULT_TIMEOUT, Network, Node, parse_number};
@@ -134,37 +134,37 @@ fn enable(site: &Site, answer: &str) -> Result<()> {
     })
 }
 
-fn ask_node(console: &mut Console, number: u16, old: Option<&Node>) -> Result<Node> {
-    let name = console.ask("System Name", old.map_or("", |old| &old.name))?;
-    let access = console.ask("Startup Access (S/I/O/A/W)", old.map_or(Access::All, |old| old.access).letter())?;
-    if !console.ask("Line Type (N/H)", "N")?.eq_ignore_ascii_case("N") {
+fn ask_node(script: &mut Script, number: u16, old: Option<&Node>) -> Result<Node> {
+    let name = script.ask("System Name", old.map_or("", |old| &old.name))?;
+    let access = script.ask("Startup Access (S/I/O/A/W)", old.map_or(Access::All, |old| old.access).letter())?;
+    if !script.ask("Line Type (N/H)", "N")?.eq_ignore_ascii_case("N") {
         fail!(Usage, "the only line type is N, the network");
     }
-    let address = console.ask("Node Name", old.map_or("", |old| &old.address))?;
+    let address = script.ask("Node Name", old.map_or("", |old| &old.address))?;
     let timeout = old.map_or(DEFAULT_TIMEOUT, |old| Duration::from_millis(old.timeout_ms));
-    let timeout = console.ask("Node Connection Timeout", &timeout.as_secs().to_string())?;
+    let timeout = script.ask("Node Connection Timeout", &timeout.as_secs().to_string())?;
     Node::new(number, &name, &address, Access::parse(&access)?, parse_timeout(&timeout)?)
 }
 
 /// One command under CONFIG. Says whether more may follow.
-pub(super) fn execute(site: &Site, console: &mut Console, line: &str, as_json: bool) -> Result<bool> {
+pub(super) fn execute(site: &Site, script: &mut Script, line: &str, as_json: bool) -> Result<bool> {
     if let Some((_, answer)) = line.split_once('=').filter(|(name, _)| name.trim().eq_ignore_ascii_case("SQL")) {
         return enable(site, answer.trim()).map(|()| true);
     }
     let ((verb, rest), network) = (first_word(line), Network::of(site)?);
     match (abbreviation(verb, &["ADD", "MODIFY", "DELETE", "LIST", "EXIT"])?, rest.to_ascii_uppercase().as_str()) {
-        ("ADD", number) => store(site, ask_node(console, parse_number(number)?, None)?, true, false)?,
+        ("ADD", number) => store(site, ask_node(script, parse_number(number)?, None)?, true, false)?,
         ("MODIFY", "SQL") => {
-            enable(site, &console.ask("SQL - Enable SQL Shadowing", if network.is_sql_enabled { "Y" } else { "N" })?)?
+            enable(site, &script.ask("SQL - Enable SQL Shadowing", if network.is_sql_enabled { "Y" } else { "N" })?)?
         }
         ("MODIFY", "GLOBAL") => {
             let old = network.local.map(|number| number.to_string()).unwrap_or_default();
-            let number = parse_number(&console.ask("GLOBAL - Local Node Number", &old)?)?;
+            let number = parse_number(&script.ask("GLOBAL - Local Node Number", &old)?)?;
             Network::change(site, |network| Ok(network.local.replace(number)))?;
         }
         ("MODIFY", name) => {
             let old = network.node(name)?;
-            store(site, ask_node(console, old.number, Some(old))?, false, false)?
+            store(site, ask_node(script, old.number, Some(old))?, false, false)?
         }
         ("DELETE", name) => delete(site, name)?,
         ("LIST", what) if what.is_empty() || abbreviation(what, &["NODES", "SQL", "GLOBAL"]).is_ok() => {

@@ -1,7 +1,6 @@
 //! The commands of SQL shadowing.
 
 mod config;
-mod console;
 pub mod nbctrl;
 pub mod nbdir;
 pub mod nbsqlsyn;
@@ -9,6 +8,8 @@ pub mod processes;
 mod show;
 
 use super::Command;
+use super::print::Out;
+use crate::base::error::Result;
 
 pub(super) fn definitions() -> Vec<clap::Command> {
     vec![
@@ -18,4 +19,9 @@ pub(super) fn definitions() -> Vec<clap::Command> {
         processes::Import::definition(),
         nbsqlsyn::Arguments::definition(),
     ]
+}
+
+fn print_help(text: &str) -> Result<()> {
+    let mut out = Out::new();
+    text.lines().try_for_each(|line| out.line(line)).and_then(|()| out.flush())
 }

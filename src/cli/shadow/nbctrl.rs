@@ -1,11 +1,11 @@
 //! `nbctrl`.
 
 use super::config::{self, NodeOptions};
-use super::console::{Console, abbreviation, first_word};
 use super::show;
 use crate::base::error::{Result, error, fail};
 use crate::base::os::Stop;
 use crate::base::stored::StoredPath;
+use crate::cli::script::{Script, abbreviation, first_word};
 use crate::cli::{Command, background, jlogsql, print, stop_on_signals};
 use crate::shadow::directory::{Direction, Directory, Link, LinkId, PSEUDO_NODE};
 use crate::shadow::network::Network;
@@ -163,14 +163,14 @@ fn may_list(line: &str) -> bool {
 }
 
 impl Arguments {
-    fn execute(&mut self, site: &Site, console: &mut Console, line: &str) -> Result<bool> {
+    fn execute(&mut self, site: &Site, script: &mut Script, line: &str) -> Result<bool> {
         let ((verb, rest), as_json) = (first_word(line), self.json);
         match abbreviation(verb, VERBS)? {
             "CONFIG" if rest.is_empty() => {
-                console.go_on_with_input();
-                console.run("C> ", |console, line| config::execute(site, console, line, as_json))?
+                script.go_on_with_input();
+                script.run("C> ", |script, line| config::execute(site, script, line, as_json))?
             }
-            "CONFIG" => drop(config::execute(site, console, rest, as_json)?),
+            "CONFIG" => drop(config::execute(site, script, rest, as_json)?),
             "NODE" => config::node(site, rest, &mut self.node, as_json)?,
             "START" => start(site, &Scope::parse(site, rest)?)?,
             "STOP" => stop(site, &Scope::parse(site, rest)?)?,
@@ -180,7 +180,7 @@ impl Arguments {
                 "NODES" => config::list(site, as_json)?,
                 _ => show::conflicts(site, as_json)?,
             },
-            "HELP" => super::console::print_help(Self::HELP)?,
+            "HELP" => super::print_help(Self::HELP)?,
             _ => return Ok(false),
         }
         Ok(true)
@@ -196,10 +196,10 @@ impl Command for Arguments {
         {
             return Err(error!(Usage, "--local, --access and --timeout belong to 'node add' and 'node modify'").into());
         }
-        let mut console = Console::new(std::mem::take(&mut self.words));
-        if self.json && !console.may_run(may_list) {
+        let mut script = Script::of_words(std::mem::take(&mut self.words));
+        if self.json && !script.may_run(may_list) {
             return Err(error!(Usage, "--json is for SHOW and LIST").into());
         }
-        Ok(console.run("*> ", |console, line| self.execute(site, console, line))?)
+        Ok(script.run("*> ", |script, line| self.execute(site, script, line))?)
     }
 }

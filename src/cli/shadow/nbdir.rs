@@ -2,10 +2,10 @@
 
 use serde_json::json;
 
-use super::console::{Console, abbreviation, first_word};
 use crate::base::error::{Result, error, fail};
 use crate::cli::Command;
 use crate::cli::print::Out;
+use crate::cli::script::{Script, abbreviation, first_word};
 use crate::shadow::directory::{Direction, Directory, Link, TableEntry};
 use crate::shadow::network::Network;
 use crate::shadow::{Setting, enrolment_of, export, session, syntax};
@@ -112,23 +112,22 @@ impl Command for Arguments {
     const HELP: &str = include_str!("../help/nbdir.txt");
 
     fn run(self, site: &Site) -> anyhow::Result<()> {
-        let mut console = Console::new(self.words);
-        if self.json && !console.may_run(|line| matches!(abbreviation(first_word(line).0, VERBS), Ok("LIST") | Err(_)))
-        {
+        let mut script = Script::of_words(self.words);
+        if self.json && !script.may_run(|line| matches!(abbreviation(first_word(line).0, VERBS), Ok("LIST") | Err(_))) {
             return Err(error!(Usage, "--json is for LIST").into());
         }
-        let execute = |_: &mut Console, line: &str| {
+        let execute = |_: &mut Script, line: &str| {
             let (verb, rest) = first_word(line);
             match abbreviation(verb, VERBS)? {
                 "SQLOUT" => link(site, Direction::Out, rest)?,
                 "SQLIN" => link(site, Direction::In, rest)?,
                 "TABLE" => table(site, rest)?,
                 "LIST" => list(site, rest, self.json)?,
-                "HELP" => super::console::print_help(Self::HELP)?,
+                "HELP" => super::print_help(Self::HELP)?,
                 _ => return Ok(false),
             }
             Ok(true)
         };
-        Ok(console.run("D> ", execute)?)
+        Ok(script.run("D> ", execute)?)
     }
 }

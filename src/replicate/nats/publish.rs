@@ -6,7 +6,7 @@ use super::client::{Address, Inlet, Link};
 use super::{Label, take_address};
 use crate::base::error::{Error, Result, error, fail};
 use crate::base::os::random_word;
-use crate::base::retry::Patience;
+use crate::base::retry::RetryPolicy;
 use crate::base::stored::HEADER_BYTES;
 use crate::change::{HistoryId, Position, Transaction};
 use crate::journal::stream::{Ending, Preamble, StreamWriter};
@@ -37,7 +37,7 @@ impl Publishing {
         Ok(Self { address: take_address(spec)?, packing, replicas: spec.take("replicas", count)? })
     }
 
-    pub(in crate::replicate) fn open(&self, site: &Site, patience: Patience) -> Result<BoxedSink> {
+    pub(in crate::replicate) fn open(&self, site: &Site, retry: RetryPolicy) -> Result<BoxedSink> {
         if self.packing.encrypts {
             self.packing.key.check()?;
         }
@@ -51,8 +51,8 @@ impl Publishing {
             let end = last.map(|label| if label.is_last { label.end } else { label.start });
             Ok(Publisher { terms: self.clone(), link, inlet, last_number: state.last, end })
         };
-        let publisher = patience.run(|| connect().map_err(|error| error.within(self.address.name())));
-        Ok(Box::new(DestinationSink::new(publisher.map_err(as_output_error)?, None, site.home(), patience)))
+        let publisher = retry.run(|| connect().map_err(|error| error.within(self.address.name())));
+        Ok(Box::new(DestinationSink::new(publisher.map_err(as_output_error)?, None, site.home(), retry)))
     }
 }
 
@@ -72,7 +72,7 @@ impl Destination for Publisher {
         self.terms.address.name()
     }
 
-    fn end(&mut self, history: HistoryId, _: &Patience) -> Result<Option<Position>> {
+    fn end(&mut self, history: HistoryId, _: &RetryPolicy) -> Result<Option<Position>> {
         Ok(self.end.filter(|end| end.history == history))
     }
 
@@ -81,7 +81,7 @@ impl Destination for Publisher {
         preamble: Preamble,
         end: Position,
         batch: &[Transaction<'_>],
-        patience: &Patience,
+        retry: &RetryPolicy,
     ) -> Result<()> {
         // A promoted standby takes over the stream of its old primary.
         let is_ours =
@@ -91,7 +91,7 @@ impl Destination for Publisher {
         }
         let Packing { compresses: compressed, encrypts: encrypted, key } = self.terms.packing.clone();
         let label = Label { batch: random_word()?, part: 0, is_last: false, start: preamble.start, end };
-        let cutter = Cutter { publisher: self, patience, label, message: vec![0; HEADER_BYTES] };
+        let cutter = Cutter { publisher: self, retry, label, message: vec![0; HEADER_BYTES] };
         let write = || {
             let mut writer = StreamWriter::new(cutter, &Preamble { compressed, encrypted, ..preamble }, &key)?;
             batch.iter().try_for_each(|transaction| writer.write(transaction))?;
@@ -106,7 +106,7 @@ impl Destination for Publisher {
 /// Cuts the bytes of a batch into messages.
 struct Cutter<'a> {
     publisher: &'a mut Publisher,
-    patience: &'a Patience,
+    retry: &'a RetryPolicy,
     label: Label,
     /// Starts with room for the label.
     message: Vec<u8>,
@@ -116,7 +116,7 @@ impl Cutter<'_> {
     fn publish(&mut self, is_last: bool) -> Result<()> {
         self.message[..HEADER_BYTES].copy_from_slice(&Label { is_last, ..self.label }.encode());
         let (publisher, id) = (&*self.publisher, format!("{:016x}-{}", self.label.batch, self.label.part));
-        self.patience.run(|| {
+        self.retry.run(|| {
             let outcome = publisher.link.publish(&publisher.inlet, publisher.last_number + 1, &id, &self.message);
             outcome.map_err(|error| error.within(publisher.name()))
         })?;

@@ -9,7 +9,7 @@ use super::client::{Address, Feed, Link, State};
 use crate::base::crypto::Key;
 use crate::base::error::{Error, ErrorKind, Result, error, fail};
 use crate::base::os::{STOP_CHECK, Stop};
-use crate::base::retry::Patience;
+use crate::base::retry::RetryPolicy;
 use crate::base::stored::HEADER_BYTES;
 use crate::change::spool::Spool;
 use crate::change::{Position, Seq, Transaction};
@@ -88,7 +88,7 @@ impl Reading {
                 _ => Ok(None),
             }
         };
-        let connected = Patience::new(stop).run(|| connect().map_err(locate))?;
+        let connected = RetryPolicy::new(stop).run(|| connect().map_err(locate))?;
         let Some((first, backlog_end, link)) = connected else { return Ok(None) };
         let (terms, feed) = (self.clone(), link.feed(first, self.retry.unwrap_or(RETRY)));
         let mut joiner = Joiner {
@@ -187,7 +187,7 @@ impl Joiner {
                 Ok(Some(message))
             }
             Some(Err(error)) if error.kind() == ErrorKind::Gap => Err(discarded(error)),
-            Some(Err(error)) if error.kind() != ErrorKind::Timeout => Err(error),
+            Some(Err(error)) if !error.is_transient() => Err(error),
             Some(Err(error)) => {
                 let since = self.away_since.get_or_insert_with(|| {
                     log::warn!("{}: {error}; trying again", self.terms.address.name());

@@ -104,7 +104,7 @@ impl Address {
     pub(super) fn connect(&self) -> Result<Client> {
         let builder = ClientConfig::builder_with_provider(aws_lc_rs::default_provider().into())
             .with_safe_default_protocol_versions();
-        let builder = builder.map_err(|cause| error!(Failed, "cannot set up TLS: {cause}"))?;
+        let builder = builder.map_err(|cause| error!(Failed from cause, "cannot set up TLS: {cause}"))?;
         let builder = if self.verifies {
             let mut roots = RootCertStore::empty();
             roots.add_parsable_certificates(tls::authorities(self.authorities.as_deref())?);
@@ -125,7 +125,7 @@ impl From<postgres::Error> for Error {
             let is_away =
                 cause.is_closed() || system.is_some_and(|cause| cause.kind() != std::io::ErrorKind::InvalidData);
             let message = source.map_or_else(|| cause.to_string(), |source| format!("{cause}: {source}"));
-            return Self::new(if is_away { ErrorKind::Timeout } else { ErrorKind::Failed }, message);
+            return Self::new(if is_away { ErrorKind::Timeout } else { ErrorKind::Failed }, message).caused_by(cause);
         };
         let kind = match answer.code() {
             &SqlState::LOCK_NOT_AVAILABLE | &SqlState::T_R_DEADLOCK_DETECTED => ErrorKind::Deadlock,
@@ -139,7 +139,7 @@ impl From<postgres::Error> for Error {
             _ => ErrorKind::Failed,
         };
         let detail = answer.detail().map(|detail| format!(" ({})", detail.trim_end_matches('.')));
-        Self::new(kind, format!("{}{}", answer.message(), detail.unwrap_or_default()))
+        Self::new(kind, format!("{}{}", answer.message(), detail.unwrap_or_default())).caused_by(cause)
     }
 }
 

@@ -5,8 +5,8 @@ use std::path::Path;
 use foldhash::HashMap;
 use indexmap::IndexMap;
 
+use super::backend::{Backend, Feeder};
 use super::rows::{Pass, RowWriter};
-use super::session::{Feeder, Session};
 use super::tables::Reshaper;
 use crate::base::error::{Result, fail};
 use crate::change::{Change, Changes, Database, HistoryId, Object, ObjectKind, Table, Time, Transaction, applied};
@@ -19,7 +19,7 @@ const SHADOW_ENDINGS: &[&str] =
     &["config", "content", "data", "docsize", "idx", "node", "parent", "rowid", "segdir", "segments", "stat"];
 
 pub(super) struct Import<'a> {
-    session: &'a mut Session,
+    backend: &'a mut Backend,
     names_row: bool,
     /// The feeders that have been looked up, and the time of the last transaction of each that has moved on.
     feeders: HashMap<(HistoryId, &'a Path), (Feeder, Option<Time>)>,
@@ -40,19 +40,19 @@ fn is_users(object: &Object<'_>) -> bool {
 
 impl<'a> Import<'a> {
     /// After an error the caller rolls back. With `names_row`, that error names the row, which takes longer.
-    pub(super) fn run(session: &'a mut Session, batch: &[Transaction<'a>], names_row: bool) -> Result<()> {
-        session.begin(batch.iter().any(changes_schema))?;
+    pub(super) fn run(backend: &'a mut Backend, batch: &[Transaction<'a>], names_row: bool) -> Result<()> {
+        backend.begin(batch.iter().any(changes_schema))?;
         let mut import =
-            Self { session, names_row, feeders: HashMap::default(), writers: IndexMap::new(), held_bytes: 0 };
+            Self { backend, names_row, feeders: HashMap::default(), writers: IndexMap::new(), held_bytes: 0 };
         for transaction in batch {
             let Some((database, changes)) = transaction.database()? else { continue };
             import.take(transaction, &database, changes)?;
         }
         import.flush()?;
         for ((_, path), (feeder, time)) in import.feeders {
-            time.map_or(Ok(()), |time| import.session.save_feeder(feeder, path, time))?;
+            time.map_or(Ok(()), |time| import.backend.save_feeder(feeder, path, time))?;
         }
-        import.session.run("COMMIT")
+        import.backend.run("COMMIT")
     }
 
     fn take(&mut self, transaction: &Transaction<'a>, database: &Database<'a>, changes: Changes<'a>) -> Result<()> {
@@ -60,11 +60,11 @@ impl<'a> Import<'a> {
         let key = (position.history, database.path);
         let mut known = match self.feeders.get(&key) {
             Some((feeder, _)) => Some(*feeder),
-            None => self.session.feeder_at(position.history, database.path)?,
+            None => self.backend.feeder_at(position.history, database.path)?,
         };
         // A promoted standby goes on where its primary left off, perhaps under another path.
         if let (None, Some(parent), Some(base)) = (known, transaction.parent, &base) {
-            known = self.session.forerunner(parent.history, base.id, database.path)?;
+            known = self.backend.forerunner(parent.history, base.id, database.path)?;
         }
         let id = match known {
             Some(feeder) if !applied::needs(feeder.position, transaction, database.previous, base.is_some())? => {
@@ -77,7 +77,7 @@ impl<'a> Import<'a> {
             }
             None => {
                 let name = base.as_ref().map_or("", |base| base.id);
-                self.session.add_feeder(name, transaction.origin()?.partition, position.history, database.path)?
+                self.backend.add_feeder(name, transaction.origin()?.partition, position.history, database.path)?
             }
         };
         let follows = known.is_some_and(|feeder| database.previous == Some(feeder.position.link()));
@@ -94,38 +94,38 @@ impl<'a> Import<'a> {
         loop {
             let change = changes.next().transpose()?;
             if !matches!(change, Some(Change::Table(_) | Change::Row(_)) | None) {
-                self.let_go()?;
+                self.flush_and_forget()?;
                 has_reshaped = true;
             }
             if !altered.is_empty() && !matches!(change, Some(Change::Alter { .. })) {
-                reshaper.alter(self.session, &std::mem::take(&mut altered))?;
+                reshaper.alter(self.backend, &std::mem::take(&mut altered))?;
             }
             match change {
                 None => break,
                 Some(Change::Table(table)) => changes = self.write_rows(feeder, &reshaper, &table, changes, is_base)?,
-                Some(Change::Base(_)) => reshaper.clear(self.session)?,
+                Some(Change::Base(_)) => reshaper.clear(self.backend)?,
                 Some(Change::Create(object)) if is_users(&object) => {
                     let owner = object.name.rsplit_once('_').filter(|(_, ending)| SHADOW_ENDINGS.contains(ending));
                     if owner.is_some_and(|(owner, _)| {
                         virtual_tables.get_or_insert_with(|| created_virtual_tables(&all)).contains(&owner)
                     }) {
-                        reshaper.leave_out(self.session, object.name)?;
+                        reshaper.leave_out(self.backend, object.name)?;
                     } else {
                         reshaper
-                            .create_table(self.session, &object)
+                            .create_table(self.backend, &object)
                             .map_err(|error| error.within(format_args!("table {}", object.name)))?;
                     }
                 }
                 Some(Change::Create(object)) if object.kind == ObjectKind::VirtualTable && !self.names_row => {
                     log::warn!("the virtual table {} is left out, since only SQLite can read it", object.name)
                 }
-                Some(Change::Drop(object)) if is_users(&object) => reshaper.drop_table(self.session, object.name)?,
+                Some(Change::Drop(object)) if is_users(&object) => reshaper.drop_table(self.backend, object.name)?,
                 Some(Change::Alter { before, after }) => altered.extend(is_users(&before).then_some((before, after))),
                 Some(Change::Create(_) | Change::Drop(_) | Change::Pragma { .. }) => {}
                 Some(_) => fail!(Damage, "a transaction holds a change that does not belong to its database"),
             }
         }
-        if has_reshaped { self.let_go().and_then(|()| reshaper.finish(self.session)) } else { Ok(()) }
+        if has_reshaped { self.flush_and_forget().and_then(|()| reshaper.finish(self.backend)) } else { Ok(()) }
     }
 
     /// Takes the rows at the start of `changes`, and gives what follows them.
@@ -144,10 +144,10 @@ impl<'a> Import<'a> {
             None => {
                 let mut open = || {
                     let mapping = self
-                        .session
+                        .backend
                         .mapping(feeder, &table.name)?
-                        .map_or_else(|| reshaper.adopt(self.session, table), Ok)?;
-                    RowWriter::new(self.session, feeder, &mapping, table, is_base)
+                        .map_or_else(|| reshaper.adopt(self.backend, table), Ok)?;
+                    RowWriter::new(self.backend, feeder, &mapping, table, is_base)
                 };
                 let writer = open().map_err(|error| error.within(format_args!("table {}", table.name)))?;
                 self.writers.insert_full(key, writer).0
@@ -170,11 +170,11 @@ impl<'a> Import<'a> {
 
     fn flush(&mut self) -> Result<()> {
         self.held_bytes = 0;
-        self.writers.values_mut().flatten().try_for_each(|writer| writer.flush(self.session, self.names_row))
+        self.writers.values_mut().flatten().try_for_each(|writer| writer.flush(self.backend, self.names_row))
     }
 
     /// Sends all rows, and forgets what is known of the tables.
-    fn let_go(&mut self) -> Result<()> {
+    fn flush_and_forget(&mut self) -> Result<()> {
         self.flush().map(|()| self.writers.clear())
     }
 }

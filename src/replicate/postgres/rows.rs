@@ -8,7 +8,7 @@ use indexmap::IndexMap;
 use indexmap::map::Entry;
 use postgres::types::Type;
 
-use super::session::{Attribute, Mapping, Session};
+use super::backend::{Attribute, Backend, Mapping};
 use super::tables::ROWID_COLUMNS;
 use super::types::{Capacity, Cell, copy_line};
 use crate::base::error::{Error, ErrorKind, Result, error, fail};
@@ -69,7 +69,7 @@ pub(super) struct RowWriter {
 impl RowWriter {
     /// `None` for a table that is left out.
     pub(super) fn new(
-        session: &mut Session,
+        backend: &mut Backend,
         feeder: i32,
         mapping: &Mapping,
         table: &Table<'_>,
@@ -79,7 +79,7 @@ impl RowWriter {
         if !mapping.names.iter().eq(table.columns.iter().map(|column| &column.name)) {
             fail!(Fork, "it has other columns than the journal last showed");
         }
-        let (present, count) = (session.attributes(target)?, table.columns.len());
+        let (present, count) = (backend.attributes(target)?, table.columns.len());
         let mut key: Vec<_> = (0..count).filter(|&at| table.columns[at].key > 0).collect();
         let rowids = if key.is_empty() { &ROWID_COLUMNS[..] } else { &[] };
         key.extend(count..count + rowids.len());
@@ -94,8 +94,8 @@ impl RowWriter {
             .chain(rowids.iter().copied())
             .map(attribute)
             .collect::<Result<_>>()?;
-        let accepts_equals = is_base && rowids.is_empty() && !session.is_empty(target)?;
-        let (name, relation) = (target.clone(), session.relation(target)?);
+        let accepts_equals = is_base && rowids.is_empty() && !backend.is_empty(target)?;
+        let (name, relation) = (target.clone(), backend.relation(target)?);
         Ok(Some(Self { name, relation, feeder, attributes, key, accepts_equals, rows: IndexMap::default() }))
     }
 
@@ -104,12 +104,12 @@ impl RowWriter {
         let encode = |(attribute, value): (&Attribute, &Value<'_>)| {
             attribute.capacity.encode(value).map_err(|why| {
                 let (key, Attribute { name, full_type, .. }) = (table.describe_key(rowid, values), attribute);
-                let misfit = error!(
+                let conflict = error!(
                     Failed,
                     "the row of table {} with {key}: {value} does not fit column {name} ({full_type}): {why}",
                     self.name
                 );
-                misfit.hint("change the column's type, and run the transfer again")
+                conflict.hint("change the column's type, and run the transfer again")
             })
         };
         self.attributes.iter().zip(values.iter().chain(&rowids)).map(encode).collect()
@@ -151,34 +151,34 @@ impl RowWriter {
     }
 
     /// With `names_row`, a failure is traced to its row, which takes longer.
-    pub(super) fn flush(&mut self, session: &mut Session, names_row: bool) -> Result<()> {
+    pub(super) fn flush(&mut self, backend: &mut Backend, names_row: bool) -> Result<()> {
         let rows = std::mem::take(&mut self.rows);
         for verb in [Verb::Delete, Verb::Update, Verb::Insert] {
             match rows.values().filter(|net| net.verb() == Some(verb)).collect::<Vec<_>>() {
                 chosen if chosen.is_empty() => {}
-                chosen if names_row => self.write_by_halves(session, verb, &chosen)?,
-                chosen => self.write(session, verb, &chosen)?,
+                chosen if names_row => self.write_by_halves(backend, verb, &chosen)?,
+                chosen => self.write(backend, verb, &chosen)?,
             }
         }
         Ok(())
     }
 
-    fn write_by_halves(&self, session: &mut Session, verb: Verb, rows: &[&Net]) -> Result<()> {
-        session.run("SAVEPOINT rows")?;
-        match (self.write(session, verb, rows), rows) {
-            (Ok(()), _) => session.run("RELEASE rows"),
-            (Err(error), _) if matches!(error.kind(), ErrorKind::Timeout | ErrorKind::Deadlock) => Err(error),
+    fn write_by_halves(&self, backend: &mut Backend, verb: Verb, rows: &[&Net]) -> Result<()> {
+        backend.run("SAVEPOINT rows")?;
+        match (self.write(backend, verb, rows), rows) {
+            (Ok(()), _) => backend.run("RELEASE rows"),
+            (Err(error), _) if error.is_transient() || error.kind() == ErrorKind::Deadlock => Err(error),
             (Err(error), [row]) => Err(self.at(row, error)),
             (Err(_), _) => {
-                session.run("ROLLBACK TO rows; RELEASE rows")?;
-                rows.chunks(rows.len().div_ceil(2)).try_for_each(|half| self.write_by_halves(session, verb, half))
+                backend.run("ROLLBACK TO rows; RELEASE rows")?;
+                rows.chunks(rows.len().div_ceil(2)).try_for_each(|half| self.write_by_halves(backend, verb, half))
             }
         }
     }
 
-    fn write(&self, session: &mut Session, verb: Verb, rows: &[&Net]) -> Result<()> {
+    fn write(&self, backend: &mut Backend, verb: Verb, rows: &[&Net]) -> Result<()> {
         if verb == Verb::Insert && !self.accepts_equals {
-            return self.copy(session, rows.iter().copied());
+            return self.copy(backend, rows.iter().copied());
         }
         let (relation, count, matching) = (&self.relation, self.attributes.len(), self.matching());
         let mut arrays: Vec<Vec<_>> =
@@ -210,12 +210,12 @@ impl RowWriter {
         };
         let parameters: Vec<_> = arrays.iter().map(|array| (array as _, Type::TEXT_ARRAY)).collect();
         let mut matches = vec![0; rows.len()];
-        for found in session.client.query_typed(&sql, &parameters)? {
+        for found in backend.client.query_typed(&sql, &parameters)? {
             matches[found.get::<_, i64>(0) as usize - 1] += 1;
         }
         match matches.iter().find(|&&count| count != 1) {
             _ if verb == Verb::Insert => {
-                self.copy(session, rows.iter().zip(matches).filter(|(_, count)| *count == 0).map(|(net, _)| *net))
+                self.copy(backend, rows.iter().zip(matches).filter(|(_, count)| *count == 0).map(|(net, _)| *net))
             }
             None => Ok(()),
             Some(0) => Err(not_as_left()),
@@ -237,15 +237,15 @@ impl RowWriter {
         self.attributes.iter().enumerate().map(test).collect::<Vec<_>>().join(" AND ")
     }
 
-    fn copy<'a>(&self, session: &mut Session, rows: impl Iterator<Item = &'a Net>) -> Result<()> {
+    fn copy<'a>(&self, backend: &mut Backend, rows: impl Iterator<Item = &'a Net>) -> Result<()> {
         let mut lines = String::new();
         let count = rows.inspect(|net| copy_line(net.first_image(), &mut lines)).count();
         let columns: Vec<_> = self.attributes.iter().map(|attribute| quote(&attribute.name)).collect();
         let mut writer =
-            session.client.copy_in(&format!("COPY {}({}) FROM STDIN", self.relation, columns.join(",")))?;
+            backend.client.copy_in(&format!("COPY {}({}) FROM STDIN", self.relation, columns.join(",")))?;
         let sent = writer.write_all(lines.as_bytes());
         let stored = writer.finish()?;
-        sent.map_err(|cause| error!(Timeout, "the connection broke: {cause}"))?;
+        sent.map_err(|cause| error!(Timeout from cause, "the connection broke: {cause}"))?;
         if stored != count as u64 {
             fail!(Failed, "a trigger on the server kept it out");
         }

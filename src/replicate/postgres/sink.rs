@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use indexmap::IndexMap;
 
-use super::{Address, Store};
+use super::{Address, Server};
 use crate::base::error::{Result, error};
-use crate::base::retry::Patience;
+use crate::base::retry::RetryPolicy;
 use crate::change::{Change, HistoryId, Position, Seq, Transaction, applied};
 use crate::journal::stream::Preamble;
 use crate::replicate::sinks::batch::{Batch, as_output_error};
@@ -19,14 +19,14 @@ const BATCH_MAX_AGE: Duration = Duration::from_secs(1);
 
 /// What is known of one database of the input.
 struct Lane {
-    /// Where it stands, counting the batch.
+    /// Its applied position, counting the batch.
     position: Option<Position>,
     /// The first transaction that was passed over for want of a base.
     unplaced: Option<Seq>,
 }
 
 pub(crate) struct PostgresSink {
-    store: Store,
+    server: Server,
     parent: Option<Position>,
     lanes: IndexMap<(HistoryId, PathBuf), Lane>,
     batch: Batch,
@@ -35,24 +35,24 @@ pub(crate) struct PostgresSink {
 }
 
 impl PostgresSink {
-    pub(crate) fn new(address: &Address, spool_folder: &Path, patience: Patience) -> Result<Self> {
-        Store::connect(address, patience).map(|store| Self::onto(store, spool_folder)).map_err(as_output_error)
+    pub(crate) fn new(address: &Address, spool_folder: &Path, retry: RetryPolicy) -> Result<Self> {
+        Server::connect(address, retry).map(|server| Self::onto(server, spool_folder)).map_err(as_output_error)
     }
 
-    pub(crate) fn onto(store: Store, spool_folder: &Path) -> Self {
+    pub(super) fn onto(server: Server, spool_folder: &Path) -> Self {
         let (lanes, batch) = (IndexMap::new(), Batch::new(spool_folder));
-        Self { store, parent: None, lanes, batch, batch_started: None, has_warned_of_records: false }
+        Self { server, parent: None, lanes, batch, batch_started: None, has_warned_of_records: false }
     }
 
     fn commit(&mut self) -> Result<()> {
         self.batch_started = None;
-        let outcome = self.batch.drain(|batch| self.store.apply(batch));
+        let outcome = self.batch.drain(|batch| self.server.apply(batch));
         outcome.inspect_err(|_| self.lanes.clear()).map_err(as_output_error)
     }
 
     fn check_complete(&self, halt: Halt, is_exact: bool) -> Result<()> {
         for ((history, path), lane) in &self.lanes {
-            let (name, path) = (self.store.name(), path.display());
+            let (name, path) = (self.server.name(), path.display());
             if let Some(seq) = lane.unplaced {
                 let gap =
                     error!(Gap, "{name} has nothing of {path}, and the input has no base before transaction {seq}");
@@ -71,7 +71,7 @@ impl PostgresSink {
 impl Sink for PostgresSink {
     fn begin(&mut self, opening: Preamble) -> Result<()> {
         self.parent = opening.parent;
-        self.store.patience.begin(opening.following);
+        self.server.retry.begin(opening.following);
         Ok(())
     }
 
@@ -88,14 +88,14 @@ impl Sink for PostgresSink {
         let lane = match self.lanes.entry((position.history, database.path.to_owned())) {
             indexmap::map::Entry::Occupied(slot) => slot.into_mut(),
             indexmap::map::Entry::Vacant(slot) => {
-                let here = self.store.position(position.history, database.path).map_err(as_output_error)?;
+                let here = self.server.position(position.history, database.path).map_err(as_output_error)?;
                 slot.insert(Lane { position: here, unplaced: None })
             }
         };
         let is_base = changes.base().is_some();
         let is_needed = match lane.position {
             Some(here) => applied::needs(here, &own, database.previous, is_base)
-                .map_err(|error| error.within(format_args!("{} in {}", database.path.display(), self.store.name())))?,
+                .map_err(|error| error.within(format_args!("{} in {}", database.path.display(), self.server.name())))?,
             None => is_base || database.previous.is_none(),
         };
         if !is_needed {

@@ -4,7 +4,7 @@
 //! journal shows most changes to a table as a drop and a creation in one transaction, so nothing is dropped on the
 //! server before the transaction's end. Grants, indexes and views there survive.
 
-use super::session::{Attribute, Mapping, Session, identifier};
+use super::backend::{Attribute, Backend, Mapping, identifier};
 use super::types::{Capacity, literal, mapped};
 use crate::base::error::{Result, error, fail};
 use crate::change::{Object, Table, Value};
@@ -43,8 +43,8 @@ impl Wanted {
     }
 
     fn default_in(&self, capacity: Capacity) -> Result<Option<String>> {
-        let misfit = |why| error!(Failed, "the default {} does not fit column {}: {why}", self.default, self.name);
-        Ok(capacity.encode(&self.default).map_err(misfit)?.as_deref().map(literal))
+        let conflict = |why| error!(Failed, "the default {} does not fit column {}: {why}", self.default, self.name);
+        Ok(capacity.encode(&self.default).map_err(conflict)?.as_deref().map(literal))
     }
 
     /// In SQLite, rows that are older than a column hold its default. So it is here, if `fills`.
@@ -87,16 +87,16 @@ impl Reshaper {
     }
 
     /// Takes out all the feeder's rows, for a base that replaces them.
-    pub(super) fn clear(&mut self, session: &mut Session) -> Result<()> {
-        self.released = session.take_mappings(self.feeder, None)?;
+    pub(super) fn clear(&mut self, backend: &mut Backend) -> Result<()> {
+        self.released = backend.take_mappings(self.feeder, None)?;
         for mapping in &self.released {
             let Some(target) = &mapping.target else { continue };
-            let relation = session.relation(target)?;
+            let relation = backend.relation(target)?;
             if mapping.shapes.iter().all(|shape| shape.ends_with(" 0")) {
-                session.run(&format!("DELETE FROM {relation} WHERE {}={}", ROWID_COLUMNS[0], self.feeder))?;
-            } else if mapping.is_created && session.mappings_into(target)?.is_empty() {
-                session.run(&format!("DELETE FROM {relation}"))?;
-            } else if !session.is_empty(target)? {
+                backend.run(&format!("DELETE FROM {relation} WHERE {}={}", ROWID_COLUMNS[0], self.feeder))?;
+            } else if mapping.is_created && backend.mappings_into(target)?.is_empty() {
+                backend.run(&format!("DELETE FROM {relation}"))?;
+            } else if !backend.is_empty(target)? {
                 let cause =
                     error!(Fork, "a new base replaces the database's rows, and table {target} may hold others too");
                 return Err(
@@ -107,27 +107,27 @@ impl Reshaper {
         Ok(())
     }
 
-    pub(super) fn drop_table(&mut self, session: &mut Session, name: &str) -> Result<()> {
-        session.take_mappings(self.feeder, Some(name)).map(|taken| self.released.extend(taken))
+    pub(super) fn drop_table(&mut self, backend: &mut Backend, name: &str) -> Result<()> {
+        backend.take_mappings(self.feeder, Some(name)).map(|taken| self.released.extend(taken))
     }
 
-    pub(super) fn leave_out(&self, session: &mut Session, name: &str) -> Result<()> {
+    pub(super) fn leave_out(&self, backend: &mut Backend, name: &str) -> Result<()> {
         let (names, columns, shapes) = Default::default();
-        session.add_mapping(
+        backend.add_mapping(
             self.feeder,
             &Mapping { name: name.into(), target: None, names, columns, shapes, is_created: false },
         )
     }
 
-    pub(super) fn create_table(&mut self, session: &mut Session, object: &Object<'_>) -> Result<()> {
-        self.drop_table(session, object.name)?;
-        let mapping = self.attach(session, object.name, &Wanted::all_of(object)?)?;
-        session.add_mapping(self.feeder, &mapping)
+    pub(super) fn create_table(&mut self, backend: &mut Backend, object: &Object<'_>) -> Result<()> {
+        self.drop_table(backend, object.name)?;
+        let mapping = self.attach(backend, object.name, &Wanted::all_of(object)?)?;
+        backend.add_mapping(self.feeder, &mapping)
     }
 
     /// Maps a table whose creation the input did not show onto one that is there.
-    pub(super) fn adopt(&self, session: &mut Session, table: &Table<'_>) -> Result<Mapping> {
-        if session.find_table(&table.name)?.is_none() {
+    pub(super) fn adopt(&self, backend: &mut Backend, table: &Table<'_>) -> Result<Mapping> {
+        if backend.find_table(&table.name)?.is_none() {
             fail!(Gap, "it does not exist, and the input has no base; create it, or start earlier with set=archive");
         }
         let columns = table.columns.iter();
@@ -137,12 +137,12 @@ impl Reshaper {
             kind: None,
             default: Value::Null,
         });
-        let mapping = self.attach(session, &table.name, &wanted.collect::<Vec<_>>())?;
-        session.add_mapping(self.feeder, &mapping).map(|()| mapping)
+        let mapping = self.attach(backend, &table.name, &wanted.collect::<Vec<_>>())?;
+        backend.add_mapping(self.feeder, &mapping).map(|()| mapping)
     }
 
     /// Finds or makes a table with the wanted columns.
-    fn attach(&self, session: &mut Session, name: &str, wanted: &[Wanted]) -> Result<Mapping> {
+    fn attach(&self, backend: &mut Backend, name: &str, wanted: &[Wanted]) -> Result<Mapping> {
         let earlier = self.released.iter().find(|mapping| mapping.name == name);
         let place = |column: &Wanted| {
             earlier.and_then(|old| Some((old, old.names.iter().position(|name| *name == column.name)?)))
@@ -157,28 +157,28 @@ impl Reshaper {
             shapes,
             is_created: true,
         };
-        let Some(target) = session.find_table(known)? else { return create(session, name, wanted).map(|()| mapping) };
-        let others = session.mappings_into(&target)?;
+        let Some(target) = backend.find_table(known)? else { return create(backend, name, wanted).map(|()| mapping) };
+        let others = backend.mappings_into(&target)?;
         mapping.is_created = others.iter().chain(earlier).any(|mapping| mapping.is_created);
         let keys = |shapes: &[String]| shapes.iter().filter(|shape| !shape.ends_with(" 0")).count();
         let is_reshaped = earlier.is_some_and(|old| keys(&old.shapes) != keys(&mapping.shapes))
             || wanted.iter().any(|column| {
                 place(column).map_or(column.key > 0 && earlier.is_some(), |(old, at)| old.shapes[at] != column.shape())
             });
-        if is_reshaped && mapping.is_created && others.is_empty() && session.is_empty(&target)? {
-            session.run(&format!("DROP TABLE {}", session.relation(&target)?))?;
-            return create(session, name, wanted).map(|()| mapping);
+        if is_reshaped && mapping.is_created && others.is_empty() && backend.is_empty(&target)? {
+            backend.run(&format!("DROP TABLE {}", backend.relation(&target)?))?;
+            return create(backend, name, wanted).map(|()| mapping);
         }
-        let (relation, present) = (session.relation(&target)?, session.attributes(&target)?);
+        let (relation, present) = (backend.relation(&target)?, backend.attributes(&target)?);
         for (column, mapped) in wanted.iter().zip(&mut mapping.columns) {
             match find(&present, place(column).map_or(&column.name, |(old, at)| &old.columns[at])) {
                 Some(attribute) => *mapped = attribute.name.clone(),
-                None => session.run(&format!("ALTER TABLE {relation} ADD {}", column.definition(false)?))?,
+                None => backend.run(&format!("ALTER TABLE {relation} ADD {}", column.definition(false)?))?,
             }
         }
         if !has_key(wanted) && find(&present, ROWID_COLUMNS[0]).is_none() {
             let [feeder, rowid] = ROWID_COLUMNS;
-            session.run(&format!(
+            backend.run(&format!(
                 "ALTER TABLE {relation} ADD {feeder} int4, ADD {rowid} int8, ADD UNIQUE({feeder}, {rowid})"
             ))?;
         }
@@ -186,16 +186,16 @@ impl Reshaper {
     }
 
     /// Renames tables and columns, and adds columns, for tables whose rows stay.
-    pub(super) fn alter(&mut self, session: &mut Session, changes: &[(Object<'_>, Object<'_>)]) -> Result<()> {
+    pub(super) fn alter(&mut self, backend: &mut Backend, changes: &[(Object<'_>, Object<'_>)]) -> Result<()> {
         let mut mappings = Vec::new();
         for (index, (before, after)) in changes.iter().enumerate() {
-            let taken = session.take_mappings(self.feeder, Some(before.name))?.pop();
-            let mut mapping = taken.map_or_else(|| self.attach(session, before.name, &Wanted::all_of(before)?), Ok)?;
+            let taken = backend.take_mappings(self.feeder, Some(before.name))?.pop();
+            let mut mapping = taken.map_or_else(|| self.attach(backend, before.name, &Wanted::all_of(before)?), Ok)?;
             if let Some(target) =
                 mapping.target.as_mut().filter(|target| before.name != after.name && *target != after.name)
             {
                 let passing = format!("{PASSING_NAME}{index}");
-                session.rename_table(&std::mem::replace(target, passing.clone()), &passing)?;
+                backend.rename_table(&std::mem::replace(target, passing.clone()), &passing)?;
             }
             mappings.push(mapping);
         }
@@ -203,13 +203,13 @@ impl Reshaper {
             mapping.name = after.name.into();
             if let Some(target) = mapping.target.clone() {
                 let wanted = Wanted::all_of(after)?;
-                alter_columns(session, &target, &mut mapping, &wanted)
+                alter_columns(backend, &target, &mut mapping, &wanted)
                     .map_err(|error| error.within(format_args!("table {}", after.name)))?;
                 if target.starts_with(PASSING_NAME) {
-                    mapping = self.finish_renaming(session, &target, mapping, &wanted)?;
+                    mapping = self.finish_renaming(backend, &target, mapping, &wanted)?;
                 }
             }
-            session.add_mapping(self.feeder, &mapping)?;
+            backend.add_mapping(self.feeder, &mapping)?;
         }
         Ok(())
     }
@@ -217,27 +217,27 @@ impl Reshaper {
     /// If the new name is taken, as by the same table of other feeders, the rows move there.
     fn finish_renaming(
         &self,
-        session: &mut Session,
+        backend: &mut Backend,
         passing: &str,
         mapping: Mapping,
         wanted: &[Wanted],
     ) -> Result<Mapping> {
-        let Some(target) = session.find_table(&mapping.name)? else {
-            session.rename_table(passing, &mapping.name)?;
+        let Some(target) = backend.find_table(&mapping.name)? else {
+            backend.rename_table(passing, &mapping.name)?;
             return Ok(Mapping { target: Some(mapping.name.clone()), ..mapping });
         };
-        if !session.mappings_into(passing)?.is_empty() {
+        if !backend.mappings_into(passing)?.is_empty() {
             fail!(Fork, "a shared table is to be renamed to {target}, which exists; rename or drop that one");
         }
-        let joined = self.attach(session, &mapping.name, wanted)?;
+        let joined = self.attach(backend, &mapping.name, wanted)?;
         let target = joined.target.as_deref().unwrap_or(&target);
-        let (from, to, present) = (session.relation(passing)?, session.relation(target)?, session.attributes(target)?);
+        let (from, to, present) = (backend.relation(passing)?, backend.relation(target)?, backend.attributes(target)?);
         let rowids = ROWID_COLUMNS.into_iter().filter(|_| !has_key(wanted)).map(|name| (name, name));
         let pairs = mapping.columns.iter().zip(&joined.columns).map(|(old, new)| (&**old, &**new)).chain(rowids);
         let cast = |name| find(&present, name).map_or("text", |attribute| &attribute.bare_type);
         let (values, columns): (Vec<_>, Vec<_>) =
             pairs.map(|(old, new)| (format!("{}::text::{}", quote(old), cast(new)), quote(new))).unzip();
-        session.run(&format!(
+        backend.run(&format!(
             "INSERT INTO {to}({}) SELECT {} FROM {from}; DROP TABLE {from}",
             columns.join(","),
             values.join(",")
@@ -246,27 +246,27 @@ impl Reshaper {
     }
 
     /// Drops what no feeder has any more. A table that still holds rows is somebody else's too, and stays.
-    pub(super) fn finish(self, session: &mut Session) -> Result<()> {
+    pub(super) fn finish(self, backend: &mut Backend) -> Result<()> {
         for mapping in self.released {
             let Some(target) = mapping.target else { continue };
-            let (relation, users) = (session.relation(&target)?, session.mappings_into(&target)?);
+            let (relation, users) = (backend.relation(&target)?, backend.mappings_into(&target)?);
             if users.is_empty() {
-                if session.find_table(&target)?.as_ref() == Some(&target) && session.is_empty(&target)? {
-                    session.run(&format!("DROP TABLE {relation}"))?;
+                if backend.find_table(&target)?.as_ref() == Some(&target) && backend.is_empty(&target)? {
+                    backend.run(&format!("DROP TABLE {relation}"))?;
                 }
                 continue;
             }
             for column in
                 mapping.columns.iter().filter(|column| !users.iter().any(|user| user.columns.contains(column)))
             {
-                session.run(&format!("ALTER TABLE {relation} DROP IF EXISTS {}", quote(column)))?;
+                backend.run(&format!("ALTER TABLE {relation} DROP IF EXISTS {}", quote(column)))?;
             }
         }
         Ok(())
     }
 }
 
-fn create(session: &mut Session, name: &str, wanted: &[Wanted]) -> Result<()> {
+fn create(backend: &mut Backend, name: &str, wanted: &[Wanted]) -> Result<()> {
     let mut parts = wanted.iter().map(|column| column.definition(false)).collect::<Result<Vec<_>>>()?;
     let mut key: Vec<_> = wanted.iter().filter(|column| column.key > 0).collect();
     key.sort_by_key(|column| column.key);
@@ -276,34 +276,34 @@ fn create(session: &mut Session, name: &str, wanted: &[Wanted]) -> Result<()> {
         }
         (key, _) => format!("PRIMARY KEY({key})"),
     });
-    session.run(&format!("CREATE TABLE {}({})", session.relation(name)?, parts.join(", ")))
+    backend.run(&format!("CREATE TABLE {}({})", backend.relation(name)?, parts.join(", ")))
 }
 
 /// The old columns are the first of the wanted ones, perhaps under new names.
-fn alter_columns(session: &mut Session, table: &str, mapping: &mut Mapping, wanted: &[Wanted]) -> Result<()> {
+fn alter_columns(backend: &mut Backend, table: &str, mapping: &mut Mapping, wanted: &[Wanted]) -> Result<()> {
     if wanted.len() < mapping.columns.len() {
         fail!(Unsupported, "it loses columns in a way that PostgreSQL cannot follow");
     }
     let is_renamed = |&at: &usize| ![&mapping.names[at], &mapping.columns[at]].contains(&&wanted[at].name);
     let renamed: Vec<_> = (0..mapping.columns.len()).filter(is_renamed).collect();
     for &at in &renamed {
-        session.rename_column(table, &mapping.columns[at], &format!("{PASSING_NAME}{at}"))?;
+        backend.rename_column(table, &mapping.columns[at], &format!("{PASSING_NAME}{at}"))?;
     }
     for &at in &renamed {
-        session.rename_column(table, &format!("{PASSING_NAME}{at}"), &wanted[at].name)?;
+        backend.rename_column(table, &format!("{PASSING_NAME}{at}"), &wanted[at].name)?;
         mapping.columns[at] = wanted[at].name.clone();
     }
-    let (relation, present) = (session.relation(table)?, session.attributes(table)?);
+    let (relation, present) = (backend.relation(table)?, backend.attributes(table)?);
     for column in &wanted[mapping.columns.len()..] {
         let Some(attribute) = find(&present, &column.name) else {
-            session.run(&format!("ALTER TABLE {relation} ADD {}", column.definition(true)?))?;
+            backend.run(&format!("ALTER TABLE {relation} ADD {}", column.definition(true)?))?;
             mapping.columns.push(column.name.clone());
             continue;
         };
         // The operator has added it ahead of time, unless another feeder has, which filled every row.
-        let is_filled = session.mappings_into(table)?.iter().any(|other| other.columns.contains(&attribute.name));
+        let is_filled = backend.mappings_into(table)?.iter().any(|other| other.columns.contains(&attribute.name));
         if let Some(default) = column.default_in(attribute.capacity)?.filter(|_| !is_filled) {
-            session.run(&format!("UPDATE {relation} SET {0}={default} WHERE {0} IS NULL", quote(&attribute.name)))?;
+            backend.run(&format!("UPDATE {relation} SET {0}={default} WHERE {0} IS NULL", quote(&attribute.name)))?;
         }
         mapping.columns.push(attribute.name.clone());
     }

@@ -8,7 +8,7 @@ use super::batch::{Destination, DestinationSink};
 use crate::base::crypto::Key;
 use crate::base::error::{Error, Result, error, fail};
 use crate::base::os::file::{self, PRIVATE_FOLDER};
-use crate::base::retry::Patience;
+use crate::base::retry::RetryPolicy;
 use crate::base::text::{parse_duration, parse_switch};
 use crate::change::{HistoryId, Position, Transaction};
 use crate::journal::archive::Archive;
@@ -61,7 +61,7 @@ impl Archiving {
         })
     }
 
-    pub(crate) fn open(&self, site: &Site, patience: Patience) -> Result<BoxedSink> {
+    pub(crate) fn open(&self, site: &Site, retry: RetryPolicy) -> Result<BoxedSink> {
         if self.encrypts || objects::is_url(&self.location) {
             self.key.check()?;
         }
@@ -70,9 +70,9 @@ impl Archiving {
             file::create_folder(&self.location, PRIVATE_FOLDER)?;
         }
         // A bucket has tried each request often enough for all but a follower.
-        let patience = Patience { attempts: Some(1), ..patience };
+        let retry = RetryPolicy { attempts: Some(1), ..retry };
         let destination = ArchiveDestination { terms: self.clone(), archive: None, unmerged: 0, merger: None };
-        Ok(Box::new(DestinationSink::new(destination, Some(self.interval), site.home(), patience)))
+        Ok(Box::new(DestinationSink::new(destination, Some(self.interval), site.home(), retry)))
     }
 }
 
@@ -106,9 +106,9 @@ impl Destination for ArchiveDestination {
         format!("the archive {}", self.terms.location.display())
     }
 
-    fn end(&mut self, history: HistoryId, patience: &Patience) -> Result<Option<Position>> {
+    fn end(&mut self, history: HistoryId, retry: &RetryPolicy) -> Result<Option<Position>> {
         let archive = self.archive.insert(Archive::of(&self.terms.location, history, &self.terms.key)?);
-        patience.run(|| archive.files()?.last().map(|file| archive.end_of(file)).transpose())
+        retry.run(|| archive.files()?.last().map(|file| archive.end_of(file)).transpose())
     }
 
     fn store(
@@ -116,14 +116,14 @@ impl Destination for ArchiveDestination {
         preamble: Preamble,
         end: Position,
         batch: &[Transaction<'_>],
-        patience: &Patience,
+        retry: &RetryPolicy,
     ) -> Result<()> {
         let Some(archive) = &self.archive else { unreachable!("the end is asked for first") };
         if self.terms.is_own && batch.iter().any(|transaction| transaction.rewritten) {
             fail!(Usage, "{} is this site's own, and takes nothing that was filtered or renamed", self.name());
         }
         let preamble = Preamble { encrypted: self.terms.encrypts, ..preamble };
-        patience.run(|| {
+        retry.run(|| {
             archive.store(preamble, end, &mut |output| {
                 batch.iter().try_for_each(|transaction| output.write(transaction)).map_err(Error::from_io)
             })

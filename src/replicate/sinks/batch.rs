@@ -6,8 +6,8 @@ use std::ops::Range;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use crate::base::error::{Error, ErrorKind, Result, error, fail};
-use crate::base::retry::Patience;
+use crate::base::error::{Error, Result, error, fail};
+use crate::base::retry::RetryPolicy;
 use crate::change::spool::Spool;
 use crate::change::{HistoryId, Position, Time, Transaction};
 use crate::journal::stream::{Preamble, Times};
@@ -53,7 +53,7 @@ impl Batch {
 
 /// A server that stayed away is, to a transfer, an output that cannot be written.
 pub(crate) fn as_output_error(error: Error) -> Error {
-    if error.kind() == ErrorKind::Timeout { error!(Output, "{error}") } else { error }
+    if error.is_transient() { error!(Output from error, "{error}") } else { error }
 }
 
 /// A place that keeps one unbroken run of each history.
@@ -62,14 +62,14 @@ pub(crate) trait Destination: Send {
     const BATCH_BYTES: u64;
     fn name(&self) -> String;
     /// Where its run of `history` ends, if it has one. It is asked before anything is stored.
-    fn end(&mut self, history: HistoryId, patience: &Patience) -> Result<Option<Position>>;
+    fn end(&mut self, history: HistoryId, retry: &RetryPolicy) -> Result<Option<Position>>;
     /// Adds transactions durably. `end` is the position after the last.
     fn store(
         &mut self,
         preamble: Preamble,
         end: Position,
         batch: &[Transaction<'_>],
-        patience: &Patience,
+        retry: &RetryPolicy,
     ) -> Result<()>;
     /// Follows the last batch of a transfer that went well.
     fn close(&mut self) {}
@@ -87,22 +87,13 @@ pub(crate) struct DestinationSink<D> {
     known: Option<(HistoryId, Option<Position>)>,
     /// The time of the last transaction before the batch, if it has been seen.
     previous: Option<Time>,
-    patience: Patience,
+    retry: RetryPolicy,
 }
 
 impl<D: Destination> DestinationSink<D> {
-    pub(crate) fn new(destination: D, interval: Option<Duration>, spool_folder: &Path, patience: Patience) -> Self {
+    pub(crate) fn new(destination: D, interval: Option<Duration>, spool_folder: &Path, retry: RetryPolicy) -> Self {
         let (batch, preamble) = (Batch::new(spool_folder), Preamble::at(Position::NOWHERE, None));
-        Self {
-            destination,
-            interval,
-            stored_at: Instant::now(),
-            batch,
-            preamble,
-            known: None,
-            previous: None,
-            patience,
-        }
+        Self { destination, interval, stored_at: Instant::now(), batch, preamble, known: None, previous: None, retry }
     }
 
     fn end(&self) -> Option<Position> {
@@ -127,7 +118,7 @@ impl<D: Destination> DestinationSink<D> {
             let previous = self.previous.unwrap_or(Time(first.time.0.saturating_sub(1)));
             let preamble = Preamble { times: Times { previous, first: first.time, latest }, ..self.preamble };
             self.stored_at = Instant::now();
-            self.destination.store(preamble, last.position, batch, &self.patience).map_err(as_output_error)?;
+            self.destination.store(preamble, last.position, batch, &self.retry).map_err(as_output_error)?;
             (self.preamble.start, self.previous) = (last.position, Some(last.time));
             self.known = Some((last.position.history, Some(last.position)));
             Ok(())
@@ -138,7 +129,7 @@ impl<D: Destination> DestinationSink<D> {
 impl<D: Destination> Sink for DestinationSink<D> {
     fn resume_point(&mut self, start: Position) -> Result<Option<Position>> {
         if self.known.is_none_or(|(history, _)| history != start.history) {
-            let end = self.destination.end(start.history, &self.patience).map_err(as_output_error)?;
+            let end = self.destination.end(start.history, &self.retry).map_err(as_output_error)?;
             self.known = Some((start.history, end));
         }
         Ok(self.end())
@@ -146,7 +137,7 @@ impl<D: Destination> Sink for DestinationSink<D> {
 
     fn begin(&mut self, opening: Preamble) -> Result<()> {
         self.store()?;
-        self.patience.begin(opening.following);
+        self.retry.begin(opening.following);
         let start = opening.start;
         if let Some(end) = self.resume_point(start)?.filter(|end| end.seq < start.seq) {
             let gap = error!(Gap, "{} lacks {}", self.destination.name(), end.seq.next().through(start.seq));

@@ -211,7 +211,7 @@ impl DatabaseSink {
         let outcome = target.write(transaction, database, changes);
         self.has_lost_some |= outcome.is_err() && target.position().map(|at| at.seq) < route.position.map(|at| at.seq);
         route.position = target.position();
-        outcome.map_err(|error| error.misfit_if(&[ErrorKind::Fork]))
+        outcome.map_err(|error| error.conflict_if(&[ErrorKind::Fork]))
     }
 
     fn write_records(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
@@ -375,7 +375,7 @@ impl Sink for DatabaseSink {
             Some((database, changes)) => self.write_database(&own, &database, changes),
             None => self.write_records(&own),
         }
-        .map_err(|error| error.misfit_if(&[ErrorKind::Foreign, ErrorKind::Usage, ErrorKind::Unsupported]))?;
+        .map_err(|error| error.conflict_if(&[ErrorKind::Foreign, ErrorKind::Usage, ErrorKind::Unsupported]))?;
         self.position = transaction.position;
         Ok(is_written)
     }

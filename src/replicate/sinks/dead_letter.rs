@@ -100,7 +100,7 @@ impl Sink for DeadLetters {
             filtered = transaction.with_body(self.builder.finish()?);
         }
         match self.sink.write(&filtered) {
-            Err(cause) if cause.is_misfit => {
+            Err(cause) if cause.is_conflict => {
                 filtered.changes().try_for_each(|change| change.map(|change| self.omissions.omit(&change)))?;
                 self.file
                     .keep(transaction, &cause)

@@ -94,7 +94,7 @@ impl Medium for VolumeWriter {
 fn cannot_write(cause: io::Error) -> Error {
     cause.downcast().unwrap_or_else(|cause| match cause.kind() {
         io::ErrorKind::BrokenPipe => error!(Output, "the receiver has gone away; look at its error"),
-        _ => error!(Output, "cannot write the stream: {cause}"),
+        _ => error!(Output from cause, "cannot write the stream: {cause}"),
     })
 }
 

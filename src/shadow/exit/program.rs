@@ -20,8 +20,8 @@ use crate::replicate::select::entry::{row_json, value_json};
 
 const LINE_MAX_BYTES: usize = 256 << 20;
 /// An import holds the write lock while it waits.
-const ANSWER_PATIENCE: Duration = Duration::from_secs(60);
-const END_PATIENCE: Duration = Duration::from_secs(2);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
+const END_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -125,7 +125,7 @@ impl Program {
 
     /// Closes its input, and kills it if that does not end it.
     fn end(&mut self) -> Error {
-        let deadline = Instant::now() + END_PATIENCE;
+        let deadline = Instant::now() + END_TIMEOUT;
         self.child.stdin = None;
         while matches!(self.child.try_wait(), Ok(None)) && Instant::now() < deadline {
             std::thread::sleep(Duration::from_millis(2));
@@ -136,12 +136,12 @@ impl Program {
         }
     }
 
-    fn check_patience(&self, deadline: Instant) -> Result<()> {
+    fn check_deadline(&self, deadline: Instant) -> Result<()> {
         if self.stop.requested() {
             fail!(Interrupted, "stopped while waiting for its answer");
         }
         if Instant::now() > deadline {
-            let seconds = ANSWER_PATIENCE.as_secs();
+            let seconds = ANSWER_TIMEOUT.as_secs();
             fail!(
                 Timeout,
                 "it has not answered in {seconds} seconds; it must read each call, and end and flush each line"
@@ -157,7 +157,7 @@ impl Program {
                 Ok(count) => rest = &rest[count..],
                 Err(cause) if cause.kind() == ErrorKind::WouldBlock => {
                     if poll(&mut [PollFd::new(input, PollFlags::OUT)], Some(&os::timespec(STOP_CHECK))) != Ok(1) {
-                        self.check_patience(deadline)?;
+                        self.check_deadline(deadline)?;
                     }
                 }
                 Err(_) => return Err(self.end()),
@@ -184,12 +184,12 @@ impl Program {
                     false => {}
                 }
             }
-            self.check_patience(deadline)?;
+            self.check_deadline(deadline)?;
         }
     }
 
     fn exchange(&mut self, message: &Json) -> Result<Reply> {
-        let deadline = Instant::now() + ANSWER_PATIENCE;
+        let deadline = Instant::now() + ANSWER_TIMEOUT;
         let line = self.send(format!("{message}\n").as_bytes(), deadline).and_then(|()| self.receive(deadline))?;
         let line = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line);
         serde_json::from_slice(line).map_err(|cause| error!(Failed, "its answer cannot be understood: {cause}"))

@@ -64,6 +64,11 @@ pub(crate) fn definitions(connection: &Connection) -> Result<Vec<Definition>> {
     Ok(all)
 }
 
+/// Whether a table of the main database has no rows.
+pub(crate) fn is_empty(connection: &Connection, table: &str) -> Result<bool> {
+    ask(connection, &format!("SELECT NOT EXISTS(SELECT 1 FROM main.{})", quote(table)))
+}
+
 /// Visits a base, the tables, the rows of each after its name, and the rest of the schema.
 /// Rows have their stored generated values after the columns. The caller holds a transaction open.
 pub(crate) fn walk(
@@ -161,6 +166,11 @@ impl Counters {
             }
         }
         self.0.push((names, highest));
+    }
+
+    /// The counter of one table.
+    pub(crate) fn of(table: &str, count: i64) -> Self {
+        Self(vec![(vec![table.to_owned()], count)])
     }
 
     /// Raises the counters that were noted. Those whose tables are not there go.

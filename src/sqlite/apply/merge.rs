@@ -19,7 +19,7 @@ use crate::change::{Builder, Change, Object, ObjectKind, Origin, Table};
 use crate::sqlite::format::layout::Layout;
 use crate::sqlite::{ask, ledger};
 
-const READ_PATIENCE: Duration = Duration::from_secs(30);
+const READ_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(crate) struct Merger {
     applier: Applier,
@@ -38,7 +38,7 @@ pub(crate) struct Merger {
 impl Merger {
     pub(crate) fn open(path: &Path) -> Result<Self> {
         let (applier, folder) = (Applier::open_for(path, Purpose::Live)?, folder_of(path));
-        applier.connection.busy_timeout(READ_PATIENCE)?;
+        applier.connection.busy_timeout(READ_TIMEOUT)?;
         // A row has passed only the other node's checks, or none if it has columns from both nodes.
         applier.connection.execute_batch("PRAGMA synchronous=FULL; PRAGMA ignore_check_constraints=OFF")?;
         Ok(Self {
@@ -65,7 +65,7 @@ impl Merger {
     pub(crate) fn try_begin(&mut self) -> Result<bool> {
         self.connection().busy_timeout(Duration::ZERO)?;
         let has_begun = self.applier.begin();
-        self.connection().busy_timeout(READ_PATIENCE)?;
+        self.connection().busy_timeout(READ_TIMEOUT)?;
         if !has_begun? {
             return Ok(false);
         }

@@ -10,7 +10,6 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use rusqlite::backup::{Backup, StepResult};
 use rusqlite::{Connection, OptionalExtension};
 
 use super::computed::Purpose;
@@ -21,7 +20,7 @@ use crate::base::os::file::{self, NamedFile, with_suffix};
 use crate::base::os::lock::Mode;
 use crate::change::{Base, Changes, Database, Encoding, Position, Seq, Time, Transaction, applied};
 use crate::sqlite::format::pages::Header;
-use crate::sqlite::{ask, ensure_wal_mode};
+use crate::sqlite::{ask, ensure_wal_mode, lock};
 
 const POSITION_TABLE: &str = "_rollforward_position";
 /// Transactions share a commit until they are this large, or the first is this old.
@@ -266,15 +265,8 @@ impl Target {
     }
 
     fn begin(&mut self) -> Result<()> {
-        let mut has_warned = false;
-        while !self.applier.begin().map_err(|error| error.within(self.path.display()))? {
-            if self.stop.requested() {
-                fail!(Interrupted, "stopped while waiting for another program to unlock {}", self.path.display());
-            }
-            if !std::mem::replace(&mut has_warned, true) {
-                log::warn!("waiting for another program to unlock {}", self.path.display());
-            }
-        }
+        let name = self.path.to_string_lossy();
+        lock::insist(&self.path, &name, &self.stop, || self.applier.begin().map_err(|error| error.within(&name)))?;
         self.batch_started = Some(Instant::now());
         // Another transfer may have moved the copy on.
         self.applied = AppliedPosition::read(&self.applier.connection)?;
@@ -388,13 +380,7 @@ fn publish(connection: Connection, draft: &Draft, path: &Path, stop: &Stop) -> R
         if !is_blank(&destination)? {
             fail!(Foreign, "it was created by something else during the transfer, and was left as it is");
         }
-        let backup = Backup::new(&source, &mut destination)?;
-        while backup.step(-1)? != StepResult::Done {
-            if stop.requested() {
-                fail!(Interrupted, "stopped while waiting for another program to unlock it");
-            }
-        }
-        drop(backup);
+        lock::copy_pages(&source, &mut destination, Duration::MAX, stop)?;
         ensure_wal_mode(&destination).map(drop)
     };
     fill().map_err(|error| error.within(path.display()))

@@ -14,6 +14,7 @@ use super::source::WriteMode;
 use super::source::hold::HANDOVER_BYTES;
 use super::source::keeper::Kept;
 use crate::base::error::{IoContext, Result, fail};
+use crate::base::os::Stop;
 use crate::base::os::file::{NamedFile, with_suffix};
 use crate::sqlite::format::pages::{FilePages, Header};
 use crate::sqlite::format::schema;
@@ -40,31 +41,26 @@ pub(super) fn switch_to_wal(path: &Path) -> Result<()> {
     if Header::read(&file)?.is_some_and(|header| header.is_wal) {
         return Ok(());
     }
-    let (connection, deadline) = (sqlite::open(path)?, Instant::now() + SWITCH_TIMEOUT);
+    let connection = sqlite::open(path)?;
     connection.busy_timeout(SWITCH_TIMEOUT)?;
     // The file stands still during a read transaction. SQLite does not wait when it then needs the write lock.
-    let switch = || -> Result<bool> {
+    let switch = || -> Result<()> {
         let reading = connection.unchecked_transaction()?;
         ask::<i64>(&reading, "PRAGMA schema_version")?;
         if Header::read(&file)?.is_some_and(|header| !header.is_wal) {
             schema::check_supported(&FilePages::new(&file)?)?;
         }
         reading.commit()?;
-        ensure_wal_mode(&connection)
-    };
-    loop {
-        match switch() {
-            Ok(has_switched) => {
-                if has_switched {
-                    log::info!("{} is now in WAL mode; --keep-mode leaves a database's mode alone", path.display());
-                }
-                return Ok(());
-            }
-            Err(cause) if cause.message() != "database is locked" => return Err(cause),
-            Err(_) if Instant::now() < deadline => thread::sleep(SWITCH_RETRY),
-            Err(_) => fail!(Failed, "a program keeps it locked, so it cannot be put into WAL mode; add --keep-mode"),
+        if ensure_wal_mode(&connection)? {
+            log::info!("{} is now in WAL mode; --keep-mode leaves a database's mode alone", path.display());
         }
+        Ok(())
+    };
+    let attempt = || switch().map(|()| true).or_else(|cause| if cause.is_transient() { Ok(false) } else { Err(cause) });
+    if !sqlite::lock::wait("the database", SWITCH_RETRY, SWITCH_TIMEOUT, &Stop::default(), attempt)? {
+        fail!(Failed, "a program keeps it locked, so it cannot be put into WAL mode; add --keep-mode");
     }
+    Ok(())
 }
 
 /// Has SQLite remove the empty files that capture leaves beside a closed database. It does so under a lock.

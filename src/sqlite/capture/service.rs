@@ -26,7 +26,7 @@ const REQUEST_MAX_BYTES: u64 = 1024;
 const REPLY_MAX_BYTES: u64 = 64 << 20;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a reply is still waited for once a stop has been requested.
-const STOP_PATIENCE: Duration = Duration::from_secs(2);
+const STOP_TIMEOUT: Duration = Duration::from_secs(2);
 const RETRY: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -129,7 +129,7 @@ pub(crate) fn ask_daemon_until(journal: &Journal, request: Request, stop: &Stop)
         daemon.write_all((serde_json::to_string(&request)? + "\n").as_bytes())?;
         let mut stopped_at = None;
         while !os::is_readable(&daemon, os::STOP_CHECK) {
-            if stop.requested() && stopped_at.get_or_insert_with(Instant::now).elapsed() > STOP_PATIENCE {
+            if stop.requested() && stopped_at.get_or_insert_with(Instant::now).elapsed() > STOP_TIMEOUT {
                 return Ok(Err(error!(Interrupted, "stopped while waiting for capture")));
             }
         }

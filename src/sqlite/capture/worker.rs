@@ -15,6 +15,7 @@ use super::source::WriteMode;
 use super::source::hold::Pace;
 use crate::base::error::{Error, IoContext, Result, error};
 use crate::base::os::{Stop, locked};
+use crate::base::retry::Backoff;
 use crate::base::stored::StoredPath;
 use crate::change::{Seq, Time};
 use crate::journal::Journal;
@@ -24,8 +25,7 @@ const LOOK_SOON: Duration = Duration::from_micros(250);
 const LOOK_AT_LATEST: Duration = Duration::from_millis(250);
 /// While commits keep coming, they are taken in batches this far apart, and no wake-up is asked for.
 const BUSY_LOOK: Duration = Duration::from_millis(1);
-const RETRY_SOON: Duration = Duration::from_millis(250);
-const RETRY_AT_LATEST: Duration = Duration::from_secs(30);
+const BACKOFF: Backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(30));
 
 /// How the capture of one database is doing.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -138,7 +138,7 @@ struct Task {
 
 impl Task {
     fn run(&mut self, inbox: &Receiver<Waiter>) {
-        let (mut look, mut retry, mut waiters) = (LOOK_SOON, RETRY_SOON, Vec::new());
+        let (mut look, mut backoff, mut waiters) = (LOOK_SOON, BACKOFF, Vec::new());
         let mut closed_at = None;
         loop {
             loop {
@@ -164,13 +164,13 @@ impl Task {
                 break;
             }
             let (Some(step), Some(follower)) = (outcome, &self.follower) else {
-                match inbox.recv_timeout(retry) {
+                match inbox.recv_timeout(backoff.pause()) {
                     Ok(waiter) => waiters.push(waiter),
-                    Err(_) => retry = RETRY_AT_LATEST.min(retry * 2),
+                    Err(_) => backoff.lengthen(),
                 }
                 continue;
             };
-            retry = RETRY_SOON;
+            backoff = BACKOFF;
             look = match step.pace {
                 Pace::Now => continue,
                 Pace::Soon => LOOK_SOON,

@@ -14,7 +14,7 @@ use ureq::tls::{Certificate, TlsConfig};
 use ureq::{Agent, Body};
 
 use crate::base::error::{Error, Result, error, fail};
-use crate::base::retry::{ATTEMPTS, Patience};
+use crate::base::retry::{ATTEMPTS, RetryPolicy};
 use crate::store::{tls, variable};
 
 const SIGNATURE_LIFE: Duration = Duration::from_secs(900);
@@ -26,7 +26,7 @@ const ANSWER_MAX_BYTES: u64 = 16 << 20;
 pub(super) struct Client {
     pub(super) bucket: Bucket,
     pub(super) credentials: Credentials,
-    pub(super) patience: Patience,
+    pub(super) retry: RetryPolicy,
     agent: Agent,
 }
 
@@ -67,8 +67,8 @@ impl Client {
             .timeout_connect(Some(CONNECT_TIMEOUT))
             .timeout_per_read(Some(STALL_TIMEOUT))
             .timeout_per_write(Some(STALL_TIMEOUT));
-        let patience = Patience { attempts: Some(attempts), ..Patience::default() };
-        Ok(Self { bucket, credentials, patience, agent: config.build().new_agent() })
+        let retry = RetryPolicy { attempts: Some(attempts), ..RetryPolicy::default() };
+        Ok(Self { bucket, credentials, retry, agent: config.build().new_agent() })
     }
 
     /// One attempt. It gives the answer if that is a success, or has one of the `expected` statuses.
@@ -122,12 +122,14 @@ impl Client {
         match cause {
             // The cause would show the signed address.
             ureq::Error::BadUri(_) | ureq::Error::Http(_) => error!(Usage, "no request can be made of {server}"),
-            ureq::Error::Rustls(_) | ureq::Error::Tls(_) => error!(Failed, "TLS with {server} fails: {cause}"),
-            ureq::Error::Io(cause) if cause.kind() == io::ErrorKind::InvalidData => {
-                error!(Failed, "TLS with {server} fails: {cause}; AWS_CA_BUNDLE names the authorities to trust")
+            ureq::Error::Rustls(_) | ureq::Error::Tls(_) => {
+                error!(Failed from cause, "TLS with {server} fails: {cause}")
             }
-            ureq::Error::Io(cause) => error!(Timeout, "cannot reach {server}: {cause}"),
-            _ => error!(Timeout, "cannot reach {server}: {cause}"),
+            ureq::Error::Io(cause) if cause.kind() == io::ErrorKind::InvalidData => {
+                error!(Failed from cause, "TLS with {server} fails: {cause}; AWS_CA_BUNDLE names the authorities to trust")
+            }
+            ureq::Error::Io(cause) => error!(Timeout from cause, "cannot reach {server}: {cause}"),
+            _ => error!(Timeout from cause, "cannot reach {server}: {cause}"),
         }
     }
 }

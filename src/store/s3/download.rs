@@ -25,7 +25,7 @@ impl Download {
     pub(super) fn start(client: &Arc<Client>, key: &str) -> Result<Box<dyn Read + Send>> {
         let mut download =
             Self { client: client.clone(), key: key.to_owned(), offset: 0, size_bytes: None, tag: None, body: None };
-        download.body = Some(client.patience.run(|| download.request())?);
+        download.body = Some(client.retry.run(|| download.request())?);
         if download.size_bytes.is_none_or(|size_bytes| size_bytes > WHOLE_MAX_BYTES) {
             return Ok(Box::new(download));
         }
@@ -60,6 +60,6 @@ impl Download {
 
 impl Read for Download {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        Ok(self.client.patience.clone().run(|| self.read_once(buffer))?)
+        Ok(self.client.retry.clone().run(|| self.read_once(buffer))?)
     }
 }

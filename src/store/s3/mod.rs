@@ -63,7 +63,7 @@ impl Objects {
                     None if !after.is_empty() => action.with_start_after(format!("{prefix}{after}")),
                     None => {}
                 }
-                let text = client.patience.run(|| client.text(client.send(action.clone(), &[], None, &[])?))?;
+                let text = client.retry.run(|| client.text(client.send(action.clone(), &[], None, &[])?))?;
                 let page = ListObjectsV2::parse_response(&text)
                     .map_err(|cause| error!(Failed, "the answer is no S3 listing ({cause}); check AWS_ENDPOINT_URL"))?;
                 let objects = page.contents.into_iter().map(|object| (object.key, object.size.unwrap_or(0)));
@@ -93,7 +93,7 @@ impl Objects {
     pub(crate) fn delete(&self, name: &str) -> Result<()> {
         self.with_key("remove", name, |client, key| {
             let action = client.bucket.delete_object(Some(&client.credentials), key);
-            client.patience.run(|| client.send(action.clone(), &[], None, &[]).map(drop))
+            client.retry.run(|| client.send(action.clone(), &[], None, &[]).map(drop))
         })
     }
 }

@@ -50,16 +50,16 @@ impl<'a> Upload<'a> {
 
     /// Whether the object is this upload's, if there is one.
     fn is_ours(&self) -> Result<Option<bool>> {
-        let Client { bucket, credentials, patience, .. } = self.client;
+        let Client { bucket, credentials, retry, .. } = self.client;
         let answer =
-            patience.run(|| self.client.send(bucket.head_object(Some(credentials), self.key), &[], None, &[404]))?;
+            retry.run(|| self.client.send(bucket.head_object(Some(credentials), self.key), &[], None, &[404]))?;
         Ok((answer.status() != 404).then(|| header(&answer, MARK).as_ref() == Some(&self.mark)))
     }
 
     fn put_whole(&self) -> Result<bool> {
-        let Client { bucket, credentials, patience, .. } = self.client;
+        let Client { bucket, credentials, retry, .. } = self.client;
         let (action, headers) = (bucket.put_object(Some(credentials), self.key), [ONLY_IF_ABSENT, (MARK, &self.mark)]);
-        let answer = patience.run(|| self.client.send(action.clone(), &headers, Some(&self.part), &[412]))?;
+        let answer = retry.run(|| self.client.send(action.clone(), &headers, Some(&self.part), &[412]))?;
         Ok(answer.status() != 412 || self.is_ours()? == Some(true))
     }
 
@@ -71,7 +71,7 @@ impl<'a> Upload<'a> {
         let (client, headers) = (self.client, [(MARK, &*self.mark)]);
         let mut action = Beginning { client, key: self.key, query: Map::new(), headers: Map::new() };
         action.query_mut().insert("uploads", "");
-        let text = client.patience.run(|| client.text(client.send(action.clone(), &headers, Some(&[]), &[])?))?;
+        let text = client.retry.run(|| client.text(client.send(action.clone(), &headers, Some(&[]), &[])?))?;
         let answer = CreateMultipartUpload::parse_response(&text)
             .map_err(|cause| error!(Failed, "the server's answer names no upload: {cause}"))?;
         Ok(self.id.insert(answer.upload_id().to_owned()).clone())
@@ -82,9 +82,9 @@ impl<'a> Upload<'a> {
             fail!(Unsupported, "it needs more than the {PARTS_MAX} parts that S3 allows");
         }
         let id = self.id.clone().map_or_else(|| self.begin(), Ok)?;
-        let Client { bucket, credentials, patience, .. } = self.client;
+        let Client { bucket, credentials, retry, .. } = self.client;
         let action = bucket.upload_part(Some(credentials), self.key, self.tags.len() as u16 + 1, &id);
-        let answer = patience.run(|| self.client.send(action.clone(), &[], Some(&self.part), &[]))?;
+        let answer = retry.run(|| self.client.send(action.clone(), &[], Some(&self.part), &[]))?;
         self.tags.push(header(&answer, "etag").ok_or_else(|| error!(Failed, "the server gives a part no ETag"))?);
         self.part.clear();
         Ok(())
@@ -92,11 +92,11 @@ impl<'a> Upload<'a> {
 
     fn complete(&mut self, id: &str) -> Result<bool> {
         self.send_part()?;
-        let client @ Client { bucket, credentials, patience, .. } = self.client;
+        let client @ Client { bucket, credentials, retry, .. } = self.client;
         let action =
             bucket.complete_multipart_upload(Some(credentials), self.key, id, self.tags.iter().map(|tag| &**tag));
         let (body, headers) = (action.clone().body(), [ONLY_IF_ABSENT, ("content-type", "application/xml")]);
-        let outcome = patience.run(|| {
+        let outcome = retry.run(|| {
             // The status comes before the work is done, so even a success may end in an error.
             let text = client.text(client.send(action.clone(), &headers, Some(body.as_bytes()), &[])?)?;
             CompleteMultipartUploadResponse::parse(text.trim()).map(drop).map_err(|_| {

@@ -8,7 +8,7 @@ use super::{Action, EntryPoint, Orders};
 use crate::base::error::{Error, Result, error};
 use crate::base::text::{parse_keyword, parse_switch};
 use crate::cli::print::notice;
-use crate::cli::recover::script::Script;
+use crate::cli::script::Script;
 use crate::recover::restart::Suspended;
 
 impl Orders<'_> {

@@ -89,10 +89,10 @@ impl Address {
                 kind if kind == ConnectErrorKind::Tls
                     || system.is_some_and(|cause| cause.kind() == std::io::ErrorKind::InvalidData) =>
                 {
-                    error!(Failed, "TLS fails: {cause}; cafile= names the authorities to trust")
+                    error!(Failed from cause, "TLS fails: {cause}; cafile= names the authorities to trust")
                 }
-                ConnectErrorKind::ServerParse | ConnectErrorKind::Configuration => error!(Usage, "{cause}"),
-                _ => error!(Timeout, "cannot connect: {cause}"),
+                ConnectErrorKind::ServerParse | ConnectErrorKind::Configuration => error!(Usage from cause, "{cause}"),
+                _ => error!(Timeout from cause, "cannot connect: {cause}"),
             }
         })
     }

@@ -12,7 +12,8 @@ use tokio::sync::mpsc::{Receiver, Sender, channel};
 use tokio::time::{sleep, timeout};
 
 use super::{ANSWER_TIMEOUT, Api};
-use crate::base::error::{Error, ErrorKind, Result, error, fail};
+use crate::base::error::{Error, Result, error, fail};
+use crate::base::retry::Backoff;
 
 const PULL_MESSAGES: usize = 256;
 /// More than the largest message that is published.
@@ -21,7 +22,7 @@ const PULL_LIFE: Duration = Duration::from_secs(1);
 const CONSUMER_IDLE_LIFE: Duration = Duration::from_secs(30);
 const QUEUE_MESSAGES: usize = 16;
 
-/// A message's number and its payload. An error of the kind `Timeout` is only news: the feed goes on trying.
+/// A message's number and its payload. After a transient error the feed goes on trying.
 type Item = Result<(u64, Vec<u8>)>;
 
 pub(crate) struct Feed {
@@ -37,11 +38,11 @@ impl Feed {
             while let Err(error) =
                 puller.consume().await.or_else(|error| puller.sender.is_closed().then_some(()).ok_or(error))
             {
-                let is_final = error.kind() != ErrorKind::Timeout;
+                let is_final = !error.is_transient();
                 if puller.sender.send(Err(error)).await.is_err() || is_final {
                     break;
                 }
-                sleep(pause).await;
+                sleep(Backoff::new(pause, pause).pause()).await;
             }
         });
         Self { queue, runtime }

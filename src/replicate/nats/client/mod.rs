@@ -77,7 +77,7 @@ impl Api {
     /// Makes a request about the stream. `None` if what it asks for does not exist.
     async fn ask<T: DeserializeOwned>(&self, what: &str, request: serde_json::Value) -> Result<Option<T>> {
         let answer = self.context.request(format!("{what}.{}", self.stream), &request).await;
-        match answer.map_err(|cause| error!(Timeout, "JetStream does not answer: {cause}"))? {
+        match answer.map_err(|cause| error!(Timeout from cause, "JetStream does not answer: {cause}"))? {
             Response::Ok(answer) => Ok(Some(answer)),
             Response::Err { error } if error.code() == 404 => Ok(None),
             Response::Err { error } => Err(refusal(error)),
@@ -102,7 +102,7 @@ pub(crate) struct Link {
 impl Link {
     pub(crate) fn connect(address: &Address) -> Result<Self> {
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
-        let runtime = runtime.map_err(|cause| error!(Failed, "cannot start the NATS client: {cause}"))?;
+        let runtime = runtime.map_err(|cause| error!(Failed from cause, "cannot start the NATS client: {cause}"))?;
         let mut context = runtime.block_on(async { address.connect().await.map(jetstream::new) })?;
         context.set_timeout(ANSWER_TIMEOUT);
         Ok(Self { api: Api { context, stream: address.stream.clone() }, runtime })

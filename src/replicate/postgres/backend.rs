@@ -1,4 +1,4 @@
-//! A connection, and the toolkit's two tables: where each source stands, and which table takes each of its tables.
+//! A connection, and the toolkit's two tables: the applied position of each source, and which table takes each of its tables.
 //!
 //! Nothing about the schema is remembered between transactions, since other importers and the operator change it.
 
@@ -56,7 +56,8 @@ pub(super) struct Attribute {
     pub(super) capacity: Capacity,
 }
 
-pub(super) struct Session {
+/// One connection, named after the server process that serves it.
+pub(super) struct Backend {
     pub(super) client: Client,
     schema: String,
     positions: String,
@@ -75,7 +76,7 @@ fn path_text(path: &Path) -> String {
     path.to_str().map_or_else(|| format!("{path:?}"), str::to_owned)
 }
 
-impl Session {
+impl Backend {
     pub(super) fn open(address: &Address) -> Result<Self> {
         let mut client = address.connect()?;
         client.batch_execute(SETTINGS)?;
@@ -85,16 +86,16 @@ impl Session {
         })?;
         let quoted = identifier(&schema)?;
         let [positions, mappings] = ["position", "table"].map(|name| format!("{quoted}._rollforward_{name}"));
-        let mut session = Self { client, schema, positions, mappings };
-        if session.format()?.is_none() {
-            session.install()?;
+        let mut backend = Self { client, schema, positions, mappings };
+        if backend.format()?.is_none() {
+            backend.install()?;
         }
-        match session.format()? {
-            Some(format) if format == FORMAT => Ok(session),
+        match backend.format()? {
+            Some(format) if format == FORMAT => Ok(backend),
             found => fail!(
                 Unsupported,
                 "{} is marked '{}', not '{FORMAT}'; upgrade rollforward",
-                session.positions,
+                backend.positions,
                 found.unwrap_or_default()
             ),
         }

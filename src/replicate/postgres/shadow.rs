@@ -1,24 +1,21 @@
-//! An import into PostgreSQL. All that one entry brings is one feeder there, named by its node and partitions.
+//! The sink of a shadowing import into PostgreSQL. Each SQLIN entry is one feeder, named by its node and partitions.
 //!
-//! An export leaves out transactions without saying so in the next one's link. Its stream has no gaps, though, and
-//! starts where the feeder stands, so each transaction is linked to the one before it in the stream instead.
+//! An export filters out transactions, so a transaction may link to one that never arrives. The stream itself has no
+//! gaps and starts at the feeder's position, so each transaction is relinked to the one before it in the stream.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use super::import::Target;
-use super::protocol::{Offer, Welcome};
+use super::sink::PostgresSink;
+use super::{Address, Server};
 use crate::base::error::{Result, fail};
 use crate::base::os::Stop;
-use crate::base::retry::Patience;
-use crate::change::{Builder, Change, Database, Origin, Position, Transaction};
+use crate::base::retry::RetryPolicy;
+use crate::change::{Builder, Change, Database, HistoryId, Origin, Position, Transaction};
 use crate::journal::stream::Preamble;
 use crate::replicate::Sink;
-use crate::replicate::postgres::sink::PostgresSink;
-use crate::replicate::postgres::{Address, Store};
 use crate::replicate::sinks::batch::as_output_error;
-use crate::site::Site;
 
-pub(super) struct ServerIntake {
+pub(crate) struct ShadowSink {
     address: Address,
     node: String,
     spool_folder: PathBuf,
@@ -35,41 +32,40 @@ struct Connection {
     position: Option<Position>,
 }
 
-impl ServerIntake {
-    pub(super) fn open(site: &Site, url: &str, node: &str, stop: &Stop) -> Result<Self> {
-        let (address, spool_folder) = (Address::parse(url)?, site.home().to_owned());
-        let builder = Builder::new(&spool_folder);
+impl ShadowSink {
+    pub(crate) fn open(url: &str, node: &str, spool_folder: &Path, stop: &Stop) -> Result<Self> {
+        let (address, builder, spool_folder) = (Address::parse(url)?, Builder::new(spool_folder), spool_folder.into());
         Ok(Self { address, node: node.to_owned(), spool_folder, builder, stop: stop.clone(), connection: None })
     }
-}
 
-impl Target for ServerIntake {
-    fn welcome(&mut self, offer: &Offer) -> Result<Welcome> {
-        let mut partitions = offer.partitions.clone();
-        partitions.sort();
+    /// Connects for a stream of the sorted `partitions` from the database with `home` and `id`. Gives its position.
+    pub(crate) fn connect(
+        &mut self,
+        history: HistoryId,
+        home: u32,
+        id: &str,
+        partitions: &[u32],
+    ) -> Result<Option<Position>> {
         let list: Vec<_> = partitions.iter().map(u32::to_string).collect();
         let feeder = PathBuf::from(format!("{}:{}", self.node, list.join(",")));
         // The export tries again for as long as it takes, and the status says why meanwhile.
-        let patience = Patience { attempts: Some(1), stop: self.stop.clone() };
-        let mut store = Store::connect(&self.address, patience).map_err(as_output_error)?;
-        if let Some(other) = store.rival(offer.home, &offer.id, offer.history, &feeder).map_err(as_output_error)? {
+        let retry = RetryPolicy { attempts: Some(1), stop: self.stop.clone() };
+        let mut server = Server::connect(&self.address, retry).map_err(as_output_error)?;
+        if let Some(other) = server.rival(home, id, history, &feeder).map_err(as_output_error)? {
             fail!(
                 Foreign,
-                "duplicate partition or id: row {other} of _rollforward_position has {} or '{}', from another journal or entry; \
-                 give each DBE its own, or delete that row and its data",
-                offer.home,
-                offer.id
+                "duplicate partition or id: row {other} of _rollforward_position has {home} or '{id}', from another journal or entry; \
+                 give each DBE its own, or delete that row and its data"
             );
         }
-        let position = store.position(offer.history, &feeder).map_err(as_output_error)?;
-        let sink = PostgresSink::onto(store, &self.spool_folder);
-        self.connection = Some(Connection { sink, feeder, home: offer.home, position });
-        let positions = partitions.into_iter().map(|partition| (partition, position)).collect();
-        Ok(Welcome { positions, wants_base: position.is_none(), fingerprint: None })
+        let position = server.position(history, &feeder).map_err(as_output_error)?;
+        let sink = PostgresSink::onto(server, &self.spool_folder);
+        self.connection = Some(Connection { sink, feeder, home, position });
+        Ok(position)
     }
 }
 
-impl Sink for ServerIntake {
+impl Sink for ShadowSink {
     fn inner(&mut self) -> Option<&mut dyn Sink> {
         self.connection.as_mut().map(|connection| &mut connection.sink as _)
     }
@@ -92,7 +88,7 @@ impl Sink for ServerIntake {
     /// Even an empty transaction moves the position, since the export keeps nothing that has been confirmed.
     fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
         let Some(Connection { sink, feeder, home, position }) = &mut self.connection else {
-            unreachable!("a stream follows a welcome")
+            unreachable!("a stream follows a connection")
         };
         let changes = transaction.database()?.map(|(_, changes)| changes);
         self.builder.begin(&Origin { partition: *home, position: None, ..transaction.origin()? })?;
