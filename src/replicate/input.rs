@@ -331,7 +331,7 @@ impl Input {
                 fail!(Usage, "set=stdin reads a stream, and standard input is a terminal; use a pipe or '< FILE'")
             }
             Kind::Stdin { block_bytes } => {
-                let input = Patient(
+                let input = Nonblocking(
                     io::stdin().as_fd().try_clone_to_owned().cannot("open", Path::new("standard input"))?.into(),
                 );
                 (Box::new(io::BufReader::with_capacity(block_bytes.unwrap_or(0) as usize, input)), "standard input")
@@ -358,9 +358,9 @@ pub(crate) fn open_stream(
 }
 
 /// A reader that gives up after a moment, so that its caller can look up.
-struct Patient(File);
+struct Nonblocking(File);
 
-impl Read for Patient {
+impl Read for Nonblocking {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         if os::is_readable(&self.0, STOP_CHECK) { self.0.read(buffer) } else { Err(io::ErrorKind::WouldBlock.into()) }
     }

@@ -160,7 +160,7 @@ pub(crate) struct Receiver {
     plain: io::Cursor<Vec<u8>>,
     message: Vec<u8>,
     silent_since: Option<Instant>,
-    retry: Duration,
+    silence_max: Duration,
 }
 
 impl Receiver {
@@ -239,7 +239,7 @@ impl Read for Receiver {
             Ok(true) => self.silent_since = None,
             Err(cause) if cause.kind() != io::ErrorKind::WouldBlock => return Err(lost(cause).into()),
             Err(_) if self.frame.len() > held => self.silent_since = None,
-            Err(_) if self.silent_since.get_or_insert(started).elapsed() > self.retry => {
+            Err(_) if self.silent_since.get_or_insert(started).elapsed() > self.silence_max => {
                 return Err(lost("the other side has fallen silent").into());
             }
             Err(_) => {}
@@ -270,7 +270,7 @@ fn establish(socket: TcpStream, state: HandshakeState, heartbeat: Duration) -> R
     let (frame, plain, message) = Default::default();
     Ok((
         Sender(line.clone()),
-        Receiver { line, received: 0, frame, plain, message, silent_since: None, retry: heartbeat * MISSED_MAX },
+        Receiver { line, received: 0, frame, plain, message, silent_since: None, silence_max: heartbeat * MISSED_MAX },
     ))
 }
 

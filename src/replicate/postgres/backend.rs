@@ -1,4 +1,4 @@
-//! A connection, and the toolkit's two tables: the applied position of each source, and which table takes each of its tables.
+//! A connection, and the toolkit's two tables: the position of each feeder, and where each of its tables goes.
 //!
 //! Nothing about the schema is remembered between transactions, since other importers and the operator change it.
 

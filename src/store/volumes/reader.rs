@@ -31,22 +31,22 @@ pub(crate) struct VolumeReader {
     is_at_label: bool,
     has_ended: bool,
     /// Reads of a FIFO give up after a moment, with `WouldBlock`.
-    is_patient: bool,
+    is_nonblocking: bool,
     pub(crate) blocks: u64,
 }
 
 impl VolumeReader {
     /// With `starts_anywhere`, the input may begin in the middle of a set, or of a block.
-    pub(crate) fn new(media: &Media, starts_anywhere: bool, is_patient: bool) -> Result<Self> {
+    pub(crate) fn new(media: &Media, starts_anywhere: bool, is_nonblocking: bool) -> Result<Self> {
         let input = media
             .devices
             .first()
             .map_or_else(|| standard(io::stdin(), "standard input"), |device| Self::open(device))?;
-        Ok(Self::of(input, media, starts_anywhere, is_patient))
+        Ok(Self::of(input, media, starts_anywhere, is_nonblocking))
     }
 
     /// The same, with `input` in place of the first device.
-    pub(crate) fn of(input: NamedFile, media: &Media, starts_anywhere: bool, is_patient: bool) -> Self {
+    pub(crate) fn of(input: NamedFile, media: &Media, starts_anywhere: bool, is_nonblocking: bool) -> Self {
         let (buffer, expected) = (vec![0; 4 * FILE_BLOCK_BYTES], (!starts_anywhere).then_some(0));
         let is_at_label = !starts_anywhere;
         Self {
@@ -61,7 +61,7 @@ impl VolumeReader {
             expected,
             is_at_label,
             has_ended: false,
-            is_patient,
+            is_nonblocking,
             blocks: 0,
         }
     }
@@ -80,7 +80,7 @@ impl VolumeReader {
             self.unread = 0..self.unread.len();
             let room = wanted + self.media.block_bytes.map_or(FILE_BLOCK_BYTES, |size| size as usize);
             self.buffer.resize(self.buffer.len().max(room), 0);
-            if self.is_patient && !os::is_readable(&self.input.file, STOP_CHECK) {
+            if self.is_nonblocking && !os::is_readable(&self.input.file, STOP_CHECK) {
                 return Err(io::ErrorKind::WouldBlock.into());
             }
             match (&self.input.file).read(&mut self.buffer[self.unread.end..]) {
