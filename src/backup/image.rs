@@ -31,10 +31,8 @@ pub(super) fn is_companion(path: &Path) -> bool {
 /// Copies every page, unless either database stays locked for a minute.
 pub(super) fn copy_pages(source: &Connection, destination: &mut Connection, stop: &Stop) -> Result<()> {
     source.busy_timeout(STOP_CHECK).and_then(|()| destination.busy_timeout(STOP_CHECK))?;
-    if !lock::copy_pages(source, destination, LOCK_TIMEOUT, stop)? {
-        fail!(Timeout, "another program has kept it locked for a minute");
-    }
-    Ok(())
+    let is_done = lock::copy_pages(source, destination, LOCK_TIMEOUT, stop)?;
+    if is_done { Ok(()) } else { fail!(Timeout, "another program has kept it locked for a minute") }
 }
 
 /// Copies a database that is all in its own file, byte for byte. False if it is not, or did not stay so.

@@ -11,63 +11,36 @@ use serde::{Deserialize, Serialize};
 /// The result of a library call.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// What kind of thing went wrong. Each kind has a fixed exit code.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub enum ErrorKind {
-    /// The system or SQLite refused an operation.
-    Failed,
-    /// The request itself is wrong.
-    Usage,
-    /// The journal is not set up, or is not active.
-    NotReady,
-    /// Transactions that are needed are missing.
-    Gap,
-    /// Stored or received bytes fail their checks, or end too soon.
-    Damage,
-    /// The output could not be written.
-    Output,
-    /// Two sides that share a past have gone different ways.
-    Fork,
-    /// A file or stream belongs to another journal, or to none.
-    Foreign,
-    /// The input is sound, but this release cannot handle it.
-    Unsupported,
-    /// A signal stopped the work before it was complete.
-    Interrupted,
-    /// Transactions waited for each other, and this one was aborted. It can be tried again.
-    Deadlock,
-    /// There is no such record.
-    NotFound,
-    /// The key is missing, or is not the one that the other side has.
-    WrongKey,
-    /// More transactions failed than were allowed to.
-    TooManyErrors,
-    /// What was waited for did not happen in time.
-    Timeout,
-    /// A check ran, and found trouble.
-    Trouble,
+macro_rules! error_kinds {
+    ($($kind:ident = $code:literal, $meaning:literal;)+) => {
+        /// What kind of thing went wrong. Each kind has a fixed exit code.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+        #[non_exhaustive]
+        pub enum ErrorKind { $(#[doc = $meaning] $kind),+ }
+
+        /// Each kind with its exit code and its line in the manual.
+        pub(crate) const EXIT_CODES: &[(ErrorKind, u8, &str)] = &[$((ErrorKind::$kind, $code, $meaning)),+];
+    };
 }
 
-/// Each kind with its exit code and its line in the manual.
-pub(crate) const EXIT_CODES: &[(ErrorKind, u8, &str)] = &[
-    (ErrorKind::Failed, 1, "The system or SQLite refused an operation."),
-    (ErrorKind::Usage, 2, "The command line is wrong."),
-    (ErrorKind::NotReady, 3, "The journal is not set up, or is not active."),
-    (ErrorKind::TooManyErrors, 4, "Too many transactions failed."),
-    (ErrorKind::Gap, 5, "Gap: transactions that are needed are missing."),
-    (ErrorKind::Damage, 6, "Damage: a file or stream fails its checks, or is cut short."),
-    (ErrorKind::Output, 7, "The output could not be written."),
-    (ErrorKind::Fork, 8, "Fork: the target and the journal have gone different ways."),
-    (ErrorKind::Foreign, 9, "Foreign: a file or stream belongs to another journal, or to none."),
-    (ErrorKind::WrongKey, 10, "Wrong key: the key or password is missing, or is another one."),
-    (ErrorKind::Unsupported, 11, "Unsupported: a newer format, or a database that cannot be copied."),
-    (ErrorKind::Interrupted, 12, "A signal stopped the work before it was complete."),
-    (ErrorKind::Deadlock, 13, "Deadlock: the transaction was aborted, and can be tried again."),
-    (ErrorKind::NotFound, 14, "There is no such record."),
-    (ErrorKind::Timeout, 15, "What was waited for did not happen in time."),
-    (ErrorKind::Trouble, 16, "A check found trouble."),
-];
+error_kinds! {
+    Failed = 1, "The system or SQLite refused an operation.";
+    Usage = 2, "The command line is wrong.";
+    NotReady = 3, "The journal is not set up, or is not active.";
+    Gap = 5, "Gap: transactions that are needed are missing.";
+    Damage = 6, "Damage: a file or stream fails its checks, or is cut short.";
+    Output = 7, "The output could not be written.";
+    Fork = 8, "Fork: the target and the journal have gone different ways.";
+    Foreign = 9, "Foreign: a file or stream belongs to another journal, or to none.";
+    Unsupported = 11, "Unsupported: a newer format, or a database that cannot be copied.";
+    Interrupted = 12, "A signal stopped the work before it was complete.";
+    Deadlock = 13, "Deadlock: the transaction was aborted, and can be tried again.";
+    NotFound = 14, "There is no such record.";
+    WrongKey = 10, "Wrong key: the key or password is missing, or is another one.";
+    TooManyErrors = 4, "Too many transactions failed.";
+    Timeout = 15, "What was waited for did not happen in time.";
+    Trouble = 16, "A check found trouble.";
+}
 
 impl ErrorKind {
     /// The exit code of a command that ends with this kind of error.
@@ -125,8 +98,9 @@ impl Error {
         self.transient.unwrap_or(self.kind == ErrorKind::Timeout)
     }
 
-    pub(crate) fn transient(self, is_transient: bool) -> Self {
-        Self { transient: Some(is_transient), ..self }
+    /// Marks it as transient if it is of one of these kinds, and otherwise as lasting.
+    pub(crate) fn transient_if(self, kinds: &[ErrorKind]) -> Self {
+        Self { transient: Some(kinds.contains(&self.kind)), ..self }
     }
 
     pub(crate) fn resuming_after(self, seq: u64) -> Self {
@@ -259,7 +233,7 @@ mod tests {
             value.clone()
         }
         let error = Err::<(), _>(io::Error::other("no room")).cannot("write", Path::new("a")).unwrap_err();
-        let error = shareable(&error.within("b").transient(true));
+        let error = shareable(&error.within("b").transient_if(&[ErrorKind::Failed]));
         assert!(error.source().is_some_and(|source| source.is::<io::Error>()));
         let json = r#"{"kind":"Failed","message":"b: cannot write a: no room","resume_after":null}"#;
         assert_eq!(serde_json::to_string(&error).unwrap(), json);

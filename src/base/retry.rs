@@ -83,7 +83,7 @@ impl RetryPolicy {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::error::{Error, error};
+    use crate::base::error::{Error, ErrorKind, error};
 
     /// How many attempts are made at something that fails three times, and whether the last succeeds.
     fn attempts_of(policy: &RetryPolicy, error: &Error) -> (u32, bool) {
@@ -112,7 +112,7 @@ mod tests {
         let policy = RetryPolicy::new(&Stop::default());
         assert_eq!(attempts_of(&policy, &error!(Timeout, "away")), (4, true));
         assert_eq!(attempts_of(&policy, &error!(Output, "full")), (1, false));
-        assert_eq!(attempts_of(&policy, &error!(Output, "cut off").transient(true)), (4, true));
+        assert_eq!(attempts_of(&policy, &error!(Output, "cut off").transient_if(&[ErrorKind::Output])), (4, true));
     }
 
     #[test]

@@ -133,8 +133,7 @@ impl Database {
     }
 
     fn load_rows(&self, pieces: &mut Pieces<'_>, count: &mut dyn FnMut(&Transaction<'_>) -> Result<()>) -> Result<()> {
-        let (mut load, mut is_created) = (None, false);
-        let stop = pieces.stop;
+        let (mut load, mut is_created, stop) = (None, false, pieces.stop);
         let mut fill = || {
             while let Some(piece) = pieces.next()? {
                 let (_, changes) =
@@ -146,11 +145,8 @@ impl Database {
                         "PRAGMA page_size={page_size}; PRAGMA encoding='{encoding}'; PRAGMA auto_vacuum={vacuum}"
                     );
                     // The encoding is only stored with the first table.
-                    create_sqlite(
-                        &self.path,
-                        &format!("{settings}; CREATE TABLE x(x); DROP TABLE x"),
-                        Some(base.mode & 0o777 | 0o600),
-                    )?;
+                    let sql = format!("{settings}; CREATE TABLE x(x); DROP TABLE x");
+                    create_sqlite(&self.path, &sql, Some(base.mode & 0o777 | 0o600))?;
                     is_created = true;
                 }
                 let load = match &mut load {

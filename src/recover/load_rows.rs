@@ -41,22 +41,11 @@ pub(super) struct RowLoad {
 impl RowLoad {
     pub(super) fn new(applier: Applier) -> Result<Self> {
         let theirs = definitions(&applier.connection)?;
-        let empty = theirs
-            .iter()
-            .filter(|found| {
-                found.kind == ObjectKind::VirtualTable && is_empty(&applier.connection, &found.name).unwrap_or(false)
-            })
-            .map(|found| found.name.clone())
-            .collect();
-        Ok(Self {
-            applier,
-            theirs,
-            incoming: Vec::new(),
-            empty,
-            is_transcoded: false,
-            current: None,
-            counters: Counters::default(),
-        })
+        let virtuals = theirs.iter().filter(|found| found.kind == ObjectKind::VirtualTable);
+        let mut empty: Vec<_> = virtuals.map(|found| found.name.clone()).collect();
+        empty.retain(|name| is_empty(&applier.connection, name).unwrap_or(false));
+        let (incoming, counters) = Default::default();
+        Ok(Self { applier, theirs, incoming, empty, is_transcoded: false, current: None, counters })
     }
 
     /// Gives back the connection, for the commit.

@@ -159,8 +159,9 @@ pub(super) fn send(job: &Job<'_>, input: &Input, endpoint: &Endpoint, packing: &
     let (mut rewind, mut backoff, mut told, mut lost_since) = (None, first, String::new(), Instant::now());
     loop {
         let mut has_connected = false;
-        let outcome = send_once(job, input, endpoint, packing, rewind, &mut has_connected);
-        let Err(error) = outcome.map_err(channel::classify) else { return Ok(()) };
+        let Err(error) = send_once(job, input, endpoint, packing, rewind, &mut has_connected) else { return Ok(()) };
+        // A new connection helps only if the line or the receiver's output failed, or a side was stopped.
+        let error = error.transient_if(&[ErrorKind::Output, ErrorKind::Interrupted]);
         if has_connected {
             (backoff, told, lost_since) = (first, String::new(), Instant::now());
         }

@@ -44,10 +44,11 @@ impl From<rusqlite::Error> for Error {
             _ if is_missing || apply::computed::is_refusal(&message) => ErrorKind::Unsupported,
             _ => ErrorKind::Failed,
         };
-        let is_conflict = cause.sqlite_error_code() == Some(ErrorCode::ConstraintViolation);
-        let mut error = Self::new(kind, message).transient(is_busy(&cause)).caused_by(cause);
-        error.is_conflict = is_conflict && kind == ErrorKind::Failed;
-        error
+        match (cause.sqlite_error_code(), Self::new(kind, message).caused_by(cause)) {
+            (Some(ErrorCode::ConstraintViolation), error) => error.conflict_if(&[ErrorKind::Failed]),
+            (Some(ErrorCode::DatabaseBusy), error) => error.transient_if(&[kind]),
+            (_, error) => error,
+        }
     }
 }
 

@@ -51,12 +51,6 @@ pub(crate) fn lost(cause: impl std::fmt::Display) -> Error {
     error!(Output, "the connection was lost: {cause}")
 }
 
-/// Marks an error as transient if a new connection may not have it: the line or the output failed, or a side stopped.
-pub(crate) fn classify(error: Error) -> Error {
-    let is_transient = matches!(error.kind(), crate::ErrorKind::Output | crate::ErrorKind::Interrupted);
-    error.transient(is_transient)
-}
-
 fn handshake(key: &Key, is_initiator: bool) -> Result<HandshakeState> {
     let secret = key.derive("socket")?;
     let build = || {
@@ -160,7 +154,7 @@ pub(crate) struct Receiver {
     plain: io::Cursor<Vec<u8>>,
     message: Vec<u8>,
     silent_since: Option<Instant>,
-    silence_max: Duration,
+    timeout: Duration,
 }
 
 impl Receiver {
@@ -239,7 +233,7 @@ impl Read for Receiver {
             Ok(true) => self.silent_since = None,
             Err(cause) if cause.kind() != io::ErrorKind::WouldBlock => return Err(lost(cause).into()),
             Err(_) if self.frame.len() > held => self.silent_since = None,
-            Err(_) if self.silent_since.get_or_insert(started).elapsed() > self.silence_max => {
+            Err(_) if self.silent_since.get_or_insert(started).elapsed() > self.timeout => {
                 return Err(lost("the other side has fallen silent").into());
             }
             Err(_) => {}
@@ -270,7 +264,7 @@ fn establish(socket: TcpStream, state: HandshakeState, heartbeat: Duration) -> R
     let (frame, plain, message) = Default::default();
     Ok((
         Sender(line.clone()),
-        Receiver { line, received: 0, frame, plain, message, silent_since: None, silence_max: heartbeat * MISSED_MAX },
+        Receiver { line, received: 0, frame, plain, message, silent_since: None, timeout: heartbeat * MISSED_MAX },
     ))
 }
 

@@ -76,13 +76,8 @@ impl Destination for Publisher {
         Ok(self.end.filter(|end| end.history == history))
     }
 
-    fn store(
-        &mut self,
-        preamble: Preamble,
-        end: Position,
-        batch: &[Transaction<'_>],
-        retry: &RetryPolicy,
-    ) -> Result<()> {
+    fn store(&mut self, preamble: Preamble, batch: &[Transaction<'_>], retry: &RetryPolicy) -> Result<()> {
+        let end = batch[batch.len() - 1].position;
         // A promoted standby takes over the stream of its old primary.
         let is_ours =
             |history| history == end.history || preamble.parent.is_some_and(|parent| parent.history == history);

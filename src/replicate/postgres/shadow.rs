@@ -71,16 +71,9 @@ impl Sink for ShadowSink {
     }
 
     fn begin(&mut self, opening: Preamble) -> Result<()> {
-        if let Some(here) =
-            self.connection.as_ref().and_then(|open| open.position).filter(|here| *here != opening.start)
-        {
-            fail!(
-                Gap,
-                "the server stands at transaction {}, but {} sends from {}",
-                here.seq,
-                self.node,
-                opening.start.seq
-            );
+        let (here, start) = (self.connection.as_ref().and_then(|open| open.position), opening.start);
+        if let Some(Position { seq, .. }) = here.filter(|here| *here != start) {
+            fail!(Gap, "the server stands at transaction {seq}, but {} sends from {}", self.node, start.seq);
         }
         Ok(())
     }

@@ -111,20 +111,14 @@ impl Destination for ArchiveDestination {
         retry.run(|| archive.files()?.last().map(|file| archive.end_of(file)).transpose())
     }
 
-    fn store(
-        &mut self,
-        preamble: Preamble,
-        end: Position,
-        batch: &[Transaction<'_>],
-        retry: &RetryPolicy,
-    ) -> Result<()> {
+    fn store(&mut self, preamble: Preamble, batch: &[Transaction<'_>], retry: &RetryPolicy) -> Result<()> {
         let Some(archive) = &self.archive else { unreachable!("the end is asked for first") };
         if self.terms.is_own && batch.iter().any(|transaction| transaction.rewritten) {
             fail!(Usage, "{} is this site's own, and takes nothing that was filtered or renamed", self.name());
         }
         let preamble = Preamble { encrypted: self.terms.encrypts, ..preamble };
         retry.run(|| {
-            archive.store(preamble, end, &mut |output| {
+            archive.store(preamble, batch[batch.len() - 1].position, &mut |output| {
                 batch.iter().try_for_each(|transaction| output.write(transaction)).map_err(Error::from_io)
             })
         })?;

@@ -63,14 +63,8 @@ pub(crate) trait Destination: Send {
     fn name(&self) -> String;
     /// Where its run of `history` ends, if it has one. It is asked before anything is stored.
     fn end(&mut self, history: HistoryId, retry: &RetryPolicy) -> Result<Option<Position>>;
-    /// Adds transactions durably. `end` is the position after the last.
-    fn store(
-        &mut self,
-        preamble: Preamble,
-        end: Position,
-        batch: &[Transaction<'_>],
-        retry: &RetryPolicy,
-    ) -> Result<()>;
+    /// Adds one or more transactions durably.
+    fn store(&mut self, preamble: Preamble, batch: &[Transaction<'_>], retry: &RetryPolicy) -> Result<()>;
     /// Follows the last batch of a transfer that went well.
     fn close(&mut self) {}
 }
@@ -118,7 +112,7 @@ impl<D: Destination> DestinationSink<D> {
             let previous = self.previous.unwrap_or(Time(first.time.0.saturating_sub(1)));
             let preamble = Preamble { times: Times { previous, first: first.time, latest }, ..self.preamble };
             self.stored_at = Instant::now();
-            self.destination.store(preamble, last.position, batch, &self.retry).map_err(as_output_error)?;
+            self.destination.store(preamble, batch, &self.retry).map_err(as_output_error)?;
             (self.preamble.start, self.previous) = (last.position, Some(last.time));
             self.known = Some((last.position.history, Some(last.position)));
             Ok(())

@@ -168,12 +168,9 @@ fn checkpoint(connection: &Connection, file: &IndexFile, wanted: &Index) -> Resu
 
 /// Gets the rest of the log into the database file and lets go of it, so that the next writer starts it again.
 fn finish_without_writers(connection: &Connection, file: &IndexFile, source: &Kept) -> Result<()> {
-    let deadline = Instant::now() + WRITE_LOCK_TIMEOUT;
-    while !file.try_take(Lock::Write)? {
-        if Instant::now() > deadline {
-            return Ok(());
-        }
-        thread::sleep(WRITE_LOCK_RETRY);
+    let (deadline, never) = (Instant::now() + WRITE_LOCK_TIMEOUT, Stop::default());
+    if !sqlite::lock::wait("the log", WRITE_LOCK_RETRY, WRITE_LOCK_TIMEOUT, &never, || file.try_take(Lock::Write))? {
+        return Ok(());
     }
     let finish = || {
         source.lock().read_ahead()?;

@@ -133,12 +133,12 @@ impl<'a> S3Action<'a> for Beginning<'a> {
         &mut self.headers
     }
 
-    fn sign_with_time(&self, catalogued: Duration, time: &Timestamp) -> url::Url {
+    fn sign_with_time(&self, life: Duration, time: &Timestamp) -> url::Url {
         let Client { bucket, credentials, .. } = self.client;
         let (url, region) = (bucket.object_url(self.key), bucket.region());
         let (id, secret, token) = (credentials.key(), credentials.secret(), credentials.token());
         let (query, headers) = (self.query.iter(), self.headers.iter());
-        signing::sign(time, Self::METHOD, url, id, secret, token, region, catalogued.as_secs(), query, headers)
+        signing::sign(time, Self::METHOD, url, id, secret, token, region, life.as_secs(), query, headers)
     }
 }
 
