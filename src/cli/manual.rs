@@ -93,7 +93,8 @@ fn command_page(command: clap::Command) -> String {
             options(&part.clone().mut_arg("help", |help| help.hide(true)))
         );
     }
-    let codes: String = EXIT_CODES.iter().map(|(_, code, meaning)| format!("  {code:<3} {meaning}\n")).collect();
+    let codes = std::collections::BTreeMap::from_iter(EXIT_CODES.iter().map(|(_, code, meaning)| (code, meaning)));
+    let codes: String = codes.iter().map(|(code, meaning)| format!("  {code:<3} {meaning}\n")).collect();
     let (rest, see_also) = rest.split_at(rest.find("\nSee also:\n").unwrap_or(rest.len()));
     page + &roff(&format!("{rest}\n\n{ENVIRONMENT}\nExit status:\n  0   All of the job was done.\n{codes}{see_also}"))
 }

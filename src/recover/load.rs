@@ -18,7 +18,7 @@ use crate::base::error::{ErrorKind, Result, error, fail};
 use crate::base::os::{Stop, file};
 use crate::base::stored::check_version;
 use crate::base::text::shell_word;
-use crate::change::{Change, Encoding, FileKind, Mark, Record, Transaction};
+use crate::change::{Change, FileKind, Mark, Record, Transaction};
 use crate::journal::stream::{Ending, Event, StreamReader};
 use crate::records::files::check_key;
 use crate::records::usage::AccessMode;
@@ -139,13 +139,8 @@ impl Database {
                 let (_, changes) =
                     piece.database()?.ok_or_else(|| error!(Damage, "the stream mixes kinds of database"))?;
                 if let Some(base) = changes.base().filter(|_| self.kind.is_none() && !is_created) {
-                    let encoding = ["UTF-8", "UTF-16le", "UTF-16be"][base.encoding as usize - Encoding::Utf8 as usize];
-                    let (page_size, vacuum) = (base.page_size, base.auto_vacuum);
-                    let settings = format!(
-                        "PRAGMA page_size={page_size}; PRAGMA encoding='{encoding}'; PRAGMA auto_vacuum={vacuum}"
-                    );
                     // The encoding is only stored with the first table.
-                    let sql = format!("{settings}; CREATE TABLE x(x); DROP TABLE x");
+                    let sql = format!("{}; CREATE TABLE x(x); DROP TABLE x", crate::sqlite::settings_of(&base));
                     create_sqlite(&self.path, &sql, Some(base.mode & 0o777 | 0o600))?;
                     is_created = true;
                 }

@@ -16,7 +16,7 @@ use rusqlite::{Connection, ErrorCode, OpenFlags};
 pub(crate) use self::apply::rows::Parameter;
 use crate::base::error::{Error, ErrorKind, IoContext, Result, fail};
 use crate::base::os::file;
-use crate::change::{Encoding, Value};
+use crate::change::{Base, Encoding, Value};
 
 /// The toolkit's own tables in a user's database have names that start with this. They are never journaled.
 const OWN_PREFIX: &str = "_rollforward";
@@ -46,7 +46,7 @@ impl From<rusqlite::Error> for Error {
         };
         match (cause.sqlite_error_code(), Self::new(kind, message).caused_by(cause)) {
             (Some(ErrorCode::ConstraintViolation), error) => error.conflict_if(&[ErrorKind::Failed]),
-            (Some(ErrorCode::DatabaseBusy), error) => error.transient_if(&[kind]),
+            (Some(ErrorCode::DatabaseBusy), error) => error.transient_if(&[ErrorKind::Failed]),
             (_, error) => error,
         }
     }
@@ -89,6 +89,15 @@ fn encoding(connection: &Connection) -> Result<Encoding> {
         "UTF-16be" => Encoding::Utf16Be,
         _ => Encoding::Utf8,
     })
+}
+
+/// The pragmas that give a new database the page size, encoding and vacuum mode of `base`.
+pub(crate) fn settings_of(base: &Base<'_>) -> String {
+    let encoding = ["UTF-8", "UTF-16le", "UTF-16be"][base.encoding as usize - Encoding::Utf8 as usize];
+    format!(
+        "PRAGMA page_size={}; PRAGMA encoding='{encoding}'; PRAGMA auto_vacuum={}",
+        base.page_size, base.auto_vacuum
+    )
 }
 
 /// An identifier as SQL.

@@ -104,12 +104,12 @@ impl RowWriter {
         let encode = |(attribute, value): (&Attribute, &Value<'_>)| {
             attribute.capacity.encode(value).map_err(|why| {
                 let (key, Attribute { name, full_type, .. }) = (table.describe_key(rowid, values), attribute);
-                let conflict = error!(
+                let refusal = error!(
                     Failed,
                     "the row of table {} with {key}: {value} does not fit column {name} ({full_type}): {why}",
                     self.name
                 );
-                conflict.hint("change the column's type, and run the transfer again")
+                refusal.hint("change the column's type, and run the transfer again")
             })
         };
         self.attributes.iter().zip(values.iter().chain(&rowids)).map(encode).collect()

@@ -20,7 +20,7 @@ use crate::base::os::file::{self, NamedFile, with_suffix};
 use crate::base::os::lock::Mode;
 use crate::change::{Base, Changes, Database, Encoding, Position, Seq, Time, Transaction, applied};
 use crate::sqlite::format::pages::Header;
-use crate::sqlite::{ask, ensure_wal_mode, lock};
+use crate::sqlite::{ask, ensure_wal_mode, lock, settings_of};
 
 const POSITION_TABLE: &str = "_rollforward_position";
 /// Transactions share a commit until they are this large, or the first is this old.
@@ -189,11 +189,7 @@ impl Target {
         file::remove_if_present(&with_suffix(&draft_path, "-journal"))?;
         file.set_size(0)?;
         let applier = Applier::open_for(&draft_path, Purpose::Copy)?;
-        let encoding = ["UTF-8", "UTF-16le", "UTF-16be"][base.encoding as usize - Encoding::Utf8 as usize];
-        applier.connection.execute_batch(&format!(
-            "PRAGMA synchronous=OFF; PRAGMA page_size={}; PRAGMA encoding='{encoding}'; PRAGMA auto_vacuum={}",
-            base.page_size, base.auto_vacuum
-        ))?;
+        applier.connection.execute_batch(&format!("PRAGMA synchronous=OFF; {}", settings_of(base)))?;
         create_position_table(&applier.connection)?;
         let draft = Draft { file, mode: base.mode & 0o777 | 0o600, started: Instant::now() };
         Ok(Self::new(path, applier, Some(draft), None, is_exclusive, stop))
