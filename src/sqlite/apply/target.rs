@@ -18,7 +18,7 @@ use crate::base::error::{IoContext, Result, error, fail};
 use crate::base::os::Stop;
 use crate::base::os::file::{self, NamedFile, with_suffix};
 use crate::base::os::lock::Mode;
-use crate::change::{Base, Changes, Database, Encoding, Position, Seq, Time, Transaction, applied};
+use crate::change::{Base, Changes, Database, Position, Seq, Time, Transaction, applied};
 use crate::sqlite::format::pages::Header;
 use crate::sqlite::{ask, ensure_wal_mode, lock, settings_of};
 
