@@ -2,70 +2,45 @@
 
 use std::fmt::{self, Display};
 use std::io;
+use std::panic::AssertUnwindSafe;
 use std::path::Path;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 /// The result of a library call.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// What kind of thing went wrong. Each kind has a fixed exit code.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub enum ErrorKind {
-    /// The system or SQLite refused an operation.
-    Failed,
-    /// The request itself is wrong.
-    Usage,
-    /// The journal is not set up, or is not active.
-    NotReady,
-    /// Transactions that are needed are missing.
-    Gap,
-    /// Stored or received bytes fail their checks, or end too soon.
-    Damage,
-    /// The output could not be written.
-    Output,
-    /// Two sides that share a past have gone different ways.
-    Fork,
-    /// A file or stream belongs to another journal, or to none.
-    Foreign,
-    /// The input is sound, but this release cannot handle it.
-    Unsupported,
-    /// A signal stopped the work before it was complete.
-    Interrupted,
-    /// Transactions waited for each other, and this one was aborted. It can be tried again.
-    Deadlock,
-    /// There is no such record.
-    NotFound,
-    /// The key is missing, or is not the one that the other side has.
-    WrongKey,
-    /// More transactions failed than were allowed to.
-    TooManyErrors,
-    /// What was waited for did not happen in time.
-    Timeout,
-    /// A check ran, and found trouble.
-    Trouble,
+macro_rules! error_kinds {
+    ($($kind:ident = $code:literal, $meaning:literal;)+) => {
+        /// What kind of thing went wrong. Each kind has a fixed exit code.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+        #[non_exhaustive]
+        pub enum ErrorKind { $(#[doc = $meaning] $kind),+ }
+
+        /// Each kind with its exit code and its line in the manual.
+        pub(crate) const EXIT_CODES: &[(ErrorKind, u8, &str)] = &[$((ErrorKind::$kind, $code, $meaning)),+];
+    };
 }
 
-/// Each kind with its exit code and its line in the manual.
-pub(crate) const EXIT_CODES: &[(ErrorKind, u8, &str)] = &[
-    (ErrorKind::Failed, 1, "The system or SQLite refused an operation."),
-    (ErrorKind::Usage, 2, "The command line is wrong."),
-    (ErrorKind::NotReady, 3, "The journal is not set up, or is not active."),
-    (ErrorKind::TooManyErrors, 4, "Too many transactions failed."),
-    (ErrorKind::Gap, 5, "Gap: transactions that are needed are missing."),
-    (ErrorKind::Damage, 6, "Damage: a file or stream fails its checks, or is cut short."),
-    (ErrorKind::Output, 7, "The output could not be written."),
-    (ErrorKind::Fork, 8, "Fork: the target and the journal have gone different ways."),
-    (ErrorKind::Foreign, 9, "Foreign: a file or stream belongs to another journal, or to none."),
-    (ErrorKind::WrongKey, 10, "Wrong key: the key or password is missing, or is another one."),
-    (ErrorKind::Unsupported, 11, "Unsupported: a newer format, or a database that cannot be copied."),
-    (ErrorKind::Interrupted, 12, "A signal stopped the work before it was complete."),
-    (ErrorKind::Deadlock, 13, "Deadlock: the transaction was aborted, and can be tried again."),
-    (ErrorKind::NotFound, 14, "There is no such record."),
-    (ErrorKind::Timeout, 15, "What was waited for did not happen in time."),
-    (ErrorKind::Trouble, 16, "A check found trouble."),
-];
+error_kinds! {
+    Failed = 1, "The system or SQLite refused an operation.";
+    Usage = 2, "The command line is wrong.";
+    NotReady = 3, "The journal is not set up, or is not active.";
+    Gap = 5, "Gap: transactions that are needed are missing.";
+    Damage = 6, "Damage: a file or stream fails its checks, or is cut short.";
+    Output = 7, "The output could not be written.";
+    Fork = 8, "Fork: the target and the journal have gone different ways.";
+    Foreign = 9, "Foreign: a file or stream belongs to another journal, or to none.";
+    Unsupported = 11, "Unsupported: a newer format, or a database that cannot be copied.";
+    Interrupted = 12, "A signal stopped the work before it was complete.";
+    Deadlock = 13, "Deadlock: the transaction was aborted, and can be tried again.";
+    NotFound = 14, "There is no such record.";
+    WrongKey = 10, "Wrong key: the key or password is missing, or is another one.";
+    TooManyErrors = 4, "Too many transactions failed.";
+    Timeout = 15, "What was waited for did not happen in time.";
+    Trouble = 16, "A check found trouble.";
+}
 
 impl ErrorKind {
     /// The exit code of a command that ends with this kind of error.
@@ -75,6 +50,8 @@ impl ErrorKind {
 }
 
 /// An error whose message names the thing, the cause and, where there is one, the next step.
+///
+/// The message is complete, so print it alone. [`source`](std::error::Error::source) is for inspecting the cause.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Error {
     kind: ErrorKind,
@@ -82,31 +59,57 @@ pub struct Error {
     /// For a gap: the transaction after which sending again would fill it.
     #[serde(default)]
     pub(crate) resume_after: Option<u64>,
-    /// One transaction does not fit its target, and later ones may.
+    /// Whether one transaction conflicts with its target. Later ones may still apply.
     #[serde(skip)]
-    pub(crate) is_misfit: bool,
-    /// It lies with the input of a transfer, and not with its output.
+    pub(crate) is_conflict: bool,
+    /// Whether the error came from the input of a transfer.
     #[serde(skip)]
     pub(crate) is_of_input: bool,
+    #[serde(skip)]
+    transient: Option<bool>,
+    #[serde(skip)]
+    source: Option<Arc<AssertUnwindSafe<Box<dyn std::error::Error + Send + Sync>>>>,
 }
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: String) -> Self {
-        Self { kind, message, resume_after: None, is_misfit: false, is_of_input: false }
+        Self {
+            kind,
+            message,
+            resume_after: None,
+            is_conflict: false,
+            is_of_input: false,
+            transient: None,
+            source: None,
+        }
     }
 
     /// The error that a reader or writer of ours passed up, or else the system's.
     pub(crate) fn from_io(cause: io::Error) -> Self {
-        cause.downcast().unwrap_or_else(|cause| Self::new(ErrorKind::Failed, cause.to_string()))
+        cause.downcast().unwrap_or_else(|cause| Self::new(ErrorKind::Failed, cause.to_string()).caused_by(cause))
+    }
+
+    pub(crate) fn caused_by(self, cause: impl std::error::Error + Send + Sync + 'static) -> Self {
+        Self { source: Some(Arc::new(AssertUnwindSafe(Box::new(cause)))), ..self }
+    }
+
+    /// Whether trying again can help. A timeout is transient unless it is marked otherwise.
+    pub(crate) fn is_transient(&self) -> bool {
+        self.transient.unwrap_or(self.kind == ErrorKind::Timeout)
+    }
+
+    /// Marks it as transient if it is of one of these kinds, and otherwise as lasting.
+    pub(crate) fn transient_if(self, kinds: &[ErrorKind]) -> Self {
+        Self { transient: Some(kinds.contains(&self.kind)), ..self }
     }
 
     pub(crate) fn resuming_after(self, seq: u64) -> Self {
         Self { resume_after: Some(seq), ..self }
     }
 
-    /// Marks it as one transaction's, if it is of one of these kinds.
-    pub(crate) fn misfit_if(self, kinds: &[ErrorKind]) -> Self {
-        Self { is_misfit: self.is_misfit || kinds.contains(&self.kind), ..self }
+    /// Marks it as a conflict, if it is of one of these kinds.
+    pub(crate) fn conflict_if(self, kinds: &[ErrorKind]) -> Self {
+        Self { is_conflict: self.is_conflict || kinds.contains(&self.kind), ..self }
     }
 
     pub(crate) fn of_input(self) -> Self {
@@ -155,7 +158,11 @@ impl Display for Error {
     }
 }
 
-impl std::error::Error for Error {}
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        self.source.as_ref().map(|source| &*source.0 as _)
+    }
+}
 
 impl From<Error> for io::Error {
     fn from(error: Error) -> Self {
@@ -163,8 +170,11 @@ impl From<Error> for io::Error {
     }
 }
 
-/// Makes an [`Error`] from a kind and a format string.
+/// Makes an [`Error`] from a kind and a format string. `error!(Failed from cause, ...)` keeps the source.
 macro_rules! error {
+    ($kind:ident from $cause:ident, $($message:tt)+) => {
+        $crate::base::error::error!($kind, $($message)+).caused_by($cause)
+    };
     ($kind:ident, $($message:tt)+) => {
         $crate::base::error::Error::new($crate::base::error::ErrorKind::$kind, format!($($message)+))
     };
@@ -189,9 +199,8 @@ impl<T, E: Into<io::Error>> IoContext<T> for Result<T, E> {
     fn cannot(self, action: &str, path: &Path) -> Result<T> {
         self.map_err(|cause| {
             let cause = cause.into();
-            next_step(&cause, path)
-                .into_iter()
-                .fold(error!(Failed, "cannot {action} {}: {cause}", path.display()), Error::hint)
+            let steps = next_step(&cause, path).into_iter();
+            steps.fold(error!(Failed from cause, "cannot {action} {}: {cause}", path.display()), Error::hint)
         })
     }
 }
@@ -209,5 +218,24 @@ fn next_step(cause: &io::Error, path: &Path) -> Option<String> {
             Some(format!("there is no folder {}", missing.display()))
         }
         _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::error::Error as _;
+
+    use super::*;
+
+    #[test]
+    fn the_source_is_kept_but_not_serialized() {
+        fn shareable<T: Clone + Send + Sync + std::panic::UnwindSafe + std::panic::RefUnwindSafe>(value: &T) -> T {
+            value.clone()
+        }
+        let error = Err::<(), _>(io::Error::other("no room")).cannot("write", Path::new("a")).unwrap_err();
+        let error = shareable(&error.within("b").transient_if(&[ErrorKind::Failed]));
+        assert!(error.source().is_some_and(|source| source.is::<io::Error>()));
+        let json = r#"{"kind":"Failed","message":"b: cannot write a: no room","resume_after":null}"#;
+        assert_eq!(serde_json::to_string(&error).unwrap(), json);
     }
 }

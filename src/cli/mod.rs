@@ -19,6 +19,7 @@ pub mod manual;
 mod print;
 pub mod recover;
 pub mod rollforward;
+mod script;
 pub mod shadow;
 
 use std::ffi::OsString;
@@ -70,7 +71,10 @@ fn run_with<C: Command>(arguments: Vec<OsString>) -> ExitCode {
         return ExitCode::from(*code);
     }
     if !print::is_stdout_closed() {
-        log::error!("{error:#}");
+        // The message of a library error already holds its causes, also when an I/O error carries it.
+        let last = error.chain().position(|cause| cause.is::<Error>() || cause.is::<std::io::Error>());
+        let causes = error.chain().take(last.map_or(usize::MAX, |last| last + 1)).map(ToString::to_string);
+        log::error!("{}", causes.collect::<Vec<_>>().join(": "));
     }
     ExitCode::from(error.downcast_ref::<Error>().map_or(1, |error| error.kind().exit_code()))
 }

@@ -19,13 +19,12 @@ mod outflow;
 mod posting;
 mod protocol;
 pub(crate) mod resync;
-#[cfg(feature = "postgres")]
-mod server;
 pub(crate) mod session;
 mod shares;
 mod snapshot;
 pub(crate) mod supervisor;
 pub(crate) mod syntax;
+mod target;
 mod writer;
 
 use std::path::{Path, PathBuf};

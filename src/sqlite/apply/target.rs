@@ -10,7 +10,6 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use rusqlite::backup::{Backup, StepResult};
 use rusqlite::{Connection, OptionalExtension};
 
 use super::computed::Purpose;
@@ -19,9 +18,9 @@ use crate::base::error::{IoContext, Result, error, fail};
 use crate::base::os::Stop;
 use crate::base::os::file::{self, NamedFile, with_suffix};
 use crate::base::os::lock::Mode;
-use crate::change::{Base, Changes, Database, Encoding, Position, Seq, Time, Transaction, applied};
+use crate::change::{Base, Changes, Database, Position, Seq, Time, Transaction, applied};
 use crate::sqlite::format::pages::Header;
-use crate::sqlite::{ask, ensure_wal_mode};
+use crate::sqlite::{ask, ensure_wal_mode, lock, settings_of};
 
 const POSITION_TABLE: &str = "_rollforward_position";
 /// Transactions share a commit until they are this large, or the first is this old.
@@ -190,11 +189,7 @@ impl Target {
         file::remove_if_present(&with_suffix(&draft_path, "-journal"))?;
         file.set_size(0)?;
         let applier = Applier::open_for(&draft_path, Purpose::Copy)?;
-        let encoding = ["UTF-8", "UTF-16le", "UTF-16be"][base.encoding as usize - Encoding::Utf8 as usize];
-        applier.connection.execute_batch(&format!(
-            "PRAGMA synchronous=OFF; PRAGMA page_size={}; PRAGMA encoding='{encoding}'; PRAGMA auto_vacuum={}",
-            base.page_size, base.auto_vacuum
-        ))?;
+        applier.connection.execute_batch(&format!("PRAGMA synchronous=OFF; {}", settings_of(base)))?;
         create_position_table(&applier.connection)?;
         let draft = Draft { file, mode: base.mode & 0o777 | 0o600, started: Instant::now() };
         Ok(Self::new(path, applier, Some(draft), None, is_exclusive, stop))
@@ -263,15 +258,8 @@ impl Target {
     }
 
     fn begin(&mut self) -> Result<()> {
-        let mut has_warned = false;
-        while !self.applier.begin().map_err(|error| error.within(self.path.display()))? {
-            if self.stop.requested() {
-                fail!(Interrupted, "stopped while waiting for another program to unlock {}", self.path.display());
-            }
-            if !std::mem::replace(&mut has_warned, true) {
-                log::warn!("waiting for another program to unlock {}", self.path.display());
-            }
-        }
+        let name = self.path.to_string_lossy();
+        lock::insist(&self.path, &name, &self.stop, || self.applier.begin().map_err(|error| error.within(&name)))?;
         self.batch_started = Some(Instant::now());
         // Another transfer may have moved the copy on.
         self.applied = AppliedPosition::read(&self.applier.connection)?;
@@ -382,13 +370,7 @@ fn publish(connection: Connection, draft: &Draft, path: &Path, stop: &Stop) -> R
         if !is_blank(&destination)? {
             fail!(Foreign, "it was created by something else during the transfer, and was left as it is");
         }
-        let backup = Backup::new(&source, &mut destination)?;
-        while backup.step(-1)? != StepResult::Done {
-            if stop.requested() {
-                fail!(Interrupted, "stopped while waiting for another program to unlock it");
-            }
-        }
-        drop(backup);
+        lock::copy_pages(&source, &mut destination, Duration::MAX, stop)?;
         ensure_wal_mode(&destination).map(drop)
     };
     fill().map_err(|error| error.within(path.display()))
