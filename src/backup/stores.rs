@@ -177,12 +177,19 @@ impl Restorer<'_> {
             return Ok(false);
         }
         if is_merged {
-            return tables::copy(&store.draft.path, &store.draft.target, &found, self.options.existing, Purpose::Live)
-                .map(|()| false);
+            return tables::copy(
+                &store.draft.path,
+                &store.draft.target,
+                &found,
+                self.options.existing,
+                Purpose::Live,
+                self.stop,
+            )
+            .map(|()| false);
         }
         let extract = self.stage.draft(&store.draft.target);
         NamedFile::create_afresh(&extract.path)?;
-        tables::copy(&store.draft.path, &extract.path, &found, Existing::Refuse, Purpose::Copy)?;
+        tables::copy(&store.draft.path, &extract.path, &found, Existing::Refuse, Purpose::Copy, self.stop)?;
         (store.draft, store.position) = (extract, None);
         Ok(true)
     }

@@ -3,22 +3,16 @@
 //! A database with no schema gets the stream's, and comes out the same as the one that was unloaded. Otherwise
 //! tables and columns are matched by name, and a value that would not arrive as it is stops the load.
 
-use rusqlite::params_from_iter;
-
-use crate::base::error::{Error, ErrorKind, Result, error, fail};
-use crate::change::{Change, Changes, Identity, Object, ObjectKind, Row, Table, Value};
+use crate::base::error::{ErrorKind, Result, error, fail};
+use crate::change::{Change, Changes, Object, ObjectKind, Table, Value};
 use crate::sqlite::apply::Applier;
 use crate::sqlite::apply::contents::{Counters, Definition, definitions, is_empty};
-use crate::sqlite::apply::rows::Parameter;
-use crate::sqlite::format::layout::Layout;
-use crate::sqlite::{has_prefix, owned_value, quote};
+use crate::sqlite::apply::load::{Fit, TableLoader};
+use crate::sqlite::{has_prefix, quote};
 
 /// How the rows of one of the stream's tables are written.
 enum Way {
-    /// As they are, rowids and all.
-    Exact,
-    /// Through this INSERT, which takes the marked columns and returns them as they were stored.
-    Mapped(String, Vec<bool>),
+    Loaded(TableLoader),
     Counters,
     /// SQLite's statistics, which would be out of date.
     Dropped,
@@ -116,40 +110,17 @@ impl RowLoad {
             connection.execute(&format!("DELETE FROM main.{}", quote(name)), [])?;
         }
         let is_same = self.incoming.iter().any(|(other, sql)| other == name && *sql == found.sql);
-        if is_same && is_empty(connection, name)? {
-            return Ok(Way::Exact);
-        }
-        let layout = Layout::of(&found.name, &found.sql)?;
-        let has = |wanted: &str| layout.table.columns.iter().any(|column| column.name.eq_ignore_ascii_case(wanted));
-        let kept: Vec<_> = table.columns.iter().map(|column| has(&column.name)).collect();
-        let mut names: Vec<_> =
-            table.columns.iter().filter(|column| has(&column.name)).map(|column| quote(&column.name)).collect();
-        if names.is_empty() {
-            return Ok(Way::Missing);
-        }
-        let returned = names.join(",");
-        // Rowids are kept where they can be, since a full-text index may refer to them.
-        let keeps_rowids = (table.identity, layout.table.identity) == (Identity::Rowid, Identity::Rowid)
-            && is_empty(connection, name)?;
-        names.extend(keeps_rowids.then(|| layout.rowid_name()).transpose()?.map(str::to_owned));
-        let (columns, values) = (names.join(","), vec!["?"; names.len()].join(","));
-        Ok(Way::Mapped(
-            format!("INSERT OR ABORT INTO main.{}({columns}) VALUES({values}) RETURNING {returned}", quote(name)),
-            kept,
-        ))
+        Ok(TableLoader::new(&self.applier, table, found, is_same, Fit::Lossless)?.map_or(Way::Missing, Way::Loaded))
     }
 
     fn write_rows<'a>(&mut self, table: &Table<'a>, rows: impl Iterator<Item = Result<Change<'a>>>) -> Result<()> {
         if self.current.as_ref().is_none_or(|(name, _)| *name != table.name) {
-            let way = self.choose(table)?;
-            self.applier.connection.pragma_update(None, "ignore_check_constraints", matches!(way, Way::Exact))?;
-            self.current = Some((table.name.to_string(), way));
+            self.current = Some((table.name.to_string(), self.choose(table)?));
         }
         let Some((_, way)) = &self.current else { return Ok(()) };
-        if matches!(way, Way::Exact) {
-            return self.applier.apply(std::iter::once(Ok(Change::Table(table.clone()))).chain(rows));
+        if let Way::Loaded(loader) = way {
+            return loader.write(&mut self.applier, table, rows).map(drop);
         }
-        self.applier.computed.prepare(&self.applier.connection)?;
         for change in rows {
             let Change::Row(row) = change? else { continue };
             match way {
@@ -159,51 +130,10 @@ impl RowLoad {
                     "the database has no table {} with those columns, so its rows would be lost",
                     table.name
                 ),
-                Way::Mapped(sql, kept) => insert(&self.applier, sql, kept, table, &row)?,
-                Way::Exact | Way::Dropped => {}
+                Way::Loaded(_) | Way::Dropped => {}
             }
         }
         Ok(())
-    }
-}
-
-fn insert(applier: &Applier, sql: &str, kept: &[bool], table: &Table<'_>, row: &Row<'_>) -> Result<()> {
-    let values = row.after.as_deref().unwrap_or_default();
-    applier.computed.offer(table, values);
-    let conflict = |column: &str, what: String| -> Error {
-        error!(Trouble, "table {}, {}: column {column} {what}", table.name, table.describe_key(row.rowid, values))
-    };
-    let columns = || table.columns.iter().zip(values).zip(kept);
-    if let Some(((column, value), _)) = columns().find(|((_, value), is_kept)| !**is_kept && **value != Value::Null) {
-        return Err(conflict(&column.name, format!("is not in the database, so {value} would be lost")));
-    }
-    let (mut statement, rowid) = (applier.connection.prepare_cached(sql)?, Value::Integer(row.rowid));
-    let given = || columns().filter(|(_, is_kept)| **is_kept).map(|(pair, _)| pair);
-    let parameters = given().map(|(_, value)| value).chain([&rowid]).take(statement.parameter_count());
-    let parameters = params_from_iter(parameters.map(|value| Parameter(value, applier.encoding())));
-    let stored: Vec<_> = statement.query_row(parameters, |row| {
-        (0..row.as_ref().column_count()).map(|place| row.get_ref(place).map(owned_value)).collect()
-    })?;
-    match given().zip(&stored).find(|((_, value), stored)| !means_the_same(value, stored)) {
-        Some(((column, value), stored)) => Err(conflict(&column.name, format!("would turn {value} into {stored}"))),
-        None => Ok(()),
-    }
-}
-
-/// Whether the old value can be had back from what a column's affinity has made of it.
-fn means_the_same(old: &Value<'_>, new: &Value<'_>) -> bool {
-    match (old, new) {
-        (Value::Integer(whole), Value::Real(real)) | (Value::Real(real), Value::Integer(whole)) => {
-            *real as i128 == i128::from(*whole) && real.fract() == 0.0
-        }
-        (Value::Integer(whole), Value::Text(text)) | (Value::Text(text), Value::Integer(whole)) => {
-            **text == *whole.to_string().as_bytes()
-        }
-        (Value::Real(real), Value::Text(text)) => str::from_utf8(text).is_ok_and(|text| text.parse() == Ok(*real)),
-        (Value::Text(text), Value::Real(real)) => {
-            [format!("{real}"), format!("{real:?}")].iter().any(|shown| **text == *shown.as_bytes())
-        }
-        _ => old == new,
     }
 }
 

@@ -83,7 +83,7 @@ pub(crate) fn equip(connection: Connection) -> Result<Connection> {
     Ok(connection)
 }
 
-fn encoding(connection: &Connection) -> Result<Encoding> {
+pub(crate) fn encoding(connection: &Connection) -> Result<Encoding> {
     Ok(match ask::<String>(connection, "PRAGMA encoding")?.as_str() {
         "UTF-16le" => Encoding::Utf16Le,
         "UTF-16be" => Encoding::Utf16Be,

@@ -97,7 +97,8 @@ pub(crate) fn walk(
     })
 }
 
-fn walk_rows(
+/// Visits the name of one table, and then its rows.
+pub(crate) fn walk_rows(
     connection: &Connection,
     layout: &Layout,
     encoding: Encoding,

@@ -5,7 +5,7 @@
 
 use rusqlite::{Connection, OptionalExtension, params_from_iter};
 
-use super::computed::{Bulk, Computed};
+use super::computed::Computed;
 use super::rows::Parameter;
 use crate::base::error::{Result, error, fail};
 use crate::change::{Encoding, Object, ObjectKind, Value};
@@ -84,7 +84,7 @@ pub(super) fn owns_pages(object: &Object<'_>) -> bool {
 }
 
 /// Makes an index over the rows that its table has, with the entries that the application would compute.
-pub(crate) fn create_index(connection: &Connection, computed: &mut Computed, index: &Object<'_>) -> Result<()> {
+fn create_index(connection: &Connection, computed: &mut Computed, index: &Object<'_>) -> Result<()> {
     let sql = computed.prepare_index(connection, index)?;
     execute_create(connection, &Object { sql: &sql, ..*index })
         .map_err(|error| error.within(format_args!("index {}", index.name)))?;
@@ -199,7 +199,7 @@ pub(super) fn alter(
             let columns = &new.table.columns;
             let column = quote(&columns.iter().find(|column| column.key == 0).unwrap_or(&columns[0]).name);
             let sql = format!("UPDATE main.{} SET {column}={column}", quote(after.name));
-            computed.execute(connection, Bulk::Unchanged(after.name), &sql)?;
+            computed.rewrite(connection, after.name, &sql)?;
         }
     }
     Ok(())

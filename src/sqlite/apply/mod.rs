@@ -7,6 +7,7 @@ pub(crate) mod contents;
 pub(crate) mod ddl;
 pub(crate) mod guard;
 pub(crate) mod keyed;
+pub(crate) mod load;
 pub(crate) mod merge;
 pub(crate) mod merge_rows;
 pub(crate) mod rows;

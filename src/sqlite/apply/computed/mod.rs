@@ -37,17 +37,6 @@ pub(crate) enum Purpose {
     Scratch,
 }
 
-/// The table whose rows one statement writes, and how.
-#[derive(Clone, Copy)]
-pub(crate) enum Bulk<'a> {
-    /// Its stored columns are computed.
-    Computed(&'a str),
-    /// Its stored columns are given, like ordinary ones.
-    Given(&'a str),
-    /// Its rows are written again as they are, so its indexes need no change either.
-    Unchanged(&'a str),
-}
-
 /// The definitions to load instead of the file's, by name. An index with none is hidden.
 type Definitions = HashMap<String, Option<String>>;
 
@@ -124,16 +113,16 @@ impl Computed {
         Ok(())
     }
 
-    /// Runs a statement that writes many rows, and gives their number.
-    pub(crate) fn execute(&mut self, connection: &Connection, bulk: Bulk<'_>, sql: &str) -> Result<usize> {
+    /// Runs a statement that writes the rows of `table` again as they are, so that nothing is computed anew.
+    pub(crate) fn rewrite(&mut self, connection: &Connection, table: &str, sql: &str) -> Result<()> {
         if self.purpose != Purpose::Scratch {
-            self.install(connection, Some(bulk))?;
+            self.install(connection, Some(table))?;
         }
-        let rows = connection.execute(sql, [])?;
-        self.remove(connection).map(|()| rows)
+        connection.execute(sql, [])?;
+        self.remove(connection)
     }
 
-    fn install(&mut self, connection: &Connection, bulk: Option<Bulk<'_>>) -> Result<()> {
+    fn install(&mut self, connection: &Connection, rewritten: Option<&str>) -> Result<()> {
         self.remove(connection)?;
         let (mut indexes, mut triggers) = (HashMap::<_, Vec<_>>::default(), Vec::new());
         for (name, table, sql) in objects(connection, "index")? {
@@ -141,16 +130,12 @@ impl Computed {
         }
         for (name, key, original) in objects(connection, "table")? {
             let (mut indexes, mut sql) = (indexes.remove(&key).unwrap_or_default(), original.clone());
-            if let Some(Bulk::Computed(table) | Bulk::Given(table) | Bulk::Unchanged(table)) = bulk
-                && !table.eq_ignore_ascii_case(&name)
-            {
-                continue;
-            }
-            if let Some(Bulk::Given(_) | Bulk::Unchanged(_)) = bulk {
+            if let Some(table) = rewritten {
+                if !table.eq_ignore_ascii_case(&name) {
+                    continue;
+                }
                 let stored = syntax::columns(&sql).into_iter().filter_map(|column| column.generated);
                 sql = syntax::edit(&sql, stored.filter(|it| it.is_stored).map(|it| (it.clause, String::new())));
-            }
-            if let Some(Bulk::Unchanged(_)) = bulk {
                 self.definitions.extend(indexes.drain(..).map(|(index, _)| (index, None)));
             }
             if !has_generated(&original) && indexes.iter().all(|(_, sql)| syntax::index(sql).is_plain) {
