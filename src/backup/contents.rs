@@ -17,7 +17,7 @@ use crate::base::os::file::NamedFile;
 use crate::base::text::counted;
 use crate::records::files::VALUE_MAX_BYTES;
 
-pub(super) enum Part<'a> {
+pub(super) enum EntryPart<'a> {
     Data {
         offset: u64,
         bytes: &'a [u8],
@@ -201,11 +201,11 @@ impl Contents {
         if self.is_open { self.lose(error!(Damage, "an entry of the backup breaks off")) } else { Ok(()) }
     }
 
-    pub(super) fn next_part(&mut self) -> Result<Part<'_>> {
+    pub(super) fn next_part(&mut self) -> Result<EntryPart<'_>> {
         Ok(match self.next_of_entry()? {
-            Some(Item::Data { offset }) => Part::Data { offset, bytes: self.reader.payload() },
+            Some(Item::Data { offset }) => EntryPart::Data { offset, bytes: self.reader.payload() },
             Some(Item::Record { key, size_bytes, attributes }) if size_bytes == self.reader.payload().len() as u64 => {
-                Part::Record { key, value: self.reader.payload(), attributes }
+                EntryPart::Record { key, value: self.reader.payload(), attributes }
             }
             Some(Item::Record { key, size_bytes, attributes }) => {
                 self.joined.clear();
@@ -216,15 +216,15 @@ impl Contents {
                     self.joined.extend_from_slice(self.reader.payload());
                 }
                 if self.joined.len() as u64 != size_bytes {
-                    return self.break_entry().map(|()| Part::Lost);
+                    return self.break_entry().map(|()| EntryPart::Lost);
                 }
-                Part::Record { key, value: &self.joined, attributes }
+                EntryPart::Record { key, value: &self.joined, attributes }
             }
             Some(Item::End(extent)) => {
                 self.is_open = false;
-                Part::End(extent)
+                EntryPart::End(extent)
             }
-            _ => Part::Lost,
+            _ => EntryPart::Lost,
         })
     }
 
@@ -232,8 +232,8 @@ impl Contents {
     pub(super) fn extent(&mut self) -> Result<Option<Extent>> {
         loop {
             match self.next_part()? {
-                Part::End(extent) => return Ok(Some(extent)),
-                Part::Lost => return Ok(None),
+                EntryPart::End(extent) => return Ok(Some(extent)),
+                EntryPart::Lost => return Ok(None),
                 _ => {}
             }
         }

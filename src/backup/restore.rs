@@ -10,11 +10,10 @@ use std::path::{Path, PathBuf};
 use foldhash::HashMap;
 use rustix::fs::{Advice, CWD, FileType};
 
-use super::contents::{Contents, Part};
+use super::contents::{Contents, EntryPart};
 use super::item::{Entry, Extent, Kind};
 use super::select::Unmatched;
-use super::stage::{Draft, Stage, in_the_way};
-use super::stores::Store;
+use super::stage::{DataDraft, Draft, Stage, in_the_way};
 use super::{Relocation, Roll, Selection, Summary, Watch};
 use crate::base::error::{Error, ErrorKind, IoContext, Result, error, fail};
 use crate::base::os::Stop;
@@ -56,7 +55,7 @@ pub(super) struct Restorer<'a> {
     pub(super) contents: Contents,
     pub(super) stage: Stage,
     pub(super) drafts: Vec<Draft>,
-    pub(super) stores: Vec<Store>,
+    pub(super) stores: Vec<DataDraft>,
     symlinks: Vec<Draft>,
     batch_bytes: u64,
     /// The draft and the target of each entry that later ones may be hard links to.
@@ -231,7 +230,7 @@ impl Restorer<'_> {
         let (file, mut end) = (created.cannot("create", &draft.target)?, 0);
         loop {
             match self.contents.next_part()? {
-                Part::Data { offset, bytes } => {
+                EntryPart::Data { offset, bytes } => {
                     file.write_all_at(bytes, offset).map_err(cannot_write(&draft.target))?;
                     end = offset + bytes.len() as u64;
                     if bytes.len() >= WRITE_BEHIND_BYTES {
@@ -239,12 +238,14 @@ impl Restorer<'_> {
                             rustix::fs::fadvise(&file, offset, (bytes.len() as u64).try_into().ok(), Advice::DontNeed);
                     }
                 }
-                Part::End(extent) => {
+                EntryPart::End(extent) => {
                     let sized = if end == extent.size_bytes { Ok(()) } else { file.set_len(extent.size_bytes) };
                     return sized.map_err(cannot_write(&draft.target)).map(|()| Some((file, extent)));
                 }
-                Part::Record { .. } => fail!(Damage, "the backup has a record in the file {}", draft.target.display()),
-                Part::Lost => return Ok(None),
+                EntryPart::Record { .. } => {
+                    fail!(Damage, "the backup has a record in the file {}", draft.target.display())
+                }
+                EntryPart::Lost => return Ok(None),
             }
         }
     }

@@ -1,7 +1,8 @@
 //! Rolling restored files forward, while they are still drafts.
 //!
-//! First the whole chain is read and checked, and what concerns the drafts is set aside. Then that is applied by
-//! the ordinary database output, in a site that exists only for the purpose. The real site sees none of it.
+//! First the plan is read and checked to its end, and what concerns the drafts is spooled. Then the ordinary database
+//! output applies that. It runs in a temporary site, since record files need a site's transaction engine, and the real
+//! site must not journal or remember drafts.
 
 use std::ffi::OsString;
 use std::fs::File;
@@ -14,7 +15,7 @@ use super::attributes::Attributes;
 use super::item::{Entry, Kind};
 use super::reader::is_loss;
 use super::restore::Restorer;
-use super::stores::Store;
+use super::stage::{DRAFT_PREFIX, DataDraft};
 use super::{Label, Seen, scratch_folder};
 use crate::base::error::{Error, IoContext, Result, error, fail};
 use crate::base::os::file::{NamedFile, folder_of};
@@ -25,11 +26,12 @@ use crate::records::files::DataFile;
 use crate::replicate::input::{Input, open_stream};
 use crate::replicate::keyring::Keyring;
 use crate::replicate::output::Output;
-use crate::replicate::part::{Part, parts};
+use crate::replicate::part::{FilePart, parts};
+use crate::replicate::plan::Plan;
 use crate::replicate::rename::Renames;
 use crate::replicate::select::filter::Sieve;
 use crate::replicate::spec::Spec;
-use crate::replicate::{Ending, Event, Source, Totals, Transfer, Window};
+use crate::replicate::{Ending, Source, Transfer, Window};
 use crate::site::Site;
 use crate::sqlite::apply::target::AppliedPosition;
 
@@ -97,29 +99,20 @@ impl Roll {
     }
 }
 
-/// A transaction's part that makes a file from nothing.
-struct Birth {
-    is_database: bool,
-    /// It is a new file to be saved, not one more base of an old one.
-    is_news: bool,
+/// Whether a part makes a new file that a backup would save, and is not one more base of an old one.
+fn is_new_file(part: &FilePart<'_>) -> bool {
+    let of_file = || part.changes.new_file().is_some_and(|new| !new.is_restatement && new.spec.is_backed_up);
+    part.changes.base().map_or_else(of_file, |base| !base.is_restatement)
 }
 
-impl Birth {
-    fn of(part: &Part<'_>) -> Option<Self> {
-        let of_file = || part.changes.new_file().map(|new| !new.is_restatement && new.spec.is_backed_up);
-        let is_news = part.changes.base().map(|base| !base.is_restatement).or_else(of_file)?;
-        Some(Self { is_database: part.is_sqlite, is_news })
-    }
-}
-
-/// The reading of the chain.
+/// What has been spooled of the journal, and which drafts it concerns.
 struct Chain {
-    position: Position,
+    /// Of the last transaction.
     time: Time,
     output: StreamWriter<File>,
     scratch: PathBuf,
     sieve: Sieve,
-    /// The place among the stores of each path of the journal.
+    /// For each path of the journal, the index of its draft.
     places: HashMap<PathBuf, usize>,
     /// The stores that the journal changes, each with the user who changed it first.
     changed: HashMap<usize, u32>,
@@ -145,7 +138,7 @@ impl Restorer<'_> {
     }
 
     /// Starts a draft for a file that was made after its folder was saved, if it is wanted.
-    fn welcome(&mut self, source: &Path, is_database: bool) -> Result<Option<usize>> {
+    fn start_draft(&mut self, source: &Path, is_database: bool) -> Result<Option<usize>> {
         let known = source.ancestors().enumerate().find_map(|(depth, above)| {
             let (name, is_saved) = self.folders.get(above).filter(|found| found.1 || depth == 1)?;
             Some((
@@ -175,7 +168,7 @@ impl Restorer<'_> {
         }
         self.drafts.retain(|plain| plain.target != target && folder_of(&plain.target) != target);
         let (draft, source) = (self.stage.draft(&target), source.to_owned());
-        self.stores.push(Store {
+        self.stores.push(DataDraft {
             draft,
             source,
             is_database,
@@ -189,22 +182,16 @@ impl Restorer<'_> {
     }
 
     /// Says whether a draft takes this part of a transaction.
-    fn route(
-        &mut self,
-        chain: &mut Chain,
-        path: &Path,
-        birth: Option<Birth>,
-        transaction: &Transaction<'_>,
-    ) -> Result<bool> {
-        let mut place = chain.places.get(path).copied();
-        if let Some(birth) = birth.as_ref().filter(|birth| place.is_none() && birth.is_news) {
-            place = self.welcome(path, birth.is_database)?;
-            chain.places.extend(place.map(|place| (path.to_owned(), place)));
+    fn route(&mut self, chain: &mut Chain, part: &FilePart<'_>, transaction: &Transaction<'_>) -> Result<bool> {
+        let mut place = chain.places.get(part.path).copied();
+        if place.is_none() && is_new_file(part) {
+            place = self.start_draft(part.path, part.is_sqlite)?;
+            chain.places.extend(place.map(|place| (part.path.to_owned(), place)));
             chain.born.extend(place);
         }
         let Some((place, store)) = place.map(|place| (place, &mut self.stores[place])) else { return Ok(false) };
         if !store.is_original || store.position.is_none_or(|here| here.history != transaction.position.history) {
-            if birth.is_none() {
+            if !part.is_start() {
                 chain.stranded.insert(place);
                 return Ok(false);
             }
@@ -213,69 +200,37 @@ impl Restorer<'_> {
             (store.position, store.is_original) = (Some(transaction.position), true);
             chain.stranded.remove(&place);
         }
-        store.is_database = birth.map_or(store.is_database, |birth| birth.is_database);
+        store.is_database = if part.is_start() { part.is_sqlite } else { store.is_database };
         if let std::collections::hash_map::Entry::Vacant(first) = chain.changed.entry(place) {
             first.insert(transaction.origin()?.user);
         }
         Ok(true)
     }
 
-    /// Takes what a source has after the chain's position. Says whether the wanted end was reached.
+    /// Spools what a source has after the plan's position. Says whether the wanted end was reached.
     fn follow(
         &mut self,
+        plan: &mut Plan<'_>,
         chain: &mut Chain,
         source: &mut dyn Source,
-        mut keyring: Keyring,
-        end: Option<Bound>,
+        mut keys: Keyring,
     ) -> Result<bool> {
-        let joint = chain.position;
-        if source.position().history != joint.history {
-            fail!(Foreign, "the log is of history {}, and the backup of {}", source.position().history, joint.history);
-        }
-        if source.position().seq > joint.seq {
-            fail!(Gap, "the log lacks {}, which follow the backup", joint.seq.next().through(source.position().seq));
-        }
-        loop {
-            if source.position().seq == joint.seq && source.position() != joint {
-                fail!(Fork, "the log and the backup disagree about transaction {}", joint.seq);
-            }
-            if end == Some(Bound::Seq(chain.position.seq)) {
-                return Ok(true);
-            }
-            if self.stop.requested() {
-                fail!(Interrupted, "a signal stopped the restore");
-            }
-            match source.advance()? {
-                Event::Transaction if source.position().seq > joint.seq => {}
-                Event::End(_) if source.position().seq < joint.seq => {
-                    fail!(
-                        Gap,
-                        "the log ends at transaction {}, before the backup does at {}",
-                        source.position().seq,
-                        joint.seq
-                    )
-                }
-                // A follower is always ended by a signal. Any other sender had more to send.
-                Event::End(Ending::Interrupted) if !source.is_following() => fail!(
-                    Interrupted,
-                    "a signal cut the log short after transaction {0}; copy it again, or use --end seq:{0}",
-                    chain.position.seq
-                ),
-                Event::End(_) => return Ok(false),
-                _ => continue,
-            }
-            let stored = source.transaction();
-            if end.is_some_and(|end| end.is_passed_by(stored.position.seq, stored.time)) {
-                return Ok(true);
-            }
-            self.set_aside(chain, keyring.open(stored)?.0)?;
+        match plan.read(source, &mut |stored: &Transaction<'_>| self.spool(chain, keys.open(*stored)?.0))? {
+            Some(Ending::Interrupted) if self.stop.requested() => fail!(Interrupted, "a signal stopped the restore"),
+            // A follower is always ended by a signal. Any other sender had more to send.
+            Some(Ending::Interrupted) if !source.is_following() => fail!(
+                Interrupted,
+                "a signal cut the log short after transaction {0}; copy it again, or use --end seq:{0}",
+                plan.position.seq
+            ),
+            ending => Ok(ending.is_none()),
         }
     }
 
-    fn set_aside(&mut self, chain: &mut Chain, transaction: Transaction<'_>) -> Result<()> {
+    fn spool(&mut self, chain: &mut Chain, transaction: Transaction<'_>) -> Result<bool> {
         let mut unwanted = Vec::new();
         for part in parts(&transaction)? {
-            if !self.route(chain, part.path, Birth::of(&part), &transaction)? {
+            if !self.route(chain, &part, &transaction)? {
                 unwanted.push(part.path);
             }
         }
@@ -283,8 +238,8 @@ impl Restorer<'_> {
             true => transaction,
             false => chain.sieve.sift(&transaction, |entry| Ok(Some(!unwanted.contains(&entry.path))))?.transaction,
         };
-        (chain.position, chain.time) = (transaction.position, transaction.time);
-        chain.output.write(&kept).cannot("set the journal aside in", &chain.scratch)
+        chain.time = transaction.time;
+        chain.output.write(&kept).cannot("set the journal aside in", &chain.scratch).map(|()| true)
     }
 
     fn reopen(&self, mut file: File, name: &str) -> Result<impl Source + use<>> {
@@ -293,7 +248,7 @@ impl Restorer<'_> {
     }
 
     /// Reads the chain as far as it is wanted, and fails if the drafts cannot be consistent there.
-    fn read_chain(&mut self, roll: &Roll) -> Result<Chain> {
+    fn read_chain(&mut self, roll: &Roll) -> Result<(Chain, Position)> {
         let own = self.contents.journal.take().filter(|_| self.contents.has_journal());
         let mut own = own.map(|own| self.reopen(own.file, "the backup's journal")).transpose()?;
         let start = own
@@ -305,7 +260,6 @@ impl Restorer<'_> {
             (scratch_folder(self.site), Preamble { compressed: true, ..Preamble::at(start, None) });
         let output = StreamWriter::new(scratch_file(self.site)?.file, &preamble, &self.site.key());
         let mut chain = Chain {
-            position: start,
             time: Time(0),
             output: output.cannot("set the journal aside in", &scratch)?,
             sieve: Sieve::new(&scratch),
@@ -319,21 +273,20 @@ impl Restorer<'_> {
         let settled = self.contents.trailer.and_then(|trailer| trailer.end.filter(|_| trailer.needs_end));
         let earliest = positions.chain(settled).map(|at| at.seq).max().unwrap_or_default();
         let keyring = Keyring::new(None, self.site, true);
-        let mut is_reached = own.as_mut().map_or(Ok(false), |own| self.follow(&mut chain, own, keyring, roll.end))?;
-        if let Some((input, _)) = roll.onward.as_ref().filter(|_| !is_reached) {
-            let mut input = input.clone();
-            input.window.start = Some(Bound::Seq(chain.position.seq.next()));
-            let mut source = input.open(self.site, self.stop)?;
-            let (from, keyring) = (chain.position.seq, input.keyring(self.site, true));
-            is_reached =
-                self.follow(&mut chain, &mut *source, keyring, roll.end).map_err(|error| match chain.position.seq {
-                    sound if is_loss(&error) && sound > from => {
-                        error.hint(format_args!("--end seq:{sound} restores all before that"))
-                    }
-                    _ => error,
-                })?;
+        let mut plan = Plan { consumer: "the backup", position: start, end: roll.end, stop: self.stop };
+        let mut is_reached = own.as_mut().map_or(Ok(false), |own| self.follow(&mut plan, &mut chain, own, keyring))?;
+        if let Some((mut input, _)) = roll.onward.clone().filter(|_| !is_reached) {
+            let (from, keyring) = (plan.position.seq, input.keyring(self.site, true));
+            input.window.start = Some(Bound::Seq(from.next()));
+            let outcome = self.follow(&mut plan, &mut chain, &mut *input.open(self.site, self.stop)?, keyring);
+            is_reached = outcome.map_err(|error| match plan.position.seq {
+                sound if is_loss(&error) && sound > from => {
+                    error.hint(format_args!("--end seq:{sound} restores all before that"))
+                }
+                _ => error,
+            })?;
         }
-        let seq = chain.position.seq;
+        let seq = plan.position.seq;
         match roll.end.filter(|_| !is_reached) {
             Some(Bound::Time(end)) if roll.onward.is_some() || end == chain.time => {}
             Some(end) if roll.onward.is_some() => {
@@ -355,28 +308,22 @@ impl Restorer<'_> {
                 "the backup is consistent only from transaction {earliest} on, not at {seq}; use an earlier backup"
             );
         }
-        Ok(chain)
+        Ok((chain, plan.position))
     }
 
     pub(super) fn roll_forward(&mut self, roll: &Roll) -> Result<()> {
-        let Chain { position, output, scratch, changed, born, .. } = self.read_chain(roll)?;
+        let (Chain { output, scratch, changed, born, .. }, position) = self.read_chain(roll)?;
         let kept = output.finish(Ending::Complete).cannot("set the journal aside in", &scratch)?;
         let mut renames = Renames::default();
         changed
             .keys()
             .try_for_each(|&place| renames.add_pair(&self.stores[place].source, &self.stores[place].draft.path))?;
-        let home = tempfile::Builder::new()
-            .prefix(super::stage::DRAFT_PREFIX)
-            .tempdir_in(&scratch)
-            .cannot("make a folder in", &scratch)?;
-        Transfer {
-            source: &mut self.reopen(kept, "the journal")?,
-            sink: &mut *Output::database(renames, None).open(&Site::at(home.path())?, self.stop)?,
-            window: Window::default(),
-            stop: self.stop,
-            totals: &Totals::default(),
-        }
-        .run()?;
+        let home = tempfile::Builder::new().prefix(DRAFT_PREFIX).tempdir_in(&scratch);
+        let home = home.cannot("make a folder in", &scratch)?;
+        let source = &mut self.reopen(kept, "the journal")?;
+        let mut sink = Output::database(renames).open(&Site::at(home.path())?, self.stop)?;
+        Transfer::whole(source, &mut *sink, self.stop)?;
+        drop(sink);
         self.summary.end = Some(position);
         for (place, mut store) in std::mem::take(&mut self.stores).into_iter().enumerate() {
             let path = &store.draft.path;

@@ -17,6 +17,7 @@ use crate::base::error::{Error, IoContext, Result, error, fail};
 use crate::base::os::file::{self, NamedFile, folder_of, with_suffix};
 use crate::base::os::lock::Mode;
 use crate::base::os::{fault, random_word};
+use crate::change::Position;
 use crate::sqlite::COMPANIONS;
 
 pub(super) const DRAFT_PREFIX: &str = ".rollforward-restore-";
@@ -33,6 +34,21 @@ pub(super) struct Draft {
     pub(super) path: PathBuf,
     pub(super) target: PathBuf,
     is_published: bool,
+}
+
+/// The draft of a record file or database.
+pub(super) struct DataDraft {
+    pub(super) draft: Draft,
+    /// Its path in the journal.
+    pub(super) source: PathBuf,
+    pub(super) is_database: bool,
+    /// Its applied position, if it is journaled.
+    pub(super) position: Option<Position>,
+    /// Its position was reached at that path, and not by a file that was copied or moved there.
+    pub(super) is_original: bool,
+    /// It is no longer as it was saved.
+    pub(super) is_changed: bool,
+    pub(super) attributes: Option<Attributes>,
 }
 
 impl Draft {

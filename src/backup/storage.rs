@@ -28,7 +28,7 @@ pub(crate) struct Storage {
     pub(crate) buffers: usize,
 }
 
-/// A thread that moves a volume between a pipe and a object store.
+/// A thread that moves a volume between a pipe and an object store.
 pub(super) struct Courier {
     thread: JoinHandle<Result<()>>,
     /// An upload is completed only after a message here.

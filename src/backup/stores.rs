@@ -6,18 +6,17 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use super::attributes::Attributes;
-use super::contents::Part;
+use super::contents::EntryPart;
 use super::image::copy_pages;
 use super::item::{Entry, Extent, Kind};
 use super::restore::{Existing, Restorer};
-use super::stage::{Draft, in_the_way, leads_outside};
+use super::stage::{DataDraft, Draft, in_the_way, leads_outside};
 use super::{Roll, tables};
 use crate::base::error::{IoContext, Result, error, fail};
 use crate::base::os::file::{self, NamedFile, with_suffix};
 use crate::base::stored::{StoredPath, path_key};
 use crate::base::text::counted;
-use crate::change::{FileKind, FileSpec, Hashing, Position, Time};
+use crate::change::{FileKind, FileSpec, Hashing, Time};
 use crate::journal::Journal;
 use crate::records::files::head::State;
 use crate::records::files::{DIRECTORY_HEAD, DataFile};
@@ -28,21 +27,6 @@ use crate::sqlite::apply::computed::Purpose;
 use crate::sqlite::apply::target::{self, AppliedPosition};
 use crate::sqlite::capture::enrolment::{Enrolment, Enrolments};
 use crate::sqlite::{COMPANIONS, READER_BYTE};
-
-/// A record file or database that awaits its name.
-pub(super) struct Store {
-    pub(super) draft: Draft,
-    /// Its path in the journal.
-    pub(super) source: PathBuf,
-    pub(super) is_database: bool,
-    /// Where it stands, if it is journaled.
-    pub(super) position: Option<Position>,
-    /// Its position was reached at that path, and not by a file that was copied or moved there.
-    pub(super) is_original: bool,
-    /// It is no longer as it was saved.
-    pub(super) is_changed: bool,
-    pub(super) attributes: Option<Attributes>,
-}
 
 /// A record file for its owner alone, until it gets its attributes.
 fn create_records(draft: &Draft, spec: &FileSpec, state: State) -> Result<DataFile> {
@@ -102,7 +86,7 @@ impl Restorer<'_> {
         }
         let is_original = !matches!(entry.kind, Kind::Records { source_key, .. } if source_key != path_key(&source));
         let attributes = Some(entry.attributes.clone());
-        self.stores.push(Store {
+        self.stores.push(DataDraft {
             draft,
             source,
             is_database,
@@ -120,8 +104,9 @@ impl Restorer<'_> {
         loop {
             match self.contents.next_part()? {
                 // The journal's changes need all of the file to go into.
-                Part::Record { key, .. } if self.options.roll.is_none() && !self.options.selection.wants_key(&key) => {}
-                Part::Record { key, value, attributes } => {
+                EntryPart::Record { key, .. }
+                    if self.options.roll.is_none() && !self.options.selection.wants_key(&key) => {}
+                EntryPart::Record { key, value, attributes } => {
                     file.set(&key, Some(value)).map_err(cannot_write)?;
                     (extent.records, extent.size_bytes) = (extent.records + 1, extent.size_bytes + value.len() as u64);
                     if let Some(attributes) = attributes.filter(|_| spec.kind == FileKind::Directory) {
@@ -130,15 +115,15 @@ impl Restorer<'_> {
                         attributes.apply(&path, None, &name)?;
                     }
                 }
-                Part::End(_) => return file.checkpoint().map_err(cannot_write).map(|()| Some(extent)),
-                Part::Data { .. } => fail!(Damage, "the backup has stray bytes in {}", draft.target.display()),
-                Part::Lost => return Ok(None),
+                EntryPart::End(_) => return file.checkpoint().map_err(cannot_write).map(|()| Some(extent)),
+                EntryPart::Data { .. } => fail!(Damage, "the backup has stray bytes in {}", draft.target.display()),
+                EntryPart::Lost => return Ok(None),
             }
         }
     }
 
     /// Gives a draft its last shape, and says whether it is still to be published.
-    pub(super) fn finish_store(&mut self, store: &mut Store) -> Result<bool> {
+    pub(super) fn finish_store(&mut self, store: &mut DataDraft) -> Result<bool> {
         let target = store.draft.target.clone();
         let is_merged = self.merges(store.is_database) && is_taken(&target)?;
         if is_merged && target.is_symlink() && !self.options.relocation.is_empty() {
@@ -160,7 +145,7 @@ impl Restorer<'_> {
         Ok(is_due)
     }
 
-    fn shape_database(&mut self, store: &mut Store, is_merged: bool) -> Result<bool> {
+    fn shape_database(&mut self, store: &mut DataDraft, is_merged: bool) -> Result<bool> {
         let wanted = &self.options.selection.tables;
         if wanted.is_empty() {
             // A database that has been rolled forward to where it is wanted is no longer a copy, but the thing itself.
@@ -194,7 +179,7 @@ impl Restorer<'_> {
     }
 
     /// Builds the file again if it is to have only some of its records, or another type.
-    fn shape_records(&mut self, store: &mut Store) -> Result<()> {
+    fn shape_records(&mut self, store: &mut DataDraft) -> Result<()> {
         let (mut whole, selection) = (open_records(&store.draft)?, &self.options.selection);
         let was_directory = whole.spec().kind == FileKind::Directory;
         let is_directory = self.options.as_directories.unwrap_or(was_directory);
@@ -256,7 +241,7 @@ impl Restorer<'_> {
         Ok(())
     }
 
-    pub(super) fn publish_store(&mut self, mut store: Store) -> Result<()> {
+    pub(super) fn publish_store(&mut self, mut store: DataDraft) -> Result<()> {
         let (target, replaces) = (store.draft.target.clone(), self.options.existing == Existing::Replace);
         if !replaces && is_taken(&target)? {
             return Err(in_the_way(&target));
@@ -314,7 +299,7 @@ impl Restorer<'_> {
         if copies.is_empty() {
             return Ok(());
         }
-        let identity = Output::database(self.options.relocation.renames()?, None).identity;
+        let identity = Output::database(self.options.relocation.renames()?).identity;
         let mut received = Received { position, time: Time::now(), copies };
         if let Some(mut known) = Received::find(self.site, position.history, &identity) {
             known.copies.retain(|old| received.copies.iter().all(|new| new.path != old.path));

@@ -10,9 +10,9 @@ use super::Run;
 use super::audit::{Fate, Files};
 use super::blocks::{Blocks, Suppression, Wholeness, rolled_back, unit};
 use super::database::{Database, Kind};
-use super::excerpt::Excerpt;
 use super::revert_records::RecordReversal;
 use super::revert_rows::RowReversal;
+use super::spool::LogSpool;
 use super::tally::Tables;
 use super::write_set::WriteSet;
 use crate::base::error::{ErrorKind, Result, fail};
@@ -24,7 +24,7 @@ use crate::records::Durability;
 use crate::records::maintenance::Terms;
 use crate::records::store::Held;
 use crate::records::usage::{AccessMode, Usage};
-use crate::replicate::part::{Part, parts};
+use crate::replicate::part::{FilePart, parts};
 use crate::replicate::select::entry::for_each_entry;
 use crate::sqlite::capture::first_error;
 use crate::sqlite::capture::service::{self, Request};
@@ -50,7 +50,7 @@ struct Choice<'a> {
 }
 
 impl Choice<'_> {
-    fn owner(&self, part: &Part<'_>) -> Option<&Database> {
+    fn owner(&self, part: &FilePart<'_>) -> Option<&Database> {
         self.databases.iter().find(|database| database.holds(part))
     }
 
@@ -61,7 +61,7 @@ impl Choice<'_> {
         let is_named = |database: &Database| {
             self.ranges.iter().any(|(path, range)| *path == database.path && range.contains(&seq))
         };
-        let is_taken = |part: &Part<'_>| {
+        let is_taken = |part: &FilePart<'_>| {
             part.as_base() != Some(true) && self.owner(part).is_some_and(|database| is_whole || is_named(database))
         };
         Ok(parts(transaction)?.into_iter().filter(is_taken).map(|part| part.path).collect())
@@ -81,12 +81,12 @@ struct Survey {
 }
 
 impl Survey {
-    fn advance(&mut self, excerpt: &Excerpt, choice: &Choice<'_>, run: &Run<'_>) -> Result<()> {
-        let last = std::mem::replace(&mut self.last, excerpt.last.seq);
-        for transaction in excerpt.iter().skip_while(|transaction| transaction.position.seq <= last) {
+    fn advance(&mut self, spool: &LogSpool, choice: &Choice<'_>, run: &Run<'_>) -> Result<()> {
+        let last = std::mem::replace(&mut self.last, spool.last.seq);
+        for transaction in spool.iter().skip_while(|transaction| transaction.position.seq <= last) {
             let (seq, taken) = (transaction.position.seq, choice.taken(&transaction)?);
             if run.control.wants_whole && choice.ranges.is_empty() {
-                let side = |part: &Part<'_>| {
+                let side = |part: &FilePart<'_>| {
                     choice.owner(part).map_or(Some(false), |_| taken.contains(&part.path).then_some(true))
                 };
                 self.wholeness.note(&transaction, unit(&transaction)?, side)?;
@@ -110,7 +110,7 @@ impl Survey {
             }
             self.write_set.note(&transaction, &taken)?;
         }
-        self.write_set.check(excerpt).map_err(|conflict| match choice.ranges.is_empty() {
+        self.write_set.check(spool).map_err(|conflict| match choice.ranges.is_empty() {
             true => conflict.hint(format_args!(
                 "UNDO that first, or take back all that depends on the block with CONTROL EOF={}",
                 self.last
@@ -129,13 +129,13 @@ pub(crate) fn take_back(run: &Run<'_>, databases: &mut [Database], ranges: &[Ran
         check_in_service(database, run)?;
     }
     let files = Files::open(run, databases)?;
-    let (excerpt, choice) =
+    let (spool, choice) =
         if ranges.is_empty() { choose_rollback(run, databases, &usage)? } else { choose_undo(run, databases, ranges)? };
     for database in databases.iter().filter(|database| database.kind != Some(Kind::Sqlite)) {
         // It may have nothing in it because of the very work that is taken back.
         let is_in_log =
             |transaction| parts(&transaction).is_ok_and(|parts| parts.iter().any(|part| database.holds(part)));
-        if database.files()?.is_empty() && !excerpt.iter().any(is_in_log) {
+        if database.files()?.is_empty() && !spool.iter().any(is_in_log) {
             fail!(
                 Failed,
                 "there is no database {}: it is neither an SQLite file nor a folder of record files",
@@ -143,19 +143,19 @@ pub(crate) fn take_back(run: &Run<'_>, databases: &mut [Database], ranges: &[Ran
             );
         }
     }
-    let (excerpt, journaled) = revert(run, &journal, excerpt, &choice).map_err(|error| match error.kind() {
+    let (spool, journaled) = revert(run, &journal, spool, &choice).map_err(|error| match error.kind() {
         ErrorKind::Trouble => error.hint("nothing was changed"),
         _ => error,
     })?;
     let mut reversal = Reversal { tables: Tables::new(databases), taken: 0, journaled };
-    for transaction in excerpt.iter() {
+    for transaction in spool.iter() {
         if choice.fate(&transaction)?.is_some() {
             reversal.taken += 1;
             reversal.tables.note(&transaction, false)?;
         }
     }
-    reversal.tables.logs = excerpt.logs.clone();
-    reversal.tables.files = files.write(|| excerpt.iter(), &|transaction| choice.fate(transaction))?;
+    reversal.tables.logs = spool.logs.clone();
+    reversal.tables.files = files.write(|| spool.iter(), &|transaction| choice.fate(transaction))?;
     Ok(reversal)
 }
 
@@ -185,29 +185,29 @@ fn check_in_service(database: &Database, run: &Run<'_>) -> Result<()> {
     Ok(())
 }
 
-fn choose_undo<'a>(run: &Run<'_>, databases: &'a [Database], ranges: &'a [Range]) -> Result<(Excerpt, Choice<'a>)> {
+fn choose_undo<'a>(run: &Run<'_>, databases: &'a [Database], ranges: &'a [Range]) -> Result<(LogSpool, Choice<'a>)> {
     let first = ranges.iter().map(|(_, range)| *range.start()).min().unwrap_or_default();
-    let (excerpt, outcome) = Excerpt::new(run, databases, None).fill(run, [Some(Bound::Seq(first)), None]);
+    let (spool, outcome) = LogSpool::new(run, databases, None).fill(run, [Some(Bound::Seq(first)), None]);
     outcome?;
-    check_history(run, &excerpt)?;
+    check_history(run, &spool)?;
     let choice = Choice { databases, ranges, point: None, suppression: Suppression::default() };
     for (path, range) in ranges {
         let named = range.start().through(*range.end());
-        if *range.start() <= excerpt.start().seq || *range.end() > excerpt.last.seq {
-            fail!(Gap, "the log does not hold {named}: it ends at {}; 'jloglist' shows what it has", excerpt.last.seq);
+        if *range.start() <= spool.start().seq || *range.end() > spool.last.seq {
+            fail!(Gap, "the log does not hold {named}: it ends at {}; 'jloglist' shows what it has", spool.last.seq);
         }
         let is_there = |transaction: Transaction<'_>| {
-            let is_its = |part: &Part<'_>| choice.owner(part).is_some_and(|database| database.path == *path);
+            let is_its = |part: &FilePart<'_>| choice.owner(part).is_some_and(|database| database.path == *path);
             range.contains(&transaction.position.seq) && parts(&transaction).is_ok_and(|parts| parts.iter().any(is_its))
         };
-        if !excerpt.through(*range.end()).any(is_there) {
+        if !spool.through(*range.end()).any(is_there) {
             fail!(Usage, "{named} did not change {}; 'jloglist' shows which did", path.display());
         }
     }
-    Ok((excerpt, choice))
+    Ok((spool, choice))
 }
 
-fn choose_rollback<'a>(run: &Run<'_>, databases: &'a [Database], usage: &Usage) -> Result<(Excerpt, Choice<'a>)> {
+fn choose_rollback<'a>(run: &Run<'_>, databases: &'a [Database], usage: &Usage) -> Result<(LogSpool, Choice<'a>)> {
     let (control, ends) = (run.control, run.control.ends());
     // Only programs that write record files have work blocks.
     let has_blocks = databases.iter().any(|database| database.kind != Some(Kind::Sqlite))
@@ -219,16 +219,16 @@ fn choose_rollback<'a>(run: &Run<'_>, databases: &'a [Database], usage: &Usage) 
         [time] => Some(time),
         _ => None,
     };
-    let (mut excerpt, outcome) = Excerpt::new(run, databases, Some(Blocks::new(control))).fill(run, [start, None]);
+    let (mut spool, outcome) = LogSpool::new(run, databases, Some(Blocks::new(control))).fill(run, [start, None]);
     outcome?;
-    check_history(run, &excerpt)?;
-    check_reach(run, &excerpt, start.is_some())?;
-    let is_ours = |part: &Part<'_>, _| databases.iter().any(|database| database.holds(part));
+    check_history(run, &spool)?;
+    check_reach(run, &spool, start.is_some())?;
+    let is_ours = |part: &FilePart<'_>, _| databases.iter().any(|database| database.holds(part));
     let mut choice = Choice { databases, ranges: &[], point: None, suppression: Suppression::default() };
     if ends.is_empty() {
         // A program lets go of its block after the mark that ends it, so the log is read on after that is seen.
         let mut dead = Vec::new();
-        for block in Suppression::of_blocks(excerpt.iter(), control, &is_ours)?.units.into_keys() {
+        for block in Suppression::of_blocks(spool.iter(), control, &is_ours)?.units.into_keys() {
             match usage.is_working_on(block)? {
                 true => log::info!(
                     "the work block that began at transaction {block} stays, since its program is still running"
@@ -236,17 +236,17 @@ fn choose_rollback<'a>(run: &Run<'_>, databases: &'a [Database], usage: &Usage) 
                 false => dead.push(block),
             }
         }
-        excerpt = excerpt.catch_up(run)?;
-        choice.suppression = Suppression::of_blocks(excerpt.iter(), control, &is_ours)?;
+        spool = spool.catch_up(run)?;
+        choice.suppression = Suppression::of_blocks(spool.iter(), control, &is_ours)?;
         choice.suppression.units.retain(|block, _| dead.contains(block));
     } else {
-        let point = excerpt.point.seq;
+        let point = spool.point.seq;
         choice.point = Some(point);
-        choice.suppression = Suppression::of_blocks(excerpt.through(point), control, &is_ours)?;
-        choice.suppression.add_dependents(|| excerpt.through(point), &is_ours)?;
+        choice.suppression = Suppression::of_blocks(spool.through(point), control, &is_ours)?;
+        choice.suppression.add_dependents(|| spool.through(point), &is_ours)?;
     }
     for (unit, cause) in &choice.suppression.units {
-        if *unit <= excerpt.start().seq {
+        if *unit <= spool.start().seq {
             fail!(
                 Gap,
                 "the work block that began at transaction {unit} is unfinished, and the log starts later; name one that has all of it"
@@ -254,12 +254,12 @@ fn choose_rollback<'a>(run: &Run<'_>, databases: &'a [Database], usage: &Usage) 
         }
         log::info!("the work at transaction {unit} is rolled back: {cause}");
     }
-    Ok((excerpt, choice))
+    Ok((spool, choice))
 }
 
 /// Checks that the log is this site's.
-fn check_history(run: &Run<'_>, excerpt: &Excerpt) -> Result<()> {
-    let (start, history) = (excerpt.start(), run.site.journal()?.control()?.history);
+fn check_history(run: &Run<'_>, spool: &LogSpool) -> Result<()> {
+    let (start, history) = (spool.start(), run.site.journal()?.control()?.history);
     if start.history != history {
         fail!(Foreign, "the log is of history {}, and this site writes history {history}", start.history);
     }
@@ -267,17 +267,17 @@ fn check_history(run: &Run<'_>, excerpt: &Excerpt) -> Result<()> {
 }
 
 /// Checks that the log holds the point and all that came after it.
-fn check_reach(run: &Run<'_>, excerpt: &Excerpt, was_sought: bool) -> Result<()> {
-    let start = excerpt.start();
+fn check_reach(run: &Run<'_>, spool: &LogSpool, was_sought: bool) -> Result<()> {
+    let start = spool.start();
     match run.control.last {
-        Some(last) if last > excerpt.last.seq => {
-            fail!(Gap, "EOF={last} is beyond the end of the log, at transaction {}", excerpt.last.seq)
+        Some(last) if last > spool.last.seq => {
+            fail!(Gap, "EOF={last} is beyond the end of the log, at transaction {}", spool.last.seq)
         }
         Some(last) if last == start.seq => Ok(()),
-        _ if excerpt.point == start
+        _ if spool.point == start
             && start.seq > Seq(0)
             && !was_sought
-            && excerpt.last != start
+            && spool.last != start
             && !run.control.ends().is_empty() =>
         {
             fail!(Gap, "the point is before transaction {}, the first of the log", start.seq.next())
@@ -290,9 +290,9 @@ fn check_reach(run: &Run<'_>, excerpt: &Excerpt, was_sought: bool) -> Result<()>
 }
 
 /// The marks for the blocks that will be unfinished no longer. A rewind must not pull a block from under its program.
-fn block_ends(run: &Run<'_>, excerpt: &Excerpt, choice: &Choice<'_>) -> Result<Vec<String>> {
+fn block_ends(run: &Run<'_>, spool: &LogSpool, choice: &Choice<'_>) -> Result<Vec<String>> {
     let (mut marks, usage) = (Vec::new(), Usage::open(run.site)?);
-    for transaction in excerpt.iter().filter(|_| choice.ranges.is_empty()) {
+    for transaction in spool.iter().filter(|_| choice.ranges.is_empty()) {
         let Some(block) = transaction.origin()?.block else { continue };
         let taken = choice.taken(&transaction)?;
         let parts = parts(&transaction)?;
@@ -308,7 +308,7 @@ fn block_ends(run: &Run<'_>, excerpt: &Excerpt, choice: &Choice<'_>) -> Result<V
     marks.dedup();
     let mut all = run.control.clone();
     (all.keeps_unended, all.keeps_aborted) = (false, false);
-    let unfinished = Suppression::of_blocks(excerpt.iter(), &all, &|part, _| choice.owner(part).is_some())?;
+    let unfinished = Suppression::of_blocks(spool.iter(), &all, &|part, _| choice.owner(part).is_some())?;
     marks.retain(|(block, _)| unfinished.units.contains_key(block));
     for (block, _) in &marks {
         if usage.is_working_on(*block)? {
@@ -321,16 +321,16 @@ fn block_ends(run: &Run<'_>, excerpt: &Excerpt, choice: &Choice<'_>) -> Result<V
     Ok(marks.into_iter().map(|(block, database)| rolled_back(block, database)).collect())
 }
 
-/// Gives the excerpt back, with all that was journaled until the databases were locked.
+/// Gives the spool back, with all that was journaled until the databases were locked.
 fn revert(
     run: &Run<'_>,
     journal: &Journal,
-    excerpt: Excerpt,
+    spool: LogSpool,
     choice: &Choice<'_>,
-) -> Result<(Excerpt, Vec<(PathBuf, Seq)>)> {
+) -> Result<(LogSpool, Vec<(PathBuf, Seq)>)> {
     let is_selective = choice.point.is_none() || !choice.suppression.units.is_empty();
     let mut survey = Survey { write_set: WriteSet::new(is_selective), wholeness: Wholeness::default(), last: Seq(0) };
-    survey.advance(&excerpt, choice, run)?;
+    survey.advance(&spool, choice, run)?;
     let of_kind =
         |is_sqlite| choice.databases.iter().filter(move |database| (database.kind == Some(Kind::Sqlite)) == is_sqlite);
     let record_files = of_kind(false).map(Database::files).collect::<Result<Vec<_>>>()?.concat();
@@ -346,15 +346,15 @@ fn revert(
     let mut reports = daemon.as_ref().map(|reply| reply.reports.clone()).unwrap_or_default();
     reports.retain(|report| of_kind(true).any(|database| *report.path == *database.path));
     first_error(reports)?;
-    let (excerpt, tail) = (excerpt.catch_up(run)?, journal.position()?.seq);
-    if choice.ranges.is_empty() && !run.log.is_default() && excerpt.last.seq < tail {
+    let (spool, tail) = (spool.catch_up(run)?, journal.position()?.seq);
+    if choice.ranges.is_empty() && !run.log.is_default() && spool.last.seq < tail {
         fail!(
             Gap,
             "the log ends at transaction {}, and the journal at {tail}; a ROLLBACK needs all of it",
-            excerpt.last.seq
+            spool.last.seq
         );
     }
-    survey.advance(&excerpt, choice, run)?;
+    survey.advance(&spool, choice, run)?;
     for (database, probe) in of_kind(true).zip(&probes) {
         let is_obscure = !run.log.is_default() || (daemon.is_none() && database.user(probe.as_ref())?.is_some());
         survey
@@ -364,11 +364,11 @@ fn revert(
             .into_iter()
             .for_each(|since| since.is_obscure |= is_obscure && is_selective);
     }
-    let (write_set, block_ends) = (survey.write_set, block_ends(run, &excerpt, choice)?);
+    let (write_set, block_ends) = (survey.write_set, block_ends(run, &spool, choice)?);
 
     let (mut records, mut pending) =
         (RecordReversal::default(), session.as_mut().map(|session| session.begin()).transpose()?);
-    for_each_inverse(run, &excerpt, choice, &mut |inverse, taken| {
+    for_each_inverse(run, &spool, choice, &mut |inverse, taken| {
         for part in parts(inverse)?.into_iter().filter(|part| taken.contains(&part.path)) {
             let rows = locked.iter_mut().find(|rows| rows.database.path == part.path);
             match (rows.zip(write_set.files.get(part.path)), &mut pending) {
@@ -386,7 +386,7 @@ fn revert(
             if held
                 .find(file.path())?
                 .and_then(|found| found.state().position)
-                .is_some_and(|at| at.seq > excerpt.last.seq)
+                .is_some_and(|at| at.seq > spool.last.seq)
             {
                 fail!(
                     Trouble,
@@ -410,10 +410,10 @@ fn revert(
     if let Some(preview) = run.preview {
         drop((pending, locked));
         session.as_mut().map_or(Ok(()), |session| check(&mut session.lock()?))?;
-        for_each_inverse(run, &excerpt, choice, &mut |inverse, taken| {
+        for_each_inverse(run, &spool, choice, &mut |inverse, taken| {
             for_each_entry(inverse, |entry| if taken.contains(&entry.path) { preview(entry) } else { Ok(()) })
         })?;
-        return Ok((excerpt, journaled));
+        return Ok((spool, journaled));
     }
     if let Some(pending) = pending.filter(|_| !changed.is_empty()) {
         records.created().try_for_each(|path| file::create_folder(file::folder_of(path), 0o777))?;
@@ -429,18 +429,18 @@ fn revert(
             .map_err(|error| error.within("the change has been made, but is not yet in the journal"))?;
         journaled.extend(first_after(journal, tail, &database.path)?.map(|seq| (database.path.clone(), seq)));
     }
-    Ok((excerpt, journaled))
+    Ok((spool, journaled))
 }
 
 /// Visits the inverse of each transaction that is taken back, the last first, with the files that it is for.
 fn for_each_inverse(
     run: &Run<'_>,
-    excerpt: &Excerpt,
+    spool: &LogSpool,
     choice: &Choice<'_>,
     visit: &mut dyn FnMut(&Transaction<'_>, &[&Path]) -> Result<()>,
 ) -> Result<()> {
     let mut builder = Builder::new(run.site.home());
-    for transaction in excerpt.iter().rev() {
+    for transaction in spool.iter().rev() {
         let taken = choice.taken(&transaction)?;
         if run.stop.requested() {
             fail!(Interrupted, "a signal stopped the work, and nothing was changed");
@@ -449,7 +449,7 @@ fn for_each_inverse(
             builder.begin(&transaction.origin()?)?;
             transaction.invert_into(&mut builder)?;
             visit(&transaction.with_body(builder.finish()?), &taken)?;
-            run.bar.inc(1);
+            (run.count)();
         }
     }
     Ok(())

@@ -12,10 +12,10 @@ use super::touch::for_each_touch;
 use crate::base::error::{Result, fail};
 use crate::base::stored::checksum;
 use crate::change::{Change, Mark, Seq, Transaction};
-use crate::replicate::part::{Part, parts};
+use crate::replicate::part::{FilePart, parts};
 
 /// Says whether a part belongs to the databases of this run.
-pub(super) type Scope<'a> = &'a dyn Fn(&Part<'_>) -> bool;
+pub(super) type Scope<'a> = &'a dyn Fn(&FilePart<'_>) -> bool;
 
 pub(super) fn unit(transaction: &Transaction<'_>) -> Result<Seq> {
     Ok(transaction.origin()?.block.unwrap_or(transaction.position.seq))
@@ -142,7 +142,7 @@ impl Suppression {
     pub(super) fn of_blocks<'a>(
         transactions: impl Iterator<Item = Transaction<'a>>,
         control: &Control,
-        is_ours: &dyn Fn(&Part<'_>, Seq) -> bool,
+        is_ours: &dyn Fn(&FilePart<'_>, Seq) -> bool,
     ) -> Result<Self> {
         let mut blocks = Blocks::new(control);
         for transaction in transactions {
@@ -162,7 +162,7 @@ impl Suppression {
     pub(super) fn add_dependents<'a, I: Iterator<Item = Transaction<'a>>>(
         &mut self,
         transactions: impl Fn() -> I,
-        is_ours: &dyn Fn(&Part<'_>, Seq) -> bool,
+        is_ours: &dyn Fn(&FilePart<'_>, Seq) -> bool,
     ) -> Result<()> {
         let mut is_due = !self.units.is_empty();
         while std::mem::take(&mut is_due) {
@@ -253,7 +253,7 @@ impl Wholeness {
         &mut self,
         transaction: &Transaction<'_>,
         unit: Seq,
-        side: impl Fn(&Part<'_>) -> Option<bool>,
+        side: impl Fn(&FilePart<'_>) -> Option<bool>,
     ) -> Result<()> {
         let (parts, mut sides) = (parts(transaction)?, self.0.remove(&unit).unwrap_or_default());
         for part in parts.iter().filter(|part| !part.is_sqlite && part.as_base().is_none()) {

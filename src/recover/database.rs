@@ -17,7 +17,7 @@ use crate::change::{Change, NewFile, Record, Time};
 use crate::records::files::{DIRECTORY_HEAD, head};
 use crate::records::usage::{AccessMode, Usage};
 use crate::records::{RecordFile, Session};
-use crate::replicate::part::Part;
+use crate::replicate::part::FilePart;
 use crate::site::Site;
 use crate::site::root::Root;
 use crate::sqlite::apply::computed::Purpose;
@@ -187,7 +187,7 @@ impl Database {
         if self.kind == Some(Kind::Sqlite) { AppliedPosition::of(&self.path) } else { Ok(None) }
     }
 
-    pub(super) fn holds(&self, part: &Part<'_>) -> bool {
+    pub(super) fn holds(&self, part: &FilePart<'_>) -> bool {
         if part.is_sqlite { part.path == self.source } else { part.path.starts_with(&self.source) }
     }
 

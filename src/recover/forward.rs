@@ -9,24 +9,24 @@ use super::Run;
 use super::audit::{Fate, Files};
 use super::blocks::{Blocks, Cause, Suppression, Wholeness, unit};
 use super::database::{Database, Kind};
-use super::excerpt::Excerpt;
 use super::handover::{end_asked_for, finish_again, hand_over};
 use super::restart::Restart;
+use super::spool::LogSpool;
 use super::stamps::Start;
 use super::tally::Tables;
-use crate::base::error::{Error, ErrorKind, Result, error, fail};
+use crate::base::error::{Error, ErrorKind, Result, fail};
+use crate::base::os::Stop;
 use crate::base::stored::StoredPath;
 use crate::base::text::shell_word;
 use crate::change::{self, Builder, Change, Position, Seq, Transaction};
 use crate::journal::Bound;
-use crate::journal::stream::Preamble;
 use crate::records::usage::{AccessMode, Usage};
 use crate::replicate::output::Output;
-use crate::replicate::part::{Part, parts};
+use crate::replicate::part::{FilePart, parts};
 use crate::replicate::rename::Renames;
 use crate::replicate::select::entry::for_each_entry;
 use crate::replicate::select::filter::Omissions;
-use crate::replicate::{Ending, Halt};
+use crate::replicate::{Layer, Transfer, plan};
 use crate::site::root::{Attempt, Handover, Restored};
 use crate::sqlite::capture;
 
@@ -52,10 +52,14 @@ pub(crate) struct Recovery {
     pub(crate) suspension: Option<Suspension>,
 }
 
-struct Plan<'a> {
+/// Takes a transaction, or says with `false` that it could not.
+type Take<'a> = &'a mut dyn FnMut(&Transaction<'_>) -> Result<bool>;
+
+/// One run over the spooled log: how far it goes, and what it leaves out.
+struct Pass<'a> {
     run: &'a Run<'a>,
     databases: &'a [Database],
-    excerpt: &'a Excerpt,
+    spool: &'a LogSpool,
     end: Position,
     suppression: Suppression,
 }
@@ -96,43 +100,43 @@ pub(crate) fn recover(
     }
     let named = databases.to_vec();
     let files = Files::open(run, &named)?;
-    let (excerpt, gap) = read(run, &named, &starts, keeps_waiting)?;
-    starts.iter_mut().zip(&named).try_for_each(|(start, database)| start.check_log(database, &excerpt, run))?;
-    let is_cut = excerpt.point != excerpt.last || run.control.last == Some(excerpt.point.seq);
+    let (spool, gap) = read(run, &named, &starts, keeps_waiting)?;
+    starts.iter_mut().zip(&named).try_for_each(|(start, database)| start.check_log(database, &spool, run))?;
+    let is_cut = spool.point != spool.last || run.control.last == Some(spool.point.seq);
     // The archive of a journal that is elsewhere never ends: its next file is merely not there.
-    let is_mirror = || run.log.is_open_archive() && !is_own_history(run, excerpt.start());
+    let is_mirror = || run.log.is_open_archive() && !is_own_history(run, spool.start());
     let is_suspended = !is_cut && (gap.is_some() || run.control.stops_at_end.unwrap_or_else(is_mirror));
-    let (plan, open_block) = Plan::new(run, &named, &excerpt, &starts, is_suspended)?;
-    plan.check(&mut starts).map_err(|error| gap.clone().filter(|_| error.kind() == ErrorKind::Gap).unwrap_or(error))?;
-    let mut recovery = Recovery { end: Some(plan.end.seq), ..Recovery::default() };
+    let (pass, open_block) = Pass::new(run, &named, &spool, &starts, is_suspended)?;
+    pass.check(&mut starts).map_err(|error| gap.clone().filter(|_| error.kind() == ErrorKind::Gap).unwrap_or(error))?;
+    let mut recovery = Recovery { end: Some(pass.end.seq), ..Recovery::default() };
     if let Some(preview) = run.preview {
-        plan.feed(&|part, seq| plan.is_new(&starts, part, seq), &mut |passed| {
+        pass.rehearse(|part, seq| pass.is_new(&starts, part, seq), &mut |passed| {
             recovery.applied += 1;
             for_each_entry(passed, preview).map(|()| true)
         })?;
     } else {
-        plan.prepare(databases, &starts)?;
-        let outcome = plan.apply(&starts, access_mode, &mut recovery);
+        pass.prepare(databases, &starts)?;
+        let outcome = pass.apply(&starts, access_mode, &mut recovery);
         // After an error the entries go on saying that a recovery is under way, so that it can be run again.
         databases
             .iter_mut()
             .try_for_each(|database| database.refresh().and_then(|()| settle_access(database, run)))
             .and(outcome)?;
-        let restart_file = plan.conclude(databases, &recovery, is_suspended)?;
+        let restart_file = pass.conclude(databases, &recovery, is_suspended)?;
         let needs =
             databases.iter().filter_map(|database| database.root.restored.as_ref()?.since).map(|since| since.seq).min();
         let needs = needs.unwrap_or_default().next();
         recovery.suspension =
             restart_file.map(|restart_file| Suspension { gap: gap.clone(), open_block, needs, restart_file });
     }
-    let judge = |transaction: &Transaction<'_>| plan.fate(&starts, &recovery.failures, transaction);
+    let judge = |transaction: &Transaction<'_>| pass.fate(&starts, &recovery.failures, transaction);
     let mut tables = Tables::new(&named);
-    for transaction in excerpt.through(plan.end.seq) {
+    for transaction in spool.through(pass.end.seq) {
         judge(&transaction)?.map_or(Ok(()), |fate| tables.note(&transaction, matches!(fate, Fate::Failed(_))))?;
     }
-    (tables.logs, tables.files) = (excerpt.logs.clone(), files.write(|| excerpt.through(plan.end.seq), &judge)?);
+    (tables.logs, tables.files) = (spool.logs.clone(), files.write(|| spool.through(pass.end.seq), &judge)?);
     match gap.filter(|_| run.preview.is_some() && is_suspended) {
-        Some(gap) => Err(gap.within(format_args!("the recovery would stop after transaction {}", plan.end.seq))),
+        Some(gap) => Err(gap.within(format_args!("the recovery would stop after transaction {}", pass.end.seq))),
         None => Ok(Recovery { tables, ..recovery }),
     }
 }
@@ -151,7 +155,7 @@ fn read(
     databases: &[Database],
     starts: &[Start],
     keeps_waiting: &dyn Fn(&Error) -> Result<bool>,
-) -> Result<(Excerpt, Option<Error>)> {
+) -> Result<(LogSpool, Option<Error>)> {
     if let Some(last) = run.control.last.filter(|_| run.log.is_default()) {
         let tail = run.site.journal()?.position()?.seq;
         if last > tail {
@@ -160,26 +164,23 @@ fn read(
     }
     loop {
         let seek = |first: Position| {
-            let since = |start: &Start| {
-                start.restored.since.filter(|since| since.history == first.history && since.seq >= first.seq)
-            };
-            let earliest = starts.iter().map(|start| since(start).map(|since| since.seq)).min().flatten();
-            earliest.map(|seq| Bound::Seq(run.control.last.map_or(seq, |last| last.min(seq)).max(first.seq).next()))
+            let seq = plan::common_start(starts.iter().map(|start| start.restored.since), first)?;
+            Some(Bound::Seq(run.control.last.map_or(seq, |last| last.min(seq)).max(first.seq).next()))
         };
-        let mut excerpt = Excerpt::new(run, databases, None);
-        excerpt.expected = starts.iter().flat_map(Start::catalogue).collect();
+        let mut spool = LogSpool::new(run, databases, None);
+        spool.expected = starts.iter().flat_map(Start::expected_positions).collect();
         let first = run.log.first(run)?;
-        match excerpt.fill(run, [first.and_then(seek), run.control.ends().first().copied()]) {
-            (excerpt, Ok(())) => return Ok((excerpt, None)),
-            (excerpt, Err(gap)) if gap.kind() == ErrorKind::Gap && excerpt.opening.is_some() => {
+        match spool.fill(run, [first.and_then(seek), run.control.ends().first().copied()]) {
+            (spool, Ok(())) => return Ok((spool, None)),
+            (spool, Err(gap)) if gap.kind() == ErrorKind::Gap && spool.opening.is_some() => {
                 if first.is_none() || !keeps_waiting(&gap)? {
-                    return Ok((excerpt, Some(gap)));
+                    return Ok((spool, Some(gap)));
                 }
             }
-            (excerpt, Err(error)) if error.kind() == ErrorKind::Damage && excerpt.opening.is_some() => {
+            (spool, Err(error)) if error.kind() == ErrorKind::Damage && spool.opening.is_some() => {
                 return Err(error.hint(format_args!(
                     "nothing was changed; CONTROL EOF={} recovers what comes before",
-                    excerpt.last.seq
+                    spool.last.seq
                 )));
             }
             (_, Err(error)) => return Err(error),
@@ -187,31 +188,32 @@ fn read(
     }
 }
 
-impl<'a> Plan<'a> {
+impl<'a> Pass<'a> {
     /// Also gives the open block that keeps a suspended recovery from going as far as the log.
     fn new(
         run: &'a Run<'a>,
         databases: &'a [Database],
-        excerpt: &'a Excerpt,
+        spool: &'a LogSpool,
         starts: &[Start],
         is_suspended: bool,
     ) -> Result<(Self, Option<Seq>)> {
-        let mut plan = Self { run, databases, excerpt, end: excerpt.point, suppression: Suppression::default() };
-        let open_block = if is_suspended { plan.first_open(starts, plan.end.seq)?.0 } else { None };
+        let mut pass = Self { run, databases, spool, end: spool.point, suppression: Suppression::default() };
+        let open_block = if is_suspended { pass.first_open(starts, pass.end.seq)?.0 } else { None };
         if let Some(block) = open_block {
             let since = starts.iter().map(Start::since).max().unwrap_or_default();
-            plan.end = Position { seq: plan.first_open(starts, block)?.1.max(since), checksum: 0, ..plan.end };
+            pass.end = Position { seq: pass.first_open(starts, block)?.1.max(since), checksum: 0, ..pass.end };
         }
-        let (all, is_ours) = (|| excerpt.through(plan.end.seq), |part: &Part<'_>, seq| plan.is_new(starts, part, seq));
+        let (all, is_ours) =
+            (|| spool.through(pass.end.seq), |part: &FilePart<'_>, seq| pass.is_new(starts, part, seq));
         let mut suppression = Suppression::of_blocks(all(), run.control, &is_ours)?;
         suppression.add_dependents(all, &is_ours)?;
-        Ok((Self { suppression, ..plan }, open_block))
+        Ok((Self { suppression, ..pass }, open_block))
     }
 
     /// The first block that is open after transaction `last`, and the last point before `last` with none open.
     fn first_open(&self, starts: &[Start], last: Seq) -> Result<(Option<Seq>, Seq)> {
-        let (mut blocks, mut quiet) = (Blocks::new(self.run.control), self.excerpt.start().seq);
-        for transaction in self.excerpt.through(last) {
+        let (mut blocks, mut quiet) = (Blocks::new(self.run.control), self.spool.start().seq);
+        for transaction in self.spool.through(last) {
             let seq = transaction.position.seq;
             if blocks.first_open().is_none() {
                 quiet = seq.previous();
@@ -221,12 +223,12 @@ impl<'a> Plan<'a> {
         Ok((blocks.first_open(), quiet))
     }
 
-    fn owner(&self, part: &Part<'_>) -> Option<usize> {
+    fn owner(&self, part: &FilePart<'_>) -> Option<usize> {
         self.databases.iter().position(|database| database.holds(part))
     }
 
     /// Whether a part belongs to one of the databases, and came after its backup.
-    fn is_new(&self, starts: &[Start], part: &Part<'_>, seq: Seq) -> bool {
+    fn is_new(&self, starts: &[Start], part: &FilePart<'_>, seq: Seq) -> bool {
         self.owner(part).is_some_and(|index| seq > starts[index].since())
     }
 
@@ -244,37 +246,33 @@ impl<'a> Plan<'a> {
         Ok(Some(cause.or_else(|| failures.get(&seq).map(Error::to_string)).map_or(Fate::Recovered, Fate::Failed)))
     }
 
-    /// Gives `take` the wanted parts of each transaction that is not suppressed, linked so that a copy accepts
-    /// them. If it says that it did not take one, that one counts as left out too.
-    fn feed(
+    /// A filter that gives `take` the wanted parts of a transaction that is not suppressed, linked so that a copy
+    /// accepts them. One that `take` refuses counts as left out too. It fails once a stop is requested.
+    fn filter(
         &self,
-        is_wanted: &dyn Fn(&Part<'_>, Seq) -> bool,
-        take: &mut dyn FnMut(&Transaction<'_>) -> Result<bool>,
-    ) -> Result<()> {
+        is_wanted: impl Fn(&FilePart<'_>, Seq) -> bool,
+    ) -> impl FnMut(Transaction<'_>, Take<'_>) -> Result<bool> {
         let (mut builder, mut omissions) = (Builder::new(self.run.site.home()), Omissions::default());
-        let omit = |omissions: &mut Omissions, part: &Part<'_>| {
+        let omit = |omissions: &mut Omissions, part: &FilePart<'_>| {
             omissions.omit(&Change::File { path: part.path, previous: part.previous })
         };
-        for transaction in self.excerpt.through(self.end.seq) {
+        move |transaction, take| {
+            let seq = transaction.position.seq;
             if self.run.stop.requested() {
-                fail!(
-                    Interrupted,
-                    "a signal stopped the recovery before transaction {}; run it again to go on",
-                    transaction.position.seq
-                );
+                fail!(Interrupted, "a signal stopped the recovery before transaction {seq}; run it again to go on");
             }
             let mut wanted = parts(&transaction)?;
             let count = wanted.len();
-            wanted.retain(|part| is_wanted(part, transaction.position.seq));
+            wanted.retain(|part| is_wanted(part, seq));
             if wanted.is_empty() || self.suppression.leaves_out(&transaction)? {
                 wanted.iter().for_each(|part| omit(&mut omissions, part));
-                continue;
+                return Ok(false);
             }
             let passed = if wanted.len() == count && omissions.is_empty() {
                 transaction
             } else {
                 builder.begin(&transaction.origin()?)?;
-                for Part { path, previous, is_sqlite, mut changes } in wanted {
+                for FilePart { path, previous, is_sqlite, mut changes } in wanted {
                     let header = if is_sqlite {
                         Change::Database(change::Database::new(path, previous))
                     } else {
@@ -287,11 +285,18 @@ impl<'a> Plan<'a> {
                 }
                 transaction.with_body(builder.finish()?)
             };
-            if !take(&passed)? {
+            let is_taken = take(&passed)?;
+            if !is_taken {
                 parts(&passed)?.iter().for_each(|part| omit(&mut omissions, part));
             }
+            Ok(is_taken)
         }
-        Ok(())
+    }
+
+    /// Shows `take` what would be applied.
+    fn rehearse(&self, is_wanted: impl Fn(&FilePart<'_>, Seq) -> bool, take: Take<'_>) -> Result<()> {
+        let mut filter = self.filter(is_wanted);
+        self.spool.through(self.end.seq).try_for_each(|transaction| filter(transaction, take).map(drop))
     }
 
     /// Makes every check that can be made before anything is changed, and reports what will be left out.
@@ -309,10 +314,10 @@ impl<'a> Plan<'a> {
             }
         }
         let mut wholeness = Wholeness::default();
-        for transaction in self.excerpt.through(self.end.seq) {
+        for transaction in self.spool.through(self.end.seq) {
             let (seq, unit) = (transaction.position.seq, unit(&transaction)?);
             if self.run.control.wants_whole {
-                let side = |part: &Part<'_>| {
+                let side = |part: &FilePart<'_>| {
                     self.owner(part).map_or(Some(false), |_| self.is_new(starts, part, seq).then_some(true))
                 };
                 wholeness.note(&transaction, unit, side)?;
@@ -330,7 +335,7 @@ impl<'a> Plan<'a> {
                 );
             }
         }
-        self.feed(&|part, _| self.owner(part).is_some(), &mut |passed| {
+        self.rehearse(|part, _| self.owner(part).is_some(), &mut |passed| {
             for (index, part) in parts(passed)?.iter().filter_map(|part| Some((self.owner(part)?, part))) {
                 starts[index].check_part(&self.databases[index], passed, part, self.run)?;
             }
@@ -375,41 +380,29 @@ impl<'a> Plan<'a> {
         for (database, _) in self.databases.iter().zip(starts).filter(|(_, start)| start.has_work()) {
             renames.add_pair(&database.source, &database.path)?;
         }
-        let mut output = Output::database(renames, None);
+        let (mut output, errors_max) = (Output::database(renames), self.run.control.errors_max);
         output.is_exclusive = access_mode == AccessMode::Nobody;
-        let mut sink = output.open(self.run.site, self.run.stop)?;
-        sink.begin(Preamble::at(self.excerpt.start(), self.excerpt.opening.and_then(|opening| opening.parent)))?;
-        let is_wanted =
-            |part: &Part<'_>, seq| self.owner(part).is_some_and(|index| starts[index].wants(part.path, seq));
-        let outcome = self.feed(&is_wanted, &mut |passed| {
-            self.run.bar.inc(1);
-            let error = match sink.write(passed) {
-                Ok(is_written) => {
-                    recovery.applied += u64::from(is_written);
-                    return Ok(true);
+        let mut filter =
+            self.filter(|part, seq| self.owner(part).is_some_and(|index| starts[index].wants(part.path, seq)));
+        let mut sink = Layer::new(output.open(self.run.site, self.run.stop)?, |sink, transaction| {
+            filter(*transaction, &mut |passed| {
+                (self.run.count)();
+                match sink.write(passed).map(|is_written| recovery.applied += u64::from(is_written)) {
+                    // A row that is not as the log expects spoils only its own transaction.
+                    Err(error) if error.is_misfit && error.kind() != ErrorKind::Foreign && errors_max > 0 => {
+                        log::error!("{error}");
+                        recovery.failures.insert(passed.position.seq, error);
+                        if recovery.failures.len() as u64 > errors_max {
+                            fail!(TooManyErrors, "more transactions failed than ERRORS= allows");
+                        }
+                        Ok(false)
+                    }
+                    outcome => outcome.map(|()| true),
                 }
-                // A row that is not as the log expects spoils only its own transaction.
-                Err(error)
-                    if error.is_misfit && error.kind() != ErrorKind::Foreign && self.run.control.errors_max > 0 =>
-                {
-                    error
-                }
-                Err(error) => return Err(error),
-            };
-            log::error!("{error}");
-            recovery.failures.insert(passed.position.seq, error);
-            match recovery.failures.len() as u64 > self.run.control.errors_max {
-                true => Err(error!(TooManyErrors, "more transactions failed than ERRORS= allows")),
-                false => Ok(false),
-            }
+            })
         });
-        match outcome {
-            Ok(()) => sink.finish(Halt { position: self.end, tail: None }, Ending::Complete),
-            Err(error) => {
-                sink.abandon().unwrap_or_else(|second| log::error!("{second}"));
-                Err(error)
-            }
-        }
+        // The filter watches for the stop, so that its error can name the next transaction.
+        Transfer::whole(&mut self.spool.source(self.end.seq), &mut sink, &Stop::default())
     }
 
     /// Sets the store flags again, and then either writes a restart file, whose path it gives, or hands over.

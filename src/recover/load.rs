@@ -10,8 +10,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use super::database::{Database, Kind};
-use super::excerpt::Reel;
 use super::load_rows::RowLoad;
+use super::spool::TransactionSpool;
 use super::unload::{Census, DataSet, Label, VERSION};
 use crate::base::error::{ErrorKind, Result, error, fail};
 use crate::base::os::{Stop, file};
@@ -159,17 +159,17 @@ impl Database {
         count: &mut dyn FnMut(&Transaction<'_>) -> Result<()>,
         has_begun: &mut bool,
     ) -> Result<()> {
-        let (mut session, mut reel) = (self.session(pieces.stop)?, Reel::new(self.site.home()));
+        let (mut session, mut spool) = (self.session(pieces.stop)?, TransactionSpool::new(self.site.home()));
         self.site.journal()?.check_active()?;
         while let Some(piece) = pieces.next()? {
             for part in parts(&piece)? {
                 check_fit(&mut session, &self.place_set(root, part.path)?, part.changes)?;
             }
-            count(&piece).and_then(|()| reel.push(&piece))?;
+            count(&piece).and_then(|()| spool.push(&piece))?;
         }
-        reel.finish()?;
+        spool.finish()?;
         *has_begun = true;
-        for piece in reel.iter(None) {
+        for piece in spool.iter(None) {
             if pieces.stop.requested() {
                 fail!(Interrupted, "a signal stopped the load");
             }

@@ -1,14 +1,13 @@
 //! Rolling databases forward and back, taking single transactions back, and the utilities around that.
 //!
 //! A database is a path: an SQLite file, or a folder of record files. Every run first copies what it needs of
-//! the log into an [`excerpt::Excerpt`], and makes all of its checks on that before it changes anything.
+//! the log into a [`spool::LogSpool`], and makes all of its checks on that before it changes anything.
 
 pub(crate) mod audit;
 pub(crate) mod backward;
 mod blocks;
 pub(crate) mod control;
 pub(crate) mod database;
-pub(crate) mod excerpt;
 pub(crate) mod forward;
 mod handover;
 pub(crate) mod load;
@@ -16,6 +15,7 @@ mod load_rows;
 pub(crate) mod restart;
 mod revert_records;
 mod revert_rows;
+pub(crate) mod spool;
 mod stamps;
 mod store;
 pub(crate) mod tally;
@@ -32,16 +32,18 @@ use crate::site::Site;
 /// Gets each change that a dry run would have made.
 pub(crate) type Preview<'a> = &'a dyn Fn(&Entry<'_>) -> Result<()>;
 
+pub(crate) type Counter = std::sync::Arc<dyn Fn() + Send + Sync>;
+
 /// What a run of dbrecov has been told, beside its databases.
 #[derive(Clone, Copy)]
 pub(crate) struct Run<'a> {
     pub(crate) site: &'a Site,
     pub(crate) stop: &'a Stop,
-    pub(crate) log: &'a excerpt::Log,
+    pub(crate) log: &'a spool::Log,
     pub(crate) control: &'a control::Control,
     pub(crate) files: &'a [audit::Request],
     /// With one, nothing is changed.
     pub(crate) preview: Option<Preview<'a>>,
-    /// Counts the transactions that have been read or applied.
-    pub(crate) bar: &'a indicatif::ProgressBar,
+    /// Called for each transaction that is read or applied, perhaps from another thread.
+    pub(crate) count: &'a Counter,
 }

@@ -9,7 +9,7 @@ use super::Run;
 use super::audit::Request;
 use super::control::Control;
 use super::database::Database;
-use super::excerpt::Log;
+use super::spool::Log;
 use crate::base::error::{Result, error, fail};
 use crate::base::os::file::{self, PRIVATE_FOLDER};
 use crate::base::stored::{Document, StoredPath, path_key};

@@ -9,13 +9,14 @@ use foldhash::HashMap;
 
 use super::Run;
 use super::database::{Database, Kind};
-use super::excerpt::Excerpt;
+use super::spool::LogSpool;
 use crate::base::error::{Error, ErrorKind, Result, error, fail};
 use crate::base::stored::StoredPath;
 use crate::change::{Position, Seq, Time, Transaction, applied};
 use crate::journal::Bound;
 use crate::records::RecordFile;
-use crate::replicate::part::Part;
+use crate::replicate::part::FilePart;
+use crate::replicate::plan::{Break, find_break};
 use crate::site::root::Restored;
 use crate::sqlite::apply::target::AppliedPosition;
 
@@ -104,19 +105,19 @@ impl Start {
     }
 
     /// The positions that the log must pass through.
-    pub(super) fn catalogue(&self) -> impl Iterator<Item = Position> {
+    pub(super) fn expected_positions(&self) -> impl Iterator<Item = Position> {
         self.restored.since.into_iter().filter(|since| since.checksum != 0)
     }
 
     /// Checks that the log is the database's own, and that it starts early enough.
-    pub(super) fn check_log(&mut self, database: &Database, excerpt: &Excerpt, run: &Run<'_>) -> Result<()> {
-        let (start, path) = (excerpt.start(), database.path.display());
-        let parent = excerpt.opening.and_then(|opening| opening.parent);
+    pub(super) fn check_log(&mut self, database: &Database, spool: &LogSpool, run: &Run<'_>) -> Result<()> {
+        let (start, path) = (spool.start(), database.path.display());
+        let parent = spool.opening.and_then(|opening| opening.parent);
         let is_foreign = |stamp: &Position| {
             stamp.history != start.history && parent.is_none_or(|parent| parent.history != stamp.history)
         };
         let foreign = self.stamps().map(|(_, stamp, _)| stamp).chain(self.restored.since).find(is_foreign);
-        let forked = self.restored.since.filter(|since| excerpt.contradicted.contains(since));
+        let forked = self.restored.since.filter(|since| spool.contradicted.contains(since));
         let is_unstamped = database.kind == Some(Kind::Sqlite) && self.stamps().next().is_none();
         let wrong = match (foreign, forked) {
             (Some(stamp), _) => Some(error!(
@@ -136,7 +137,7 @@ impl Start {
         if foreign.is_some() {
             (self.restored.since, self.restored.reach) = (None, Seq(0));
         }
-        match self.restored.since.filter(|since| since.history == start.history && since.seq < start.seq) {
+        match self.restored.since.filter(|&since| find_break(since, start, None) == Some(Break::Gap)) {
             Some(since) if self.is_certain => fail!(
                 Gap,
                 "{path} needs {}, which the log lacks; put back the missing archive files",
@@ -180,7 +181,7 @@ impl Start {
         &mut self,
         database: &Database,
         transaction: &Transaction<'_>,
-        part: &Part<'_>,
+        part: &FilePart<'_>,
         run: &Run<'_>,
     ) -> Result<()> {
         let (next, place) = (transaction.position, || database.place(part.path));

@@ -8,10 +8,11 @@ use serde::Serialize;
 use super::Run;
 use super::audit::{self, Fate};
 use super::database::Database;
-use super::excerpt::{Excerpt, Reading};
+use super::spool::{LogSpool, Logs};
 use crate::base::error::Result;
 use crate::base::os::file::folder_of;
-use crate::change::{Change, Record, Row, Seq, Transaction};
+use crate::change::{Change, Record, Row, Transaction};
+use crate::replicate::Sink;
 use crate::replicate::part::parts;
 
 #[derive(Clone, Copy, Debug, Default, Serialize)]
@@ -39,30 +40,6 @@ impl Counts {
             Change::Row(_) | Change::Record(_) => self.updates += 1,
             _ => {}
         }
-    }
-}
-
-/// A run of transactions that came from one place.
-#[derive(Clone, Copy, Debug, Serialize)]
-pub(crate) struct Stretch {
-    /// `None` for the archive or a stream.
-    pub(crate) logset: Option<u8>,
-    pub(crate) first: Seq,
-    pub(crate) last: Seq,
-    pub(crate) transactions: u64,
-    pub(crate) bytes: u64,
-}
-
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Logs(pub(crate) Vec<Stretch>);
-
-impl Logs {
-    pub(super) fn note(&mut self, transaction: &Transaction<'_>) {
-        let (logset, seq) = (transaction.place.map(|place| place.logset), transaction.position.seq);
-        let empty = Stretch { logset, first: seq, last: seq, transactions: 0, bytes: 0 };
-        let old = self.0.pop_if(|last| last.logset == logset).unwrap_or(empty);
-        let bytes = old.bytes + transaction.body.len() as u64;
-        self.0.push(Stretch { last: seq, transactions: old.transactions + 1, bytes, ..old });
     }
 }
 
@@ -121,10 +98,10 @@ impl Tables {
     }
 }
 
-impl Reading for Tables {
-    fn take(&mut self, transaction: &Transaction<'_>) -> Result<()> {
+impl Sink for Tables {
+    fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
         self.logs.note(transaction);
-        self.note(transaction, false)
+        self.note(transaction, false).map(|()| false)
     }
 }
 
@@ -138,10 +115,10 @@ pub(crate) fn statistics(run: &Run<'_>, databases: &[Database]) -> Result<Tables
         return outcome.map(|()| tables);
     }
     let files = audit::Files::open(run, databases)?;
-    let (excerpt, outcome) = Excerpt::new(run, databases, None).fill(run, window);
+    let (spool, outcome) = LogSpool::new(run, databases, None).fill(run, window);
     outcome?;
-    let all = || excerpt.through(excerpt.point.seq);
+    let all = || spool.through(spool.point.seq);
     all().try_for_each(|transaction| tables.note(&transaction, false))?;
     tables.files = files.write(all, &|_| Ok(Some(Fate::Recovered)))?;
-    Ok(Tables { logs: excerpt.logs.clone(), ..tables })
+    Ok(Tables { logs: spool.logs.clone(), ..tables })
 }

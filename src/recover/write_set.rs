@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use foldhash::HashMap;
 
-use super::excerpt::Excerpt;
+use super::spool::LogSpool;
 use super::touch::{Touch, for_each_touch, mix};
 use crate::base::error::{Error, Result, error};
 use crate::base::text::counted;
@@ -112,7 +112,7 @@ impl WriteSet {
     }
 
     /// Fails if a transaction that stays is in the way, and names the first.
-    pub(super) fn check(&self, excerpt: &Excerpt) -> Result<()> {
+    pub(super) fn check(&self, spool: &LogSpool) -> Result<()> {
         let conflicts = || {
             self.rows
                 .iter()
@@ -126,7 +126,7 @@ impl WriteSet {
                 || self.rows.as_ref().and_then(|rows| rows.get(&key)).is_some_and(|found| found.1 == seq)
         };
         let mut subject = None;
-        for transaction in excerpt.iter().filter(|transaction| transaction.position.seq == seq) {
+        for transaction in spool.iter().filter(|transaction| transaction.position.seq == seq) {
             for_each_touch(&transaction, |entry, touch| {
                 if subject.is_none() && touch.is_some_and(|touch| is_conflict(touch.key)) {
                     let name = if let Change::Removed { key, .. } = entry.change {

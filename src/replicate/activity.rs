@@ -32,7 +32,7 @@ pub(crate) struct Activity {
     pub(crate) error: Option<String>,
 }
 
-/// As much of a text as a status file has room for.
+/// Shortens a text to fit in a status file.
 pub(crate) fn clipped(text: &str) -> String {
     text[..text.floor_char_boundary(TEXT_MAX_BYTES)].to_owned()
 }

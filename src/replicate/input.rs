@@ -11,8 +11,7 @@ use super::journal_source::{ARCHIVE_RETRY, JournalSource, Terminate};
 use super::keyring::Keyring;
 use super::select::expression::Expression;
 use super::select::filter::Selection;
-use super::socket::Endpoint;
-use super::spec::Spec;
+use super::spec::{Endpoint, Spec};
 use super::{Event, Source, Window, timespec};
 use crate::base::crypto::Key;
 use crate::base::error::{IoContext, Result, error, fail};
@@ -171,15 +170,8 @@ impl Input {
             expression: spec.take("where", Expression::parse)?,
         };
         let window = Window { start, end, timeout, delay };
-        spec.finish(&format!("input set={name}")).map(|()| Self {
-            kind,
-            terminate,
-            key,
-            must_be_encrypted,
-            retry,
-            window,
-            selection,
-        })
+        spec.finish(&format!("input set={name}"))?;
+        Ok(Self { kind, terminate, key, must_be_encrypted, retry, window, selection })
     }
 
     pub(crate) fn is_following(&self) -> bool {
@@ -331,7 +323,7 @@ impl Input {
                 fail!(Usage, "set=stdin reads a stream, and standard input is a terminal; use a pipe or '< FILE'")
             }
             Kind::Stdin { block_bytes } => {
-                let input = Patient(
+                let input = TimedReader(
                     io::stdin().as_fd().try_clone_to_owned().cannot("open", Path::new("standard input"))?.into(),
                 );
                 (Box::new(io::BufReader::with_capacity(block_bytes.unwrap_or(0) as usize, input)), "standard input")
@@ -357,10 +349,10 @@ pub(crate) fn open_stream(
     StreamReader::open(input, name.to_owned(), key, site.home(), keep_waiting)
 }
 
-/// A reader that gives up after a moment, so that its caller can look up.
-struct Patient(File);
+/// A reader that times out after a moment, so that its caller can check for a stop.
+struct TimedReader(File);
 
-impl Read for Patient {
+impl Read for TimedReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         if os::is_readable(&self.0, STOP_CHECK) { self.0.read(buffer) } else { Err(io::ErrorKind::WouldBlock.into()) }
     }

@@ -1,20 +1,17 @@
 //! A whole transfer: an input, what is done to transactions on the way, and an output.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::input::Input;
-use super::keyring::Keyring;
 use super::output::Output;
 use super::rename::Renames;
-use super::select::filter::{Selecting, Selection, Sieve};
-use super::{Ending, Halt, Sink, Source, Transfer, Window, socket};
+use super::select::filter::Selecting;
+use super::{BoxedSink, Ending, Halt, Layer, Sink, Source, Totals, Transfer, Window};
 use crate::base::error::{Error, Result};
 use crate::base::os::Stop;
 use crate::change::{Builder, Position, Seq, Transaction};
 use crate::site::Site;
-
-pub(crate) type BoxedSink = Box<dyn Sink + Send>;
 
 /// Whoever shows how a job is going. It may be called from several threads.
 pub(crate) trait Observer: Sync {
@@ -38,18 +35,6 @@ pub(crate) trait Observer: Sync {
 
 impl Observer for () {}
 
-/// How much has been read, and how much of it the output needed.
-#[derive(Debug, Default)]
-pub(crate) struct Totals {
-    pub(crate) read: AtomicU64,
-    pub(crate) read_bytes: AtomicU64,
-    pub(crate) written: AtomicU64,
-    pub(crate) written_bytes: AtomicU64,
-    pub(crate) blocks: AtomicU64,
-    /// The last transaction that the output was given.
-    pub(crate) last_seq: AtomicU64,
-}
-
 pub(crate) struct Job<'a> {
     pub(crate) site: &'a Site,
     pub(crate) input: &'a Input,
@@ -60,15 +45,8 @@ pub(crate) struct Job<'a> {
 }
 
 impl Job<'_> {
-    /// Success means that all that was asked for has been done.
-    pub(crate) fn run(&self) -> Result<()> {
-        if let Some(endpoint) = self.input.listener() {
-            self.output.check(self.site)?;
-            return socket::listen(self, self.input, endpoint);
-        }
-        if let Some((endpoint, packing)) = self.output.connection() {
-            return socket::send(self, self.input, endpoint, packing);
-        }
+    /// Runs a job that has no socket at either end.
+    pub(super) fn run_directly(&self) -> Result<()> {
         self.output.check(self.site)?;
         let mut source = self.input.open(self.site, self.stop).map_err(Error::of_input)?;
         let mut sink = self.dress(self.output.open(self.site, self.stop)?);
@@ -78,7 +56,7 @@ impl Job<'_> {
         self.pump(&mut *source, &mut *sink, self.input.window)
     }
 
-    /// The transaction after which the input is better opened, for the sake of where the output left off.
+    /// The transaction after which to reopen the input, if the output left off somewhere else than at its start.
     fn resumption(&self, source: &dyn Source, sink: &mut dyn Sink) -> Result<Option<Seq>> {
         let (Self { input, output, .. }, start) = (self, source.position());
         if !(output.remembers() || input.discards()) || !input.can_resume() || input.window.start.is_some() {
@@ -102,16 +80,21 @@ impl Job<'_> {
         outcome
     }
 
-    /// Puts round an output's own sink all that happens before it.
+    /// Wraps an output's sink in the steps before it: decrypting, selecting, renaming and encrypting again.
     pub(super) fn dress(&self, mut sink: BoxedSink) -> BoxedSink {
         let (home, output) = (self.site.home(), self.output);
         let renames = Some(&output.renames).filter(|renames| !renames.is_empty() && !output.applies());
         let rewrites = renames.is_some() || !self.input.selection.is_everything();
         let keyring = || self.input.keyring(self.site, rewrites || output.applies());
+        // Which key opened the current transaction, so that it leaves encrypted as it came.
         let key_number = Arc::new(AtomicUsize::new(NO_KEY));
-        let opens = rewrites || output.applies() || self.observer.reads_changes();
-        if opens && !output.applies() {
-            sink = Box::new(Resealing { keyring: keyring(), key_number: key_number.clone(), sink });
+        let needs_clear = output.applies() || output.is_caller();
+        let opens = rewrites || needs_clear || self.observer.reads_changes();
+        if opens && !needs_clear {
+            let (mut keyring, key_number) = (keyring(), key_number.clone());
+            sink = Box::new(Layer::new(sink, move |sink, transaction| {
+                sink.write(&keyring.seal(*transaction, key_number.load(Relaxed))?)
+            }));
         }
         if let Some(renames) = renames {
             sink = Box::new(Renaming { renames: renames.clone(), builder: Builder::new(home), sink });
@@ -119,63 +102,21 @@ impl Job<'_> {
         if !output.flushes {
             sink = Box::new(Unflushed(sink));
         }
-        sink = selected(self.observer.wrap(sink), &self.input.selection, !output.ignores_transactions, self.site);
-        if opens { Box::new(Opening { keyring: keyring(), key_number, sink }) } else { sink }
+        sink = self.observer.wrap(sink);
+        if !self.input.selection.is_everything() {
+            sink = Box::new(Selecting::new(self.input.selection.clone(), home, !output.ignores_transactions, sink));
+        }
+        let Some(mut keyring) = opens.then(keyring) else { return sink };
+        Box::new(Layer::new(sink, move |sink, transaction| {
+            let (opened, number) = keyring.open(*transaction).map_err(Error::of_input)?;
+            key_number.store(number.unwrap_or(NO_KEY), Relaxed);
+            sink.write(&opened)
+        }))
     }
-}
-
-fn selected(sink: BoxedSink, selection: &Selection, warns_of_splits: bool, site: &Site) -> BoxedSink {
-    if selection.is_everything() {
-        return sink;
-    }
-    Box::new(Selecting {
-        selection: selection.clone(),
-        sieve: Sieve::new(site.home()),
-        counts: [0, 0],
-        seen: None,
-        warns_of_splits,
-        sink,
-    })
 }
 
 /// The number of no key on any keyring.
 const NO_KEY: usize = usize::MAX;
-
-/// Decrypts the transactions that were stored encrypted, and notes which key opened the current one.
-struct Opening {
-    keyring: Keyring,
-    key_number: Arc<AtomicUsize>,
-    sink: BoxedSink,
-}
-
-impl Sink for Opening {
-    fn inner(&mut self) -> Option<&mut dyn Sink> {
-        Some(&mut *self.sink)
-    }
-
-    fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
-        let (opened, key_number) = self.keyring.open(*transaction).map_err(Error::of_input)?;
-        self.key_number.store(key_number.unwrap_or(NO_KEY), Relaxed);
-        self.sink.write(&opened)
-    }
-}
-
-/// Encrypts again what was decrypted on the way, so that it leaves as it came.
-struct Resealing {
-    keyring: Keyring,
-    key_number: Arc<AtomicUsize>,
-    sink: BoxedSink,
-}
-
-impl Sink for Resealing {
-    fn inner(&mut self) -> Option<&mut dyn Sink> {
-        Some(&mut *self.sink)
-    }
-
-    fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
-        self.sink.write(&self.keyring.seal(*transaction, self.key_number.load(Relaxed))?)
-    }
-}
 
 struct Renaming {
     renames: Renames,

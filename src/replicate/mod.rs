@@ -10,6 +10,7 @@ pub(crate) mod keyring;
 mod nats;
 pub(crate) mod output;
 pub(crate) mod part;
+pub(crate) mod plan;
 #[cfg(feature = "postgres")]
 pub(crate) mod postgres;
 pub(crate) mod rename;
@@ -24,7 +25,6 @@ use std::fmt::Display;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-pub(crate) use self::job::Totals;
 use crate::base::error::{Error, Result, error, fail};
 use crate::base::os::{STOP_CHECK, Stop};
 use crate::change::{Position, Time, Transaction};
@@ -50,7 +50,7 @@ pub(crate) trait Source {
     }
 }
 
-/// Where a transfer stands still.
+/// Where a transfer has paused or ended.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Halt {
     /// After the last transaction that the sink was given.
@@ -124,6 +124,59 @@ pub(crate) trait Sink {
     }
 }
 
+pub(crate) type BoxedSink = Box<dyn Sink + Send>;
+
+/// A closure is a sink that only writes.
+impl<F: FnMut(&Transaction<'_>) -> Result<bool>> Sink for F {
+    fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
+        self(transaction)
+    }
+}
+
+/// A sink whose writes go through a closure. Every other call goes straight to it.
+pub(crate) struct Layer<F>(BoxedSink, F);
+
+impl<F: FnMut(&mut dyn Sink, &Transaction<'_>) -> Result<bool>> Layer<F> {
+    pub(crate) fn new(sink: BoxedSink, write: F) -> Self {
+        Self(sink, write)
+    }
+}
+
+impl<F: FnMut(&mut dyn Sink, &Transaction<'_>) -> Result<bool>> Sink for Layer<F> {
+    fn inner(&mut self) -> Option<&mut dyn Sink> {
+        Some(&mut *self.0)
+    }
+
+    fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
+        (self.1)(&mut *self.0, transaction)
+    }
+}
+
+/// How much has been read, and how much of it the output needed.
+#[derive(Debug, Default)]
+pub(crate) struct Totals {
+    pub(crate) read: AtomicU64,
+    pub(crate) read_bytes: AtomicU64,
+    pub(crate) written: AtomicU64,
+    pub(crate) written_bytes: AtomicU64,
+    pub(crate) blocks: AtomicU64,
+    /// The last transaction that the output was given.
+    pub(crate) last_seq: AtomicU64,
+}
+
+impl job::Job<'_> {
+    /// Success means that all that was asked for has been done.
+    pub(crate) fn run(&self) -> Result<()> {
+        match (self.input.listener(), self.output.connection()) {
+            (Some(endpoint), _) => {
+                self.output.check(self.site).and_then(|()| socket::listen(self, self.input, endpoint))
+            }
+            (None, Some((endpoint, packing))) => socket::send(self, self.input, endpoint, packing),
+            (None, None) => self.run_directly(),
+        }
+    }
+}
+
 /// The part of a source that is wanted.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Window {
@@ -144,6 +197,11 @@ pub(crate) struct Transfer<'a> {
 }
 
 impl Transfer<'_> {
+    /// Moves all of a source, and counts nothing.
+    pub(crate) fn whole(source: &mut dyn Source, sink: &mut dyn Sink, stop: &Stop) -> Result<()> {
+        Transfer { source, sink, window: Window::default(), stop, totals: &Totals::default() }.run()
+    }
+
     /// Success means that all that was asked for has been done.
     pub(crate) fn run(mut self) -> Result<()> {
         let mut position = self.source.position();

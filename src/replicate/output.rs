@@ -1,16 +1,15 @@
 //! Output specs.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
-use super::Sink;
-use super::job::BoxedSink;
+use super::BoxedSink;
 use super::rename::Renames;
 use super::sinks::archive::Archiving;
 use super::sinks::database::{DatabaseSink, Placement};
 use super::sinks::relay::RelaySink;
 use super::sinks::stream::{Packing, Standard, StreamSink};
-use super::socket::Endpoint;
-use super::spec::Spec;
+use super::spec::{Endpoint, Spec};
 use crate::base::error::{Result, error, fail};
 use crate::base::os::Stop;
 use crate::base::retry::Patience;
@@ -22,6 +21,8 @@ use crate::store::volumes::{Media, VolumeWriter};
 #[derive(Clone)]
 enum Kind {
     Null,
+    /// Makes a sink of the caller's, once for each connection if the input is a socket.
+    Caller(Arc<dyn Fn() -> BoxedSink + Send + Sync>),
     Stdout(Packing, Option<u64>),
     Serial(Packing, Media),
     Socket(Packing, Endpoint),
@@ -95,28 +96,27 @@ impl Output {
         }
         let (flushes, ignores_transactions) =
             (spec.take("noflush", parse_switch)? != Some(true), spec.take("notrans", parse_switch)? == Some(true));
+        spec.finish(&format!("output set={name}"))?;
+        Ok(Self { flushes, ignores_transactions, ..Self::new(&name, kind, renames) })
+    }
+
+    fn new(name: &str, kind: Kind, renames: Renames) -> Self {
         let identity = format!("{name} {}", renames.identity());
-        spec.finish(&format!("output set={name}")).map(|()| Self {
-            kind,
-            renames,
-            flushes,
-            ignores_transactions,
-            is_exclusive: false,
-            identity,
-        })
+        Self { kind, renames, flushes: true, ignores_transactions: false, is_exclusive: false, identity }
     }
 
     /// The output that applies transactions where `renames` puts them.
-    pub(crate) fn database(renames: Renames, root: Option<PathBuf>) -> Self {
-        let identity = format!("database {}", renames.identity());
-        Self {
-            kind: Kind::Database { root },
-            renames,
-            flushes: true,
-            ignores_transactions: false,
-            is_exclusive: false,
-            identity,
-        }
+    pub(crate) fn database(renames: Renames) -> Self {
+        Self::new("database", Kind::Database { root: None }, renames)
+    }
+
+    /// The output that gives decrypted transactions to the caller's sinks. A sender knows it as the null output.
+    pub(crate) fn caller(open: impl Fn() -> BoxedSink + Send + Sync + 'static) -> Self {
+        Self::new("null", Kind::Caller(Arc::new(open)), Renames::default())
+    }
+
+    pub(super) fn is_caller(&self) -> bool {
+        matches!(self.kind, Kind::Caller(_))
     }
 
     /// Whether it applies the changes, and so needs them in the clear and renames them itself.
@@ -178,7 +178,8 @@ impl Output {
 
     pub(crate) fn open(&self, site: &Site, stop: &Stop) -> Result<BoxedSink> {
         Ok(match &self.kind {
-            Kind::Null | Kind::Socket(..) => Box::new(Null),
+            Kind::Null | Kind::Socket(..) => Box::new(verify),
+            Kind::Caller(open) => open(),
             Kind::Stdout(packing, block_bytes) => {
                 Box::new(StreamSink::new(Box::new(Standard::new(*block_bytes)?), packing)?)
             }
@@ -195,24 +196,18 @@ impl Output {
                 let (renames, is_exclusive, allows_halves) =
                     (self.renames.clone(), self.is_exclusive, self.ignores_transactions);
                 let root = root.as_deref().map(crate::base::os::file::resolve).transpose()?;
-                Box::new(DatabaseSink::new(
-                    site,
-                    Placement { renames, root, is_exclusive, allows_halves, identity: self.identity.clone() },
-                    stop,
-                ))
+                let placement =
+                    Placement { renames, root, is_exclusive, allows_halves, identity: self.identity.clone() };
+                Box::new(DatabaseSink::new(site, placement, stop))
             }
         })
     }
 }
 
-/// Decodes each transaction that is not encrypted, so that it verifies its input.
-struct Null;
-
-impl Sink for Null {
-    fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
-        if transaction.sealed_paths()?.is_none() {
-            transaction.changes().try_for_each(|change| change.map(drop))?;
-        }
-        Ok(false)
+/// The null output. It decodes each transaction that is not encrypted, and so verifies its input.
+fn verify(transaction: &Transaction<'_>) -> Result<bool> {
+    if transaction.sealed_paths()?.is_none() {
+        transaction.changes().try_for_each(|change| change.map(drop))?;
     }
+    Ok(false)
 }

@@ -6,15 +6,15 @@ use crate::base::error::Result;
 use crate::change::{Change, Changes, Link, Transaction};
 
 /// One file's part of a transaction.
-pub(crate) struct Part<'a> {
+pub(crate) struct FilePart<'a> {
     pub(crate) path: &'a Path,
     pub(crate) previous: Option<Link>,
     pub(crate) is_sqlite: bool,
-    /// It stands at the part's first change.
+    /// The part's changes, from the first.
     pub(crate) changes: Changes<'a>,
 }
 
-impl Part<'_> {
+impl FilePart<'_> {
     /// Whether it makes the file from nothing.
     pub(crate) fn is_start(&self) -> bool {
         self.changes.base().is_some() || self.changes.new_file().is_some()
@@ -31,13 +31,13 @@ impl Part<'_> {
     }
 }
 
-pub(crate) fn parts<'a>(transaction: &Transaction<'a>) -> Result<Vec<Part<'a>>> {
+pub(crate) fn parts<'a>(transaction: &Transaction<'a>) -> Result<Vec<FilePart<'a>>> {
     if let Some((database, changes)) = transaction.database()? {
-        return Ok(vec![Part { path: database.path, previous: database.previous, is_sqlite: true, changes }]);
+        return Ok(vec![FilePart { path: database.path, previous: database.previous, is_sqlite: true, changes }]);
     }
     let (mut changes, mut parts) = (transaction.changes(), Vec::new());
     while let Some((path, previous)) = changes.next_file()? {
-        parts.push(Part { path, previous, is_sqlite: false, changes: changes.clone() });
+        parts.push(FilePart { path, previous, is_sqlite: false, changes: changes.clone() });
     }
     Ok(parts)
 }

@@ -9,9 +9,10 @@ use serde::{Deserialize, Serialize};
 
 use super::input::{Input, open_stream};
 use super::job::Job;
+use super::plan::{Break, find_break};
 use super::sinks::stream::{Medium, Packing, StreamSink};
+use super::spec::Endpoint;
 use super::{Ending, Halt, Sink, Source, Window};
-use crate::base::crypto::Key;
 use crate::base::error::{Error, ErrorKind, Result, error, fail};
 use crate::base::os::uptime_ms;
 use crate::base::stored::checksum;
@@ -24,13 +25,6 @@ const RETRY_SOON: Duration = Duration::from_millis(50);
 const RETRY_AT_LATEST: Duration = Duration::from_secs(5);
 /// A receiver that never catches up still confirms this often.
 const CONFIRM_INTERVAL: Duration = Duration::from_millis(500);
-
-#[derive(Clone)]
-pub(super) struct Endpoint {
-    pub(super) address: String,
-    pub(super) key: Key,
-    pub(super) heartbeat: Duration,
-}
 
 #[derive(Serialize, Deserialize)]
 struct Hello {
@@ -120,7 +114,7 @@ fn send_once(
         if window.start.is_none() || after > source.position().seq {
             (source, window.start) = (input.reopen_after(after, job.site).map_err(Error::of_input)?, None);
         }
-        if position.is_some_and(|position| position.seq == source.position().seq && position != source.position()) {
+        if position.is_some_and(|position| find_break(position, source.position(), None) == Some(Break::Fork)) {
             fail!(Fork, "the receiver has another transaction {after} than this journal");
         }
     }

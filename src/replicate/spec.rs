@@ -5,7 +5,6 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::socket::Endpoint;
 use crate::base::crypto::Key;
 use crate::base::error::{Result, error, fail};
 use crate::base::text::{parse_duration, parse_size, parse_switch, without_password};
@@ -57,6 +56,13 @@ const WORDS: &[&str] = &[
     "certkey",
 ];
 const SCHEMES: &[&str] = &["rc2", "blowfish", "des", "3des"];
+
+#[derive(Clone)]
+pub(super) struct Endpoint {
+    pub(super) address: String,
+    pub(super) key: Key,
+    pub(super) heartbeat: Duration,
+}
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Spec {

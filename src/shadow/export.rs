@@ -23,7 +23,8 @@ use crate::change::{Position, Transaction};
 use crate::journal::standbys::Confirmations;
 use crate::journal::stream::{Preamble, StreamWriter};
 use crate::journal::{Bound, Journal, Level, Set};
-use crate::replicate::{Halt, Sink, Source, Totals, Transfer, Window, input};
+use crate::replicate::plan::{Break, find_break};
+use crate::replicate::{Halt, Sink, Source, Transfer, input};
 use crate::site::Site;
 use crate::sqlite::apply::{contents, keyed};
 use crate::sqlite::capture::enrolment::Enrolment;
@@ -209,16 +210,18 @@ impl Export<'_> {
         let ((enrolled, has_base), tail) = (fingerprint::enrolled(self.journal, path)?, self.journal.position()?);
         let first = if has_base && wants_base { enrolled.previous() } else { enrolled };
         let known = positions.iter().filter_map(|(_, position)| *position);
-        for Position { history, seq, .. } in known.clone() {
-            if history != tail.history || seq > tail.seq {
-                fail!(Fork, "the other end has transactions that this journal does not have; {}", resync::STEP);
-            }
-            if seq < first {
-                fail!(
+        for here in known.clone() {
+            let (seq, step) = (here.seq, resync::STEP);
+            match find_break(here, Position { seq: first, ..tail }, Some(tail)) {
+                Some(Break::Foreign | Break::Ahead) => {
+                    fail!(Fork, "the other end has transactions that this journal does not have; {step}")
+                }
+                Some(Break::Gap) => fail!(
                     Gap,
-                    "the database was enrolled again after transaction {seq}, where the other end stands; {}",
-                    resync::STEP
-                );
+                    "the database was enrolled again after transaction {seq}, where the other end stands; {step}"
+                ),
+                // The checksum at `first` is not known until the journal is open.
+                Some(Break::Fork) | None => {}
             }
         }
         let copied =
@@ -229,7 +232,7 @@ impl Export<'_> {
         let start = partitions.iter().map(|(_, seq)| *seq).min().unwrap_or(first);
         let reader = self.journal.reader(Set::Archive, Some(Bound::Seq(start.next())));
         let reader = reader.map_err(|error| error.hint(format_args!("or else {}", resync::STEP)))?;
-        if known.into_iter().any(|position| position.seq == start && position != reader.position()) {
+        if known.into_iter().any(|here| find_break(here, reader.position(), None) == Some(Break::Fork)) {
             fail!(Fork, "the other end has another transaction {start} than this journal; {}", resync::STEP);
         }
         let mut holds = Hold::all(&self.outflow.connection)?;
@@ -239,8 +242,8 @@ impl Export<'_> {
     }
 
     fn pump(&mut self, source: &mut dyn Source, sink: &mut dyn Sink) -> Result<()> {
-        let (stop, totals) = (self.stop, &Totals::default());
-        Transfer { source, sink: &mut Sifting { export: self, sink }, window: Window::default(), stop, totals }.run()
+        let stop = self.stop;
+        Transfer::whole(source, &mut Sifting { export: self, sink }, stop)
     }
 
     fn run_pseudo_node(&mut self, post: &mut Post) -> Result<()> {

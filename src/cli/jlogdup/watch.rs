@@ -12,11 +12,11 @@ use crate::base::text::{counted, local, printable};
 use crate::change::{Time, Transaction};
 use crate::cli::print::{notice, progress};
 use crate::replicate::activity::{Activity, clipped};
-use crate::replicate::job::{BoxedSink, Observer};
+use crate::replicate::job::Observer;
 use crate::replicate::keyring::Keyring;
 use crate::replicate::rename::Renames;
 use crate::replicate::sinks::dead_letter::{DeadLetters, ErrorFile};
-use crate::replicate::{Sink, Source};
+use crate::replicate::{BoxedSink, Sink, Source};
 
 pub(super) struct Board {
     pub(super) display: Display,

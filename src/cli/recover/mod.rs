@@ -27,7 +27,7 @@ pub(super) fn definitions() -> Vec<clap::Command> {
         load::Load::definition(),
         dbrecov::Arguments::definition(),
         store::Restore::definition(),
-        store::Store::definition(),
+        store::Dbstore::definition(),
         load::Unload::definition(),
         dbutil::Arguments::definition(),
     ]

@@ -16,7 +16,7 @@ use crate::store::volumes::Media;
 /// Back up one database, with the stamp that dbrecov needs
 #[derive(clap::Parser)]
 #[command(name = "dbstore")]
-pub struct Store {
+pub struct Dbstore {
     /// The database. Without it, standard input names it
     db: Option<OsString>,
     #[command(flatten)]
@@ -66,7 +66,7 @@ fn say(line: &str) -> Result<()> {
     out.line(line).and_then(|()| out.flush())
 }
 
-impl Command for Store {
+impl Command for Dbstore {
     const HELP: &str = include_str!("../help/dbstore.txt");
 
     fn run(self, site: &Site) -> anyhow::Result<()> {

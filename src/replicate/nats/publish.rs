@@ -10,7 +10,7 @@ use crate::base::retry::Patience;
 use crate::base::stored::HEADER_BYTES;
 use crate::change::{HistoryId, Position, Transaction};
 use crate::journal::stream::{Ending, Preamble, StreamWriter};
-use crate::replicate::job::BoxedSink;
+use crate::replicate::BoxedSink;
 use crate::replicate::sinks::batch::{Destination, DestinationSink, as_output_error};
 use crate::replicate::sinks::stream::Packing;
 use crate::replicate::spec::Spec;

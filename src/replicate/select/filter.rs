@@ -9,7 +9,7 @@ use super::expression::Expression;
 use crate::base::error::{Result, error};
 use crate::base::text::{Lines, counted};
 use crate::change::{Builder, Change, Database, Link, Record, Seq, Transaction};
-use crate::replicate::{Ending, Halt, Sink};
+use crate::replicate::{BoxedSink, Ending, Halt, Sink};
 
 const ID_LINE_MAX_BYTES: usize = 4096;
 
@@ -69,7 +69,7 @@ impl Omissions {
         }
     }
 
-    /// The name of a file whose part is passed on, with the omissions before it filtered.
+    /// The header of a part that is passed on. Its link says how many transactions before it were filtered out.
     pub(crate) fn mark_filtered<'a>(&mut self, header: &Change<'a>) -> Change<'a> {
         let mut header = header.clone();
         if let Change::Database(Database { path, previous, .. }) | Change::File { path, previous } = &mut header {
@@ -156,14 +156,20 @@ impl Sieve {
 
 /// Passes on what a selection wants. A transaction with nothing left still passes, so that a stream has no gap.
 pub(crate) struct Selecting {
-    pub(crate) selection: Selection,
-    pub(crate) sieve: Sieve,
+    selection: Selection,
+    sieve: Sieve,
     /// How many transactions were kept in part, and how many at all.
-    pub(crate) counts: [u64; 2],
+    counts: [u64; 2],
     /// The first and the last transaction that have come.
-    pub(crate) seen: Option<(u64, u64)>,
-    pub(crate) warns_of_splits: bool,
-    pub(crate) sink: crate::replicate::job::BoxedSink,
+    seen: Option<(u64, u64)>,
+    warns_of_splits: bool,
+    sink: BoxedSink,
+}
+
+impl Selecting {
+    pub(crate) fn new(selection: Selection, spool_folder: &Path, warns_of_splits: bool, sink: BoxedSink) -> Self {
+        Self { selection, sieve: Sieve::new(spool_folder), counts: [0, 0], seen: None, warns_of_splits, sink }
+    }
 }
 
 impl Sink for Selecting {

@@ -14,7 +14,7 @@ use crate::change::{HistoryId, Position, Transaction};
 use crate::journal::archive::Archive;
 use crate::journal::merge::FILES_PER_MERGE;
 use crate::journal::stream::Preamble;
-use crate::replicate::job::BoxedSink;
+use crate::replicate::BoxedSink;
 use crate::replicate::spec::Spec;
 use crate::site::Site;
 use crate::store::objects;

@@ -9,10 +9,9 @@ use crate::base::os::file;
 use crate::change::{Builder, Transaction};
 use crate::records::files::DataFile;
 use crate::records::{Durability, RecordFile};
-use crate::replicate::Sink;
-use crate::replicate::job::BoxedSink;
 use crate::replicate::select::entry::{Entry, for_each_entry};
 use crate::replicate::select::filter::Omissions;
+use crate::replicate::{BoxedSink, Sink};
 use crate::site::Site;
 
 /// Where the changes that were not applied are kept: a record file, or else a file of JSON lines.

@@ -21,8 +21,8 @@ use crate::recover::audit::Request;
 use crate::recover::backward::{self, Range};
 use crate::recover::control::Control;
 use crate::recover::database::{Database, check_apart};
-use crate::recover::excerpt::Log;
 use crate::recover::forward::{self, Recovery};
+use crate::recover::spool::Log;
 use crate::recover::{Preview, Run, tally};
 use crate::replicate::select::entry::Entry;
 use crate::site::Site;
@@ -222,15 +222,9 @@ impl Orders<'_> {
         let bar = &if is_dry { indicatif::ProgressBar::hidden() } else { progress(None, "transactions") };
         let show = |entry: &Entry<'_>| self.report.borrow_mut().change(entry);
         let preview = is_dry.then_some(&show as Preview<'_>);
-        let run = &Run {
-            site: self.site,
-            stop: &self.stop,
-            log: &self.log,
-            control: &control,
-            files: &self.files,
-            preview,
-            bar,
-        };
+        let (shown, Self { site, stop, log, files, .. }) = (bar.clone(), &*self);
+        let count = &(std::sync::Arc::new(move || shown.inc(1)) as _);
+        let run = &Run { site, stop, log, control: &control, files, preview, count };
         match self.action.filter(|_| !control.only_counts) {
             None => {
                 let tables = tally::statistics(run, &databases).inspect(|_| bar.finish_and_clear())?;

@@ -7,57 +7,40 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use byteorder::{ByteOrder, LE};
-use indicatif::ProgressBar;
+use serde::Serialize;
 
-use super::Run;
 use super::blocks::Blocks;
 use super::database::Database;
-use super::tally::Logs;
+use super::{Counter, Run};
 use crate::base::error::{Result, error, fail};
 use crate::change::spool::Spool;
 use crate::change::{Change, HistoryId, Mark, Position, Seq, Time, Transaction};
 use crate::journal::Bound;
-use crate::journal::stream::Preamble;
+use crate::journal::stream::{Ending, Preamble};
 use crate::replicate::input::Input;
-use crate::replicate::job::{BoxedSink, Job, Observer};
+use crate::replicate::job::Job;
 use crate::replicate::output::Output;
-use crate::replicate::part::{Part, parts};
+use crate::replicate::part::{FilePart, parts};
+use crate::replicate::plan::{Break, find_break};
 use crate::replicate::spec::{Spec, split_once};
-use crate::replicate::{Sink, Totals};
+use crate::replicate::{Event, Sink, Source, Totals};
 use crate::site::Site;
 
 /// An input spec. With no words it is the archive and then the live logsets.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Log(pub(crate) Vec<OsString>);
 
-/// Whatever takes the transactions of a log.
-pub(super) trait Reading: Send + 'static {
-    fn begin(&mut self, _opening: Preamble) {}
-    fn take(&mut self, transaction: &Transaction<'_>) -> Result<()>;
-}
+/// One sink for all the connections that may bring the log. It is taken out when the reading has ended.
+struct Shared<S>(Arc<Mutex<Option<S>>>, Counter);
 
-struct Shared<R>(Arc<Mutex<Option<R>>>, ProgressBar);
-
-impl<R: Reading> Sink for Shared<R> {
+impl<S: Sink> Sink for Shared<S> {
     fn begin(&mut self, opening: Preamble) -> Result<()> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).iter_mut().for_each(|reading| reading.begin(opening));
-        Ok(())
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).iter_mut().try_for_each(|sink| sink.begin(opening))
     }
 
     fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
-        self.1.inc(1);
-        let mut reading = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        reading.iter_mut().try_for_each(|reading| reading.take(transaction)).map(|()| false)
-    }
-}
-
-impl<R: Reading> Observer for Shared<R> {
-    fn wrap(&self, _: BoxedSink) -> BoxedSink {
-        Box::new(Self(self.0.clone(), self.1.clone()))
-    }
-
-    fn reads_changes(&self) -> bool {
-        true
+        (self.1)();
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).as_mut().map_or(Ok(false), |sink| sink.write(transaction))
     }
 }
 
@@ -97,19 +80,25 @@ impl Log {
         can_seek.then(|| Ok(input.open(run.site, run.stop)?.position())).transpose()
     }
 
-    /// Gives `reading` the transactions from `start` to `end`, or more. It comes back even after an error.
-    pub(super) fn read<R: Reading>(&self, run: &Run<'_>, window: [Option<Bound>; 2], reading: R) -> (R, Result<()>) {
-        let shared = Shared(Arc::new(Mutex::new(Some(reading))), run.bar.clone());
+    /// Gives `sink` the transactions of `window`, or more. The sink is returned even after an error.
+    pub(super) fn read<S: Sink + Send + 'static>(
+        &self,
+        run: &Run<'_>,
+        window: [Option<Bound>; 2],
+        sink: S,
+    ) -> (S, Result<()>) {
+        let shared = Arc::new(Mutex::new(Some(sink)));
+        let (sink, count) = (shared.clone(), run.count.clone());
+        let output = &Output::caller(move || Box::new(Shared(sink.clone(), count.clone())));
         let outcome = self.input(run.site).and_then(|mut input| {
             input.window.start = input.window.start.or(window[0].filter(|_| input.can_resume()));
             input.window.end = input.window.end.or(window[1]);
-            let output = &Output::parse(Spec::parse(&["set=null".into()])?, run.site)?;
             let (Run { site, stop, .. }, totals) = (*run, &Totals::default());
-            let outcome = Job { site, input: &input, output, stop, observer: &shared, totals }.run();
+            let outcome = Job { site, input: &input, output, stop, observer: &(), totals }.run();
             if stop.requested() { Err(error!(Interrupted, "a signal stopped the reading of the log")) } else { outcome }
         });
-        let reading = shared.0.lock().unwrap_or_else(PoisonError::into_inner).take();
-        (reading.unwrap_or_else(|| unreachable!("it is taken only here")), outcome)
+        let sink = shared.lock().unwrap_or_else(PoisonError::into_inner).take();
+        (sink.unwrap_or_else(|| unreachable!("it is taken only here")), outcome)
     }
 }
 
@@ -118,7 +107,7 @@ const HEADER_WORDS: usize = 7;
 const HEADER_BYTES: usize = HEADER_WORDS * 8;
 
 /// Transactions in order, on disk once they outgrow memory.
-pub(super) struct Reel {
+pub(super) struct TransactionSpool {
     folder: PathBuf,
     finished: Vec<Spool>,
     open: Spool,
@@ -163,7 +152,7 @@ impl DoubleEndedIterator for Frames<'_> {
     }
 }
 
-impl Reel {
+impl TransactionSpool {
     pub(super) fn new(folder: &Path) -> Self {
         Self { folder: folder.to_owned(), finished: Vec::new(), open: Spool::new(folder) }
     }
@@ -187,11 +176,35 @@ impl Reel {
     }
 }
 
+/// A run of transactions that came from one place.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub(crate) struct Stretch {
+    /// `None` for the archive or a stream.
+    pub(crate) logset: Option<u8>,
+    pub(crate) first: Seq,
+    pub(crate) last: Seq,
+    pub(crate) transactions: u64,
+    pub(crate) bytes: u64,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Logs(pub(crate) Vec<Stretch>);
+
+impl Logs {
+    pub(super) fn note(&mut self, transaction: &Transaction<'_>) {
+        let (logset, seq) = (transaction.place.map(|place| place.logset), transaction.position.seq);
+        let empty = Stretch { logset, first: seq, last: seq, transactions: 0, bytes: 0 };
+        let old = self.0.pop_if(|last| last.logset == logset).unwrap_or(empty);
+        let bytes = old.bytes + transaction.body.len() as u64;
+        self.0.push(Stretch { last: seq, transactions: old.transactions + 1, bytes, ..old });
+    }
+}
+
 /// The transactions of some databases, and those of every work block.
-pub(super) struct Excerpt {
+pub(super) struct LogSpool {
     /// With none, every transaction is kept.
     databases: Vec<Database>,
-    reel: Reel,
+    kept: TransactionSpool,
     ends: Vec<Bound>,
     /// Only unfinished work blocks, and what comes after `ends`, are wanted: all before them can be let go.
     unfinished: Option<Blocks>,
@@ -206,11 +219,11 @@ pub(super) struct Excerpt {
     pub(super) logs: Logs,
 }
 
-impl Excerpt {
+impl LogSpool {
     pub(super) fn new(run: &Run<'_>, databases: &[Database], unfinished: Option<Blocks>) -> Self {
         Self {
             databases: databases.to_vec(),
-            reel: Reel::new(run.site.home()),
+            kept: TransactionSpool::new(run.site.home()),
             ends: run.control.ends(),
             unfinished,
             expected: Vec::new(),
@@ -224,9 +237,9 @@ impl Excerpt {
 
     /// Reads more of the log. After an error it has all that came before.
     pub(super) fn fill(self, run: &Run<'_>, window: [Option<Bound>; 2]) -> (Self, Result<()>) {
-        let (mut excerpt, outcome) = run.log.read(run, window, self);
-        let finished = excerpt.reel.finish();
-        (excerpt, finished.and(outcome))
+        let (mut spool, outcome) = run.log.read(run, window, self);
+        let finished = spool.kept.finish();
+        (spool, finished.and(outcome))
     }
 
     /// Adds what this site's journal has got since it was read. Any other log is taken as complete.
@@ -236,8 +249,8 @@ impl Excerpt {
         }
         let start = Bound::Seq(self.last.seq.next());
         self.unfinished = None;
-        let (excerpt, outcome) = self.fill(run, [Some(start), None]);
-        outcome.map(|()| excerpt)
+        let (spool, outcome) = self.fill(run, [Some(start), None]);
+        outcome.map(|()| spool)
     }
 
     /// The position before the log's first transaction.
@@ -246,43 +259,48 @@ impl Excerpt {
     }
 
     pub(super) fn iter(&self) -> impl DoubleEndedIterator<Item = Transaction<'_>> {
-        self.reel.iter(self.opening.and_then(|opening| opening.parent))
+        self.kept.iter(self.opening.and_then(|opening| opening.parent))
     }
 
     pub(super) fn through(&self, last: Seq) -> impl Iterator<Item = Transaction<'_>> {
         self.iter().take_while(move |transaction| transaction.position.seq <= last)
     }
 
+    /// The same transactions, as the source of a transfer.
+    pub(super) fn source(&self, last: Seq) -> impl Source {
+        Replay { spool: self, rest: self.through(last), current: None }
+    }
+
     fn pass(&mut self, position: Position) {
-        let is_other = |expected: &&Position| {
-            (expected.history, expected.seq) == (position.history, position.seq) && **expected != position
-        };
-        self.contradicted.extend(self.expected.iter().filter(is_other));
+        let is_forked = |expected: &&Position| find_break(**expected, position, None) == Some(Break::Fork);
+        self.contradicted.extend(self.expected.iter().filter(is_forked));
         self.last = position;
     }
 }
 
-impl Reading for Excerpt {
-    fn begin(&mut self, opening: Preamble) {
+impl Sink for LogSpool {
+    fn begin(&mut self, opening: Preamble) -> Result<()> {
         if self.opening.is_none() {
             (self.opening, self.point) = (Some(opening), opening.start);
             self.pass(opening.start);
         }
+        Ok(())
     }
 
-    fn take(&mut self, transaction: &Transaction<'_>) -> Result<()> {
+    fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
         let (position, origin) = (transaction.position, transaction.origin()?);
         // A sender that connects again may repeat itself.
         if position.seq <= self.last.seq {
-            return Ok(());
+            return Ok(false);
         }
         if self.point == self.last && !self.ends.iter().any(|end| end.is_passed_by(position.seq, transaction.time)) {
             self.point = position;
         }
         self.pass(position);
         self.logs.note(transaction);
-        let is_ours =
-            |part: &Part<'_>| self.databases.is_empty() || self.databases.iter().any(|database| database.holds(part));
+        let is_ours = |part: &FilePart<'_>| {
+            self.databases.is_empty() || self.databases.iter().any(|database| database.holds(part))
+        };
         let parts = parts(transaction)?;
         let has_ours = parts.iter().any(is_ours);
         if has_ours && origin.relayed_from().is_some() && !self.databases.is_empty() {
@@ -295,14 +313,45 @@ impl Reading for Excerpt {
         let is_mark = parts.is_empty()
             && !matches!(transaction.changes().next(), None | Some(Ok(Change::Mark(Mark::Checkpoint, _))));
         if has_ours || is_mark || origin.block.is_some() {
-            self.reel.push(transaction)?;
+            self.kept.push(transaction)?;
         }
         if let Some(blocks) = self.unfinished.as_mut().filter(|_| self.point == position) {
             blocks.note(transaction, &is_ours)?;
             if blocks.is_empty() {
-                self.reel.open.clear();
+                self.kept.open.clear();
             }
         }
-        Ok(())
+        Ok(false)
+    }
+}
+
+/// Reads a spool back. Its numbers jump where transactions of other databases were not kept.
+struct Replay<'a, I> {
+    spool: &'a LogSpool,
+    rest: I,
+    current: Option<Transaction<'a>>,
+}
+
+impl<'a, I: Iterator<Item = Transaction<'a>>> Source for Replay<'a, I> {
+    fn advance(&mut self) -> Result<Event> {
+        let Some(next) = self.rest.next() else { return Ok(Event::End(Ending::Complete)) };
+        self.current = Some(next);
+        Ok(Event::Transaction)
+    }
+
+    fn transaction(&self) -> Transaction<'_> {
+        self.current.unwrap_or_else(|| unreachable!("it is asked for only after an advance"))
+    }
+
+    fn position(&self) -> Position {
+        self.current.map_or(self.spool.start(), |current| current.position)
+    }
+
+    fn is_following(&self) -> bool {
+        false
+    }
+
+    fn parent(&self) -> Option<Position> {
+        self.spool.opening?.parent
     }
 }
