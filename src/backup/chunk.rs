@@ -27,7 +27,7 @@ pub(super) struct Header {
     pub(super) packed_bytes: usize,
     pub(super) is_encrypted: bool,
     is_compressed: bool,
-    /// Of the items. It is zero if they are encrypted, since it would tell of them.
+    /// The checksum of the items. It is zero if they are encrypted, since it would leak their contents.
     check: u64,
 }
 

@@ -94,7 +94,7 @@ pub(super) struct Trailer {
     pub(super) journal_bytes: u64,
     /// Where the site's journal stood after the last entry was read.
     pub(super) end: Option<Position>,
-    /// The entries' own positions do not tell how soon before `end` they can be made consistent.
+    /// The backup is consistent only from `end` on, whatever positions its entries have.
     pub(super) needs_end: bool,
 }
 

@@ -86,7 +86,7 @@ impl Live {
                 live.session()?.lock()?.checkpoint()?;
                 Some(journal.reader(Set::Archive, Some(position))?.position())
             }
-            // A backup is most wanted when the journal is in trouble.
+            // A failing journal must not prevent the backup.
             Some(journal) => {
                 journal.sync().and_then(|()| journal.position()).inspect_err(|error| log::warn!("{error}")).ok()
             }
@@ -146,11 +146,12 @@ impl Live {
     /// The position of an enrolled database that cannot be captured now, if its image is what capture last saw.
     pub(super) fn position_of(&self, path: &Path, image: &NamedFile) -> Option<Position> {
         let (journal, enrolment) = self.journal.as_ref().zip(self.enrolments.find(path))?;
-        let still = MirrorSnapshot::at_rest(journal, enrolment).ok().flatten().filter(|still| still.is_like(image));
-        if still.is_none() {
+        let snapshot =
+            MirrorSnapshot::at_rest(journal, enrolment).ok().flatten().filter(|snapshot| snapshot.is_like(image));
+        if snapshot.is_none() {
             log::warn!("{} has commits that are not journaled, so its backup cannot be rolled forward", path.display());
         }
-        still.map(|still| still.position())
+        snapshot.map(|snapshot| snapshot.position())
     }
 
     /// Whether the journal of an online backup has the removal of a record file.

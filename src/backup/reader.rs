@@ -109,7 +109,7 @@ impl Reader {
         let splitter =
             Splitter { volumes, lead: Vec::new(), expected: Some(0), is_searching: starts_anywhere, must_be_encrypted };
         let (returns, spares) = channel();
-        // It is never waited for, since it may be waiting for input that nobody wants.
+        // The thread is never joined, since it may be blocked on input that is no longer needed.
         spawn("read", move || {
             splitter.feed(&pool, &spares);
             if let Some(Err(error)) = courier.map(|courier| courier.finish(false)) {
@@ -159,7 +159,7 @@ impl Reader {
         Ok(Some(item))
     }
 
-    /// That of the last item.
+    /// The payload of the last item.
     pub(super) fn payload(&self) -> &[u8] {
         &self.chunk.plain[self.payload.clone()]
     }

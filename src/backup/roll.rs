@@ -107,7 +107,7 @@ fn is_new_file(part: &FilePart<'_>) -> bool {
 
 /// What has been spooled of the journal, and which drafts it concerns.
 struct Chain {
-    /// Of the last transaction.
+    /// The time of the last transaction.
     time: Time,
     output: StreamWriter<File>,
     scratch: PathBuf,
@@ -116,7 +116,7 @@ struct Chain {
     places: HashMap<PathBuf, usize>,
     /// The stores that the journal changes, each with the user who changed it first.
     changed: HashMap<usize, u32>,
-    /// Those that the backup does not have.
+    /// The drafts that the journal creates, and the backup does not have.
     born: HashSet<usize>,
     /// Those that the journal changes, but that have no position to go on from.
     stranded: HashSet<usize>,

@@ -22,7 +22,7 @@ pub(crate) struct Storage {
     /// Its one device may be a URL.
     pub(crate) media: Media,
     pub(crate) key: Key,
-    /// A new backup is encrypted, and one that is not is refused. Behind a URL this goes without saying.
+    /// A new backup is encrypted, and one that is not is refused. A URL implies this.
     pub(crate) is_encrypted: bool,
     /// How many chunks may be on their way at once.
     pub(crate) buffers: usize,

@@ -148,7 +148,7 @@ impl Restorer<'_> {
     fn shape_database(&mut self, store: &mut DataDraft, is_merged: bool) -> Result<bool> {
         let wanted = &self.options.selection.tables;
         if wanted.is_empty() {
-            // A database that has been rolled forward to where it is wanted is no longer a copy, but the thing itself.
+            // A database that has been rolled forward to where it is wanted stops being a copy.
             let is_final = self.options.roll.as_ref().is_some_and(Roll::is_final);
             if is_final && store.position.is_some() && self.enrolment(&store.draft.target).is_some() {
                 store.position = None;
@@ -194,7 +194,7 @@ impl Restorer<'_> {
                 attributes.mode = if is_directory { mode | (mode & 0o444) >> 2 } else { mode };
             });
         }
-        // A part of a file is no copy of it.
+        // A file with only some of its records cannot follow the journal.
         store.position.take_if(|_| !selection.keys.is_empty());
         let state = if store.position.is_some() { *whole.state() } else { State::default() };
         let draft = self.stage.draft(&store.draft.target);

@@ -1,5 +1,5 @@
 //! The `dbstore` command.
 
 fn main() -> std::process::ExitCode {
-    rollforward::cli::main::<rollforward::cli::recover::store::Store>()
+    rollforward::cli::main::<rollforward::cli::recover::store::Dbstore>()
 }

@@ -1,5 +1,5 @@
 //! Recovery files, which tell users what became of their work: JSON lines as `jloglist` prints them, each with a
-//! field "recovered". Modes 1 and 2 choose within each process.
+//! field "recovered". Modes 1 and 2 of a FILE command select from the work of each process separately.
 
 use std::fs::File;
 use std::io::{BufWriter, Read, Write};

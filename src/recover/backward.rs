@@ -132,7 +132,7 @@ pub(crate) fn take_back(run: &Run<'_>, databases: &mut [Database], ranges: &[Ran
     let (spool, choice) =
         if ranges.is_empty() { choose_rollback(run, databases, &usage)? } else { choose_undo(run, databases, ranges)? };
     for database in databases.iter().filter(|database| database.kind != Some(Kind::Sqlite)) {
-        // It may have nothing in it because of the very work that is taken back.
+        // A database may be empty only because the work being taken back removed its files.
         let is_in_log =
             |transaction| parts(&transaction).is_ok_and(|parts| parts.iter().any(|part| database.holds(part)));
         if database.files()?.is_empty() && !spool.iter().any(is_in_log) {
@@ -226,7 +226,7 @@ fn choose_rollback<'a>(run: &Run<'_>, databases: &'a [Database], usage: &Usage) 
     let is_ours = |part: &FilePart<'_>, _| databases.iter().any(|database| database.holds(part));
     let mut choice = Choice { databases, ranges: &[], point: None, suppression: Suppression::default() };
     if ends.is_empty() {
-        // A program lets go of its block after the mark that ends it, so the log is read on after that is seen.
+        // A program journals the end of its block before releasing it, so read more of the log after the release.
         let mut dead = Vec::new();
         for block in Suppression::of_blocks(spool.iter(), control, &is_ours)?.units.into_keys() {
             match usage.is_working_on(block)? {
@@ -289,7 +289,7 @@ fn check_reach(run: &Run<'_>, spool: &LogSpool, was_sought: bool) -> Result<()> 
     }
 }
 
-/// The marks for the blocks that will be unfinished no longer. A rewind must not pull a block from under its program.
+/// The marks that end the blocks being rolled back. A rewind is refused while a program is still inside one.
 fn block_ends(run: &Run<'_>, spool: &LogSpool, choice: &Choice<'_>) -> Result<Vec<String>> {
     let (mut marks, usage) = (Vec::new(), Usage::open(run.site)?);
     for transaction in spool.iter().filter(|_| choice.ranges.is_empty()) {
@@ -336,10 +336,10 @@ fn revert(
     let record_files = of_kind(false).map(Database::files).collect::<Result<Vec<_>>>()?.concat();
     let mut session = of_kind(false).next().map(|database| database.session(run.stop)).transpose()?;
 
-    // These are closed after the connections below, whose locks they would take with them.
+    // These must outlive the connections below: closing a file drops the process's locks on it.
     let probes: Vec<_> = of_kind(true).map(Database::lock_probe).collect();
 
-    // From here the applications of SQLite databases wait, so what capture has once it has caught up is all.
+    // The write locks are held from here, so once capture has caught up the journal has every commit.
     let mut locked =
         of_kind(true).map(|database| RowReversal::begin(database, run.stop)).collect::<Result<Vec<_>>>()?;
     let daemon = if locked.is_empty() { None } else { service::ask_daemon_until(journal, Request::Sync, run.stop)? };

@@ -31,7 +31,7 @@ impl Document for Restart {
     const KIND: &str = "restart";
 }
 
-/// A word of the log's spec as it will still be good later and elsewhere. A key is never stored.
+/// A word of the log's spec, in a form that stays valid at another time and in another folder. A key is never stored.
 fn lasting(argument: &OsStr) -> Option<StoredPath> {
     let Some((word, value)) = split_once(argument, b'=') else { return Some(StoredPath(argument.into())) };
     let is = |names: &[&str]| names.iter().any(|name| word.eq_ignore_ascii_case(name));
@@ -85,7 +85,7 @@ impl Suspended {
         };
         let databases: Vec<_> =
             roots.iter().filter(|root| root.restart.as_ref() == Some(&path)).map(open).collect::<Result<_>>()?;
-        // The word of one database of a recovery stands for all of them.
+        // The maintenance word of one database is accepted for all in the recovery.
         let is_allowed = named.is_some() || (word.is_some() && databases.iter().any(|one| one.authorise().is_ok()));
         if !is_allowed {
             databases.iter().try_for_each(Database::authorise)?;

@@ -1,6 +1,6 @@
 //! What the transactions that are taken back have changed, and what later ones that stay have done to the same.
 //!
-//! A later change is in the way only if it left the row different. So one that has itself been undone is not.
+//! A later change is in the way only if it left the row different. So a change that has been undone is not.
 
 use std::path::{Path, PathBuf};
 

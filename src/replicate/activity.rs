@@ -17,7 +17,7 @@ const TEXT_MAX_BYTES: usize = 1024;
 pub(crate) struct Activity {
     pub(crate) input: String,
     pub(crate) output: String,
-    /// It is meant to go on, so its end is news too.
+    /// It is a follower, so its status is still shown after it has failed.
     pub(crate) is_following: bool,
     /// It writes copies.
     pub(crate) applies: bool,
@@ -26,7 +26,7 @@ pub(crate) struct Activity {
     pub(crate) transactions: u64,
     /// When it started, or last had a transaction.
     pub(crate) active_at: Time,
-    /// How many transactions it has set aside.
+    /// How many transactions became dead letters.
     pub(crate) errors: u64,
     /// What is wrong now.
     pub(crate) error: Option<String>,

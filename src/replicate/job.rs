@@ -7,10 +7,10 @@ use super::input::Input;
 use super::output::Output;
 use super::rename::Renames;
 use super::select::filter::Selecting;
-use super::{BoxedSink, Ending, Halt, Layer, Sink, Source, Totals, Transfer, Window};
+use super::{BoxedSink, Ending, Halt, Layer, Sink, Source, Totals, Transfer, Window, plan};
 use crate::base::error::{Error, Result};
 use crate::base::os::Stop;
-use crate::change::{Builder, Position, Seq, Transaction};
+use crate::change::{Builder, Position, Transaction};
 use crate::site::Site;
 
 /// Whoever shows how a job is going. It may be called from several threads.
@@ -50,22 +50,10 @@ impl Job<'_> {
         self.output.check(self.site)?;
         let mut source = self.input.open(self.site, self.stop).map_err(Error::of_input)?;
         let mut sink = self.dress(self.output.open(self.site, self.stop)?);
-        if let Some(seq) = self.resumption(&*source, &mut *sink)? {
+        if let Some(seq) = plan::resumption(self.input, self.output, self.is_whole(), &*source, &mut *sink)? {
             source = self.input.reopen_after(seq, self.site).map_err(Error::of_input)?;
         }
         self.pump(&mut *source, &mut *sink, self.input.window)
-    }
-
-    /// The transaction after which to reopen the input, if the output left off somewhere else than at its start.
-    fn resumption(&self, source: &dyn Source, sink: &mut dyn Sink) -> Result<Option<Seq>> {
-        let (Self { input, output, .. }, start) = (self, source.position());
-        if !(output.remembers() || input.discards()) || !input.can_resume() || input.window.start.is_some() {
-            return Ok(None);
-        }
-        let skips = input.can_skip_ahead() && (output.is_destination() || (input.discards() && self.is_whole()));
-        let is_there = |seq| source.tail().map_or(input.discards(), |tail| seq <= tail.seq);
-        let seq = sink.resume_point(start)?.filter(|point| point.history == start.history).map(|point| point.seq);
-        Ok(seq.filter(|&seq| seq < start.seq || (seq > start.seq && skips && is_there(seq))))
     }
 
     /// Whether the output gets all of every transaction.
@@ -139,7 +127,7 @@ impl Sink for Renaming {
     }
 }
 
-/// Leaves a sink to write when its buffers are full, and at the end.
+/// For `noflush`: the sink writes only when its buffers are full, and at the end.
 struct Unflushed(BoxedSink);
 
 impl Sink for Unflushed {

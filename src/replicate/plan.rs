@@ -4,6 +4,8 @@
 
 use std::cmp::Ordering;
 
+use super::input::Input;
+use super::output::Output;
 use super::{Ending, Sink, Source, Totals, Transfer, Window};
 use crate::base::error::{Result, fail};
 use crate::base::os::Stop;
@@ -39,6 +41,27 @@ pub(crate) fn find_break(here: Position, start: Position, tail: Option<Position>
 pub(crate) fn common_start(consumers: impl Iterator<Item = Option<Position>>, start: Position) -> Option<Seq> {
     let is_served = |here: &Position| !matches!(find_break(*here, start, None), Some(Break::Foreign | Break::Gap));
     consumers.map(|here| here.filter(is_served).map(|here| here.seq)).min().flatten()
+}
+
+/// The transaction after which to reopen `input`, if the output left off before its start or may skip ahead.
+/// `is_whole` says that the output gets all of every transaction.
+pub(super) fn resumption(
+    input: &Input,
+    output: &Output,
+    is_whole: bool,
+    source: &dyn Source,
+    sink: &mut dyn Sink,
+) -> Result<Option<Seq>> {
+    if !(output.remembers() || input.discards()) || !input.can_resume() || input.window.start.is_some() {
+        return Ok(None);
+    }
+    let (start, tail) = (source.position(), source.tail());
+    let skips = input.can_skip_ahead() && (output.is_destination() || (input.discards() && is_whole));
+    let is_better = |here: &Position| match find_break(*here, start, tail) {
+        None => here.seq > start.seq && skips && (tail.is_some() || input.discards()),
+        found => found == Some(Break::Gap),
+    };
+    Ok(sink.resume_point(start)?.filter(is_better).map(|here| here.seq))
 }
 
 /// The way from a position to an end, through one input after another. The inputs may overlap.

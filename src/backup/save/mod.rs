@@ -142,7 +142,7 @@ pub(crate) fn save(
 fn open_to_read(path: &Path) -> Result<NamedFile> {
     let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK | libc::O_NOCTTY;
     let open = |more| File::options().read(true).custom_flags(flags | more).open(path);
-    // Only its owner and root may read a file without leaving a trace.
+    // Only its owner and root may read a file without updating its access time.
     Ok(NamedFile { file: open(libc::O_NOATIME).or_else(|_| open(0)).cannot("open", path)?, path: path.to_owned() })
 }
 

@@ -15,7 +15,7 @@ use crate::replicate::activity::{Activity, clipped};
 use crate::replicate::job::Observer;
 use crate::replicate::keyring::Keyring;
 use crate::replicate::rename::Renames;
-use crate::replicate::sinks::dead_letter::{DeadLetters, ErrorFile};
+use crate::replicate::sinks::dead_letter::{ErrorFile, dead_letters};
 use crate::replicate::{BoxedSink, Sink, Source};
 
 pub(super) struct Board {
@@ -97,7 +97,7 @@ impl Observer for Arc<Board> {
     fn wrap(&self, mut sink: BoxedSink) -> BoxedSink {
         if let Some((file, errors_max)) = self.error_file.clone() {
             let board = self.clone();
-            sink = Box::new(DeadLetters::new(file, Box::new(move |cause| board.count_error(cause, errors_max)), sink));
+            sink = dead_letters(file, move |cause| board.count_error(cause, errors_max), sink);
         }
         if self.display.shows_changes() || self.display.star_every.is_some() {
             Box::new(Shown { board: self.clone(), count: 0, sink })

@@ -1,4 +1,4 @@
-//! Setting aside the transactions that do not fit their target, and going on with the rest.
+//! Dead letters: transactions that conflict with their target are kept in a file, and the transfer goes on.
 
 use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
@@ -11,7 +11,7 @@ use crate::records::files::DataFile;
 use crate::records::{Durability, RecordFile};
 use crate::replicate::select::entry::{Entry, for_each_entry};
 use crate::replicate::select::filter::Omissions;
-use crate::replicate::{BoxedSink, Sink};
+use crate::replicate::{BoxedSink, Layer};
 use crate::site::Site;
 
 /// Where the changes that were not applied are kept: a record file, or else a file of JSON lines.
@@ -69,44 +69,28 @@ impl ErrorFile {
     }
 }
 
-/// It is told of each transaction that has been set aside, and may end the transfer.
-type Tell = Box<dyn FnMut(&Error) -> Result<()> + Send>;
-
-pub(crate) struct DeadLetters {
+/// Keeps in `file` each transaction that does not fit `sink`, and then calls `tell`, whose error ends the transfer.
+pub(crate) fn dead_letters(
     file: ErrorFile,
-    tell: Tell,
-    omissions: Omissions,
-    builder: Builder,
+    mut tell: impl FnMut(&Error) -> Result<()> + Send + 'static,
     sink: BoxedSink,
-}
-
-impl DeadLetters {
-    pub(crate) fn new(file: ErrorFile, tell: Tell, sink: BoxedSink) -> Self {
-        Self { builder: Builder::new(file.site.home()), file, tell, omissions: Omissions::default(), sink }
-    }
-}
-
-impl Sink for DeadLetters {
-    fn inner(&mut self) -> Option<&mut dyn Sink> {
-        Some(&mut *self.sink)
-    }
-
-    fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
+) -> BoxedSink {
+    let (mut builder, mut omissions) = (Builder::new(file.site.home()), Omissions::default());
+    Box::new(Layer::new(sink, move |sink, transaction| {
         let mut filtered = *transaction;
-        if !self.omissions.is_empty() {
-            self.builder.begin(&transaction.origin()?)?;
-            transaction.changes().try_for_each(|change| self.builder.push(&self.omissions.mark_filtered(&change?)))?;
-            filtered = transaction.with_body(self.builder.finish()?);
+        if !omissions.is_empty() {
+            builder.begin(&transaction.origin()?)?;
+            transaction.changes().try_for_each(|change| builder.push(&omissions.mark_filtered(&change?)))?;
+            filtered = transaction.with_body(builder.finish()?);
         }
-        match self.sink.write(&filtered) {
+        match sink.write(&filtered) {
             Err(cause) if cause.is_misfit => {
-                filtered.changes().try_for_each(|change| change.map(|change| self.omissions.omit(&change)))?;
-                self.file
-                    .keep(transaction, &cause)
+                filtered.changes().try_for_each(|change| change.map(|change| omissions.omit(&change)))?;
+                file.keep(transaction, &cause)
                     .map_err(|error| error.within(format_args!("{cause}; and it cannot be set aside")))?;
-                (self.tell)(&cause).map(|()| false)
+                tell(&cause).map(|()| false)
             }
             outcome => outcome,
         }
-    }
+    }))
 }
