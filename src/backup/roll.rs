@@ -141,10 +141,8 @@ impl Restorer<'_> {
     fn start_draft(&mut self, source: &Path, is_database: bool) -> Result<Option<usize>> {
         let known = source.ancestors().enumerate().find_map(|(depth, above)| {
             let (name, is_saved) = self.folders.get(above).filter(|found| found.1 || depth == 1)?;
-            Some((
-                name.components().chain(source.strip_prefix(above).ok()?.components()).collect::<PathBuf>(),
-                *is_saved,
-            ))
+            let rest = source.strip_prefix(above).ok()?;
+            Some((name.components().chain(rest.components()).collect::<PathBuf>(), *is_saved))
         });
         let Some((name, is_saved)) = known else {
             if self.options.selection.is_everything() && self.options.relocation.is_empty() {
@@ -315,15 +313,13 @@ impl Restorer<'_> {
         let (Chain { output, scratch, changed, born, .. }, position) = self.read_chain(roll)?;
         let kept = output.finish(Ending::Complete).cannot("set the journal aside in", &scratch)?;
         let mut renames = Renames::default();
-        changed
-            .keys()
-            .try_for_each(|&place| renames.add_pair(&self.stores[place].source, &self.stores[place].draft.path))?;
+        for store in changed.keys().map(|&place| &self.stores[place]) {
+            renames.add_pair(&store.source, &store.draft.path)?;
+        }
         let home = tempfile::Builder::new().prefix(DRAFT_PREFIX).tempdir_in(&scratch);
         let home = home.cannot("make a folder in", &scratch)?;
         let source = &mut self.reopen(kept, "the journal")?;
-        let mut sink = Output::database(renames).open(&Site::at(home.path())?, self.stop)?;
-        Transfer::whole(source, &mut *sink, self.stop)?;
-        drop(sink);
+        Transfer::whole(source, &mut *Output::database(renames).open(&Site::at(home.path())?, self.stop)?, self.stop)?;
         self.summary.end = Some(position);
         for (place, mut store) in std::mem::take(&mut self.stores).into_iter().enumerate() {
             let path = &store.draft.path;

@@ -4,6 +4,7 @@
 //! says which transactions were being left out, so that the second run leaves out the same.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 
 use super::Run;
 use super::audit::{Fate, Files};
@@ -30,6 +31,8 @@ use crate::replicate::{Layer, Transfer, plan};
 use crate::site::root::{Attempt, Handover, Restored};
 use crate::sqlite::capture;
 
+type Failures = BTreeMap<Seq, Error>;
+
 /// Why a recovery waits for more of the log.
 pub(crate) struct Suspension {
     /// `None` if the log merely ended.
@@ -38,7 +41,7 @@ pub(crate) struct Suspension {
     pub(crate) open_block: Option<Seq>,
     /// The first transaction that it will need.
     pub(crate) needs: Seq,
-    pub(crate) restart_file: std::path::PathBuf,
+    pub(crate) restart_file: PathBuf,
 }
 
 #[derive(Default)]
@@ -48,7 +51,7 @@ pub(crate) struct Recovery {
     pub(crate) end: Option<Seq>,
     pub(crate) applied: u64,
     /// Transactions that could not be applied, and that ERRORS= allowed to be passed over.
-    pub(crate) failures: BTreeMap<Seq, Error>,
+    pub(crate) failures: Failures,
     pub(crate) suspension: Option<Suspension>,
 }
 
@@ -232,12 +235,7 @@ impl<'a> Pass<'a> {
         self.owner(part).is_some_and(|index| seq > starts[index].since())
     }
 
-    fn fate(
-        &self,
-        starts: &[Start],
-        failures: &BTreeMap<Seq, Error>,
-        transaction: &Transaction<'_>,
-    ) -> Result<Option<Fate>> {
+    fn fate(&self, starts: &[Start], failures: &Failures, transaction: &Transaction<'_>) -> Result<Option<Fate>> {
         let seq = transaction.position.seq;
         if !parts(transaction)?.iter().any(|part| self.is_new(starts, part, seq) && part.as_base() != Some(true)) {
             return Ok(None);
@@ -253,9 +251,9 @@ impl<'a> Pass<'a> {
         is_wanted: impl Fn(&FilePart<'_>, Seq) -> bool,
     ) -> impl FnMut(Transaction<'_>, Take<'_>) -> Result<bool> {
         let (mut builder, mut omissions) = (Builder::new(self.run.site.home()), Omissions::default());
-        let omit = |omissions: &mut Omissions, part: &FilePart<'_>| {
-            omissions.omit(&Change::File { path: part.path, previous: part.previous })
-        };
+        fn omit(omissions: &mut Omissions, parts: &[FilePart<'_>]) {
+            parts.iter().for_each(|part| omissions.omit(&Change::File { path: part.path, previous: part.previous }));
+        }
         move |transaction, take| {
             let seq = transaction.position.seq;
             if self.run.stop.requested() {
@@ -265,7 +263,7 @@ impl<'a> Pass<'a> {
             let count = wanted.len();
             wanted.retain(|part| is_wanted(part, seq));
             if wanted.is_empty() || self.suppression.leaves_out(&transaction)? {
-                wanted.iter().for_each(|part| omit(&mut omissions, part));
+                omit(&mut omissions, &wanted);
                 return Ok(false);
             }
             let passed = if wanted.len() == count && omissions.is_empty() {
@@ -287,7 +285,7 @@ impl<'a> Pass<'a> {
             };
             let is_taken = take(&passed)?;
             if !is_taken {
-                parts(&passed)?.iter().for_each(|part| omit(&mut omissions, part));
+                omit(&mut omissions, &parts(&passed)?);
             }
             Ok(is_taken)
         }
@@ -406,12 +404,7 @@ impl<'a> Pass<'a> {
     }
 
     /// Sets the store flags again, and then either writes a restart file, whose path it gives, or hands over.
-    fn conclude(
-        &self,
-        databases: &mut [Database],
-        recovery: &Recovery,
-        is_suspended: bool,
-    ) -> Result<Option<std::path::PathBuf>> {
+    fn conclude(&self, databases: &mut [Database], recovery: &Recovery, is_suspended: bool) -> Result<Option<PathBuf>> {
         let run = self.run;
         let is_own_log = is_own_history(run, self.end);
         let old_restart = databases.iter().find_map(|database| database.root.restart.clone());

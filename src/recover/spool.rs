@@ -4,7 +4,7 @@
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use byteorder::{ByteOrder, LE};
 use serde::Serialize;
@@ -23,7 +23,7 @@ use crate::replicate::output::Output;
 use crate::replicate::part::{FilePart, parts};
 use crate::replicate::plan::{Break, find_break};
 use crate::replicate::spec::{Spec, split_once};
-use crate::replicate::{Event, Sink, Source, Totals};
+use crate::replicate::{Event, Sink, Source, Totals, locked};
 use crate::site::Site;
 
 /// An input spec. With no words it is the archive and then the live logsets.
@@ -35,12 +35,12 @@ struct Shared<S>(Arc<Mutex<Option<S>>>, Counter);
 
 impl<S: Sink> Sink for Shared<S> {
     fn begin(&mut self, opening: Preamble) -> Result<()> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).iter_mut().try_for_each(|sink| sink.begin(opening))
+        locked(&self.0).iter_mut().try_for_each(|sink| sink.begin(opening))
     }
 
     fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
         (self.1)();
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).as_mut().map_or(Ok(false), |sink| sink.write(transaction))
+        locked(&self.0).as_mut().map_or(Ok(false), |sink| sink.write(transaction))
     }
 }
 
@@ -97,7 +97,7 @@ impl Log {
             let outcome = Job { site, input: &input, output, stop, observer: &(), totals }.run();
             if stop.requested() { Err(error!(Interrupted, "a signal stopped the reading of the log")) } else { outcome }
         });
-        let sink = shared.lock().unwrap_or_else(PoisonError::into_inner).take();
+        let sink = locked(&shared).take();
         (sink.unwrap_or_else(|| unreachable!("it is taken only here")), outcome)
     }
 }
@@ -334,9 +334,8 @@ struct Replay<'a, I> {
 
 impl<'a, I: Iterator<Item = Transaction<'a>>> Source for Replay<'a, I> {
     fn advance(&mut self) -> Result<Event> {
-        let Some(next) = self.rest.next() else { return Ok(Event::End(Ending::Complete)) };
-        self.current = Some(next);
-        Ok(Event::Transaction)
+        let next = self.rest.next().inspect(|&next| self.current = Some(next));
+        Ok(next.map_or(Event::End(Ending::Complete), |_| Event::Transaction))
     }
 
     fn transaction(&self) -> Transaction<'_> {

@@ -252,14 +252,9 @@ impl Input {
         site: &Site,
         stop: &Stop,
     ) -> Result<Option<Box<dyn Source>>> {
-        let (address, key, is_following) = (address.clone(), self.key.clone(), self.terminate.waits);
-        let reading = super::nats::Reading {
-            address,
-            key,
-            must_be_encrypted: self.must_be_encrypted,
-            is_following,
-            retry: self.retry,
-        };
+        let Self { key, must_be_encrypted, retry, .. } = self.clone();
+        let (address, is_following) = (address.clone(), self.terminate.waits);
+        let reading = super::nats::Reading { address, key, must_be_encrypted, is_following, retry };
         Ok(reading.open(start, site.home(), stop)?.map(|source| Box::new(source) as _))
     }
 

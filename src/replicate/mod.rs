@@ -23,6 +23,7 @@ pub(crate) mod timespec;
 
 use std::fmt::Display;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use crate::base::error::{Error, Result, error, fail};
@@ -168,10 +169,8 @@ impl job::Job<'_> {
     /// Success means that all that was asked for has been done.
     pub(crate) fn run(&self) -> Result<()> {
         match (self.input.listener(), self.output.connection()) {
-            (Some(endpoint), _) => {
-                self.output.check(self.site).and_then(|()| socket::listen(self, self.input, endpoint))
-            }
-            (None, Some((endpoint, packing))) => socket::send(self, self.input, endpoint, packing),
+            (Some(endpoint), _) => socket::listen(self, endpoint),
+            (None, Some((endpoint, packing))) => socket::send(self, endpoint, packing),
             (None, None) => self.run_directly(),
         }
     }
@@ -284,9 +283,7 @@ impl Transfer<'_> {
                         self.sink.begin(opening(self.source, *position))?;
                     }
                     if *has_begun {
-                        if delay.map(|delay| hold_back(self.sink, *position, time, delay, self.stop)).transpose()?
-                            == Some(false)
-                        {
+                        if !hold_back(self.sink, *position, time, delay, self.stop)? {
                             return Ok(Ending::Interrupted);
                         }
                         let count = |transactions: &AtomicU64, bytes: &AtomicU64| {
@@ -323,6 +320,10 @@ impl Transfer<'_> {
     }
 }
 
+pub(crate) fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
 fn ends_too_early(end: Bound, position: Position) -> Error {
     let step = if position.seq.0 == 0 { "'jloglist' shows the times" } else { "use set=archive" };
     error!(Gap, "end={end} is before transaction {}, the first of the input; {step}", position.seq.next()).of_input()
@@ -333,7 +334,14 @@ fn opening(source: &dyn Source, start: Position) -> Preamble {
 }
 
 /// Waits until a transaction of `time` is `delay` old, but never longer than that. False if stopped.
-fn hold_back(sink: &mut dyn Sink, position: Position, time: Time, delay: Duration, stop: &Stop) -> Result<bool> {
+fn hold_back(
+    sink: &mut dyn Sink,
+    position: Position,
+    time: Time,
+    delay: Option<Duration>,
+    stop: &Stop,
+) -> Result<bool> {
+    let Some(delay) = delay else { return Ok(true) };
     let age = time.age_at(Time::now());
     let until = Instant::now() + delay.saturating_sub(age);
     if age < delay {

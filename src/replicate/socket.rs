@@ -7,12 +7,12 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::input::{Input, open_stream};
+use super::input::open_stream;
 use super::job::Job;
 use super::plan::{Break, find_break};
 use super::sinks::stream::{Medium, Packing, StreamSink};
 use super::spec::Endpoint;
-use super::{Ending, Halt, Sink, Source, Window};
+use super::{Ending, Halt, Sink, Source, Window, locked};
 use crate::base::error::{Error, ErrorKind, Result, error, fail};
 use crate::base::os::uptime_ms;
 use crate::base::stored::checksum;
@@ -63,11 +63,7 @@ impl Write for Wire {
 
 impl Medium for Wire {
     fn check(&mut self) -> Result<()> {
-        self.1
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .clone()
-            .map_or(Ok(()), |verdict| verdict.and(Err(channel::lost("the receiver has finished"))))
+        locked(&self.1).clone().map_or(Ok(()), |verdict| verdict.and(Err(channel::lost("the receiver has finished"))))
     }
 }
 
@@ -86,12 +82,12 @@ fn hear(mut replies: Receiver, mut confirm: impl FnMut(Position) -> Result<()>) 
 /// Sends over one connection. `rewind` overrides where the receiver says that it stands.
 fn send_once(
     job: &Job<'_>,
-    input: &Input,
     endpoint: &Endpoint,
     packing: &Packing,
     rewind: Option<Seq>,
     has_connected: &mut bool,
 ) -> Result<()> {
+    let input = job.input;
     let mut source = input.open(job.site, job.stop).map_err(Error::of_input)?;
     let (sender, mut replies) = channel::connect(&endpoint.address, &endpoint.key, endpoint.heartbeat)?;
     sender.message(&Hello { start: source.position(), tail: source.tail() })?;
@@ -132,14 +128,14 @@ fn send_once(
     let sent = std::thread::scope(|scope| {
         scope.spawn(|| {
             let heard = hear(replies, confirm);
-            *verdict.lock().unwrap_or_else(PoisonError::into_inner) = Some(heard);
+            *locked(&verdict) = Some(heard);
             sender.close();
         });
         let sent = job.pump(&mut *source, &mut *job.dress(Box::new(sink)), window);
         sender.end();
         sent
     });
-    let heard = verdict.lock().unwrap_or_else(PoisonError::into_inner).take().unwrap_or(Ok(()));
+    let heard = locked(&verdict).take().unwrap_or(Ok(()));
     match sent {
         Err(error) if error.kind() != ErrorKind::Output => Err(error),
         // A receiver with an end of its own may have all that it wants.
@@ -147,11 +143,12 @@ fn send_once(
     }
 }
 
-pub(super) fn send(job: &Job<'_>, input: &Input, endpoint: &Endpoint, packing: &Packing) -> Result<()> {
+pub(super) fn send(job: &Job<'_>, endpoint: &Endpoint, packing: &Packing) -> Result<()> {
+    let input = job.input;
     let (mut rewind, mut pause, mut told, mut lost_since) = (None, RETRY_SOON, String::new(), Instant::now());
     loop {
         let mut has_connected = false;
-        let Err(error) = send_once(job, input, endpoint, packing, rewind, &mut has_connected) else { return Ok(()) };
+        let Err(error) = send_once(job, endpoint, packing, rewind, &mut has_connected) else { return Ok(()) };
         if has_connected {
             (pause, told, lost_since) = (RETRY_SOON, String::new(), Instant::now());
         }
@@ -249,7 +246,6 @@ impl Sink for Confirming<'_> {
 /// What a listener's connections share.
 struct Desk<'a> {
     job: &'a Job<'a>,
-    input: &'a Input,
     /// The connection that is at work for each history, or for all if the output is one stream.
     lanes: Mutex<foldhash::HashMap<Option<crate::change::HistoryId>, Arc<Lane>>>,
     active_ms: AtomicU64,
@@ -267,16 +263,10 @@ impl Desk<'_> {
         let (job, hello) = (self.job, receiver.message::<Hello>(self.job.stop).map_err(Error::of_input)?);
         crate::replicate::failover::check_sender(job.site, hello.tail.unwrap_or(hello.start))?;
         let is_one_stream = job.output.is_one_stream();
-        let lane = self
-            .lanes
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .entry((!is_one_stream).then_some(hello.start.history))
-            .or_default()
-            .clone();
+        let lane = locked(&self.lanes).entry((!is_one_stream).then_some(hello.start.history)).or_default().clone();
         // A sender that comes again has given up on its earlier connection.
-        lane.occupant.lock().unwrap_or_else(PoisonError::into_inner).replace(sender.clone()).inspect(Sender::close);
-        let mut kept = lane.sink.lock().unwrap_or_else(PoisonError::into_inner);
+        locked(&lane.occupant).replace(sender.clone()).inspect(Sender::close);
+        let mut kept = locked(&lane.sink);
         let mut sink =
             kept.take().map_or_else(|| job.output.open(job.site, job.stop).map(|sink| job.dress(sink)), Ok)?;
         let outcome = (|| {
@@ -289,15 +279,10 @@ impl Desk<'_> {
             let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
             let id = checksum(format!("{host} {} {}", job.site.home().display(), job.output.identity).as_bytes());
             sender.message(&Reply::Welcome { id, position })?;
-            let mut source = open_stream(
-                Box::new(receiver),
-                &format!("the stream from {peer}"),
-                &job.site.key(),
-                job.site,
-                job.stop,
-            )
-            .map_err(Error::of_input)?;
-            let (is_whole, stays_open) = (job.is_whole(), is_one_stream && self.input.is_following());
+            let (name, key) = (format!("the stream from {peer}"), job.site.key());
+            let mut source =
+                open_stream(Box::new(receiver), &name, &key, job.site, job.stop).map_err(Error::of_input)?;
+            let (is_whole, stays_open) = (job.is_whole(), is_one_stream && job.input.is_following());
             let mut sink = Confirming {
                 sink: &mut *sink,
                 sender,
@@ -316,15 +301,16 @@ impl Desk<'_> {
                 ),
                 _ => {}
             }
-            job.pump(&mut source, &mut sink, Window { timeout: None, ..self.input.window })
+            job.pump(&mut source, &mut sink, Window { timeout: None, ..job.input.window })
         })();
         *kept = is_one_stream.then_some(sink);
         outcome
     }
 }
 
-pub(super) fn listen(job: &Job<'_>, input: &Input, endpoint: &Endpoint) -> Result<()> {
-    let desk = Desk { job, input, lanes: Mutex::default(), active_ms: AtomicU64::new(uptime_ms()) };
+pub(super) fn listen(job: &Job<'_>, endpoint: &Endpoint) -> Result<()> {
+    job.output.check(job.site)?;
+    let (desk, input) = (Desk { job, lanes: Mutex::default(), active_ms: AtomicU64::new(uptime_ms()) }, job.input);
     let (is_over, last, arrivals) = (crate::base::os::Stop::default(), Mutex::new(None), AtomicU64::new(0));
     let is_idle = || {
         input.window.timeout.is_some_and(|timeout| {
@@ -363,7 +349,7 @@ pub(super) fn listen(job: &Job<'_>, input: &Input, endpoint: &Endpoint) -> Resul
                 _ => is_over.request(),
             }
             if arrivals.load(SeqCst) == arrival {
-                *last.lock().unwrap_or_else(PoisonError::into_inner) = Some(outcome);
+                *locked(&last) = Some(outcome);
             }
             if may_return && !input.is_following() {
                 job.stop.sleep(RETRY_AT_LATEST / 5);
@@ -387,7 +373,7 @@ pub(super) fn listen(job: &Job<'_>, input: &Input, endpoint: &Endpoint) -> Resul
     }
     // Only now may a stream say that it is whole.
     for lane in desk.lanes.into_inner().unwrap_or_else(PoisonError::into_inner).into_values() {
-        if let Some(sink) = &mut *lane.sink.lock().unwrap_or_else(PoisonError::into_inner)
+        if let Some(sink) = &mut *locked(&lane.sink)
             && let Some(position) = sink.resume_point(Position::NOWHERE)?
         {
             sink.finish(Halt { position, tail: None }, Ending::Complete)?;
