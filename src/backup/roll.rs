@@ -165,16 +165,7 @@ impl Restorer<'_> {
             return Ok(None);
         }
         self.drafts.retain(|plain| plain.target != target && folder_of(&plain.target) != target);
-        let (draft, source) = (self.stage.draft(&target), source.to_owned());
-        self.stores.push(DataDraft {
-            draft,
-            source,
-            is_database,
-            position: None,
-            is_original: false,
-            is_changed: true,
-            attributes: None,
-        });
+        self.stores.push(DataDraft::new(self.stage.draft(&target), source.to_owned(), is_database));
         self.unmatched.note(&kind, &name, self.contents.folder(), true);
         Ok(Some(self.stores.len() - 1))
     }
@@ -206,17 +197,11 @@ impl Restorer<'_> {
     }
 
     /// Spools what a source has after the plan's position. Says whether the wanted end was reached.
-    fn follow(
-        &mut self,
-        plan: &mut Plan<'_>,
-        chain: &mut Chain,
-        source: &mut dyn Source,
-        mut keys: Keyring,
-    ) -> Result<bool> {
-        match plan.read(source, &mut |stored: &Transaction<'_>| self.spool(chain, keys.open(*stored)?.0))? {
+    fn follow(&mut self, plan: &mut Plan, chain: &mut Chain, log: &mut dyn Source, mut keys: Keyring) -> Result<bool> {
+        match plan.read(log, &mut |stored: &Transaction<'_>| self.spool(chain, keys.open(*stored)?.0))? {
             Some(Ending::Interrupted) if self.stop.requested() => fail!(Interrupted, "a signal stopped the restore"),
             // A follower is always ended by a signal. Any other sender had more to send.
-            Some(Ending::Interrupted) if !source.is_following() => fail!(
+            Some(Ending::Interrupted) if !log.is_following() => fail!(
                 Interrupted,
                 "a signal cut the log short after transaction {0}; copy it again, or use --end seq:{0}",
                 plan.position.seq
@@ -271,7 +256,7 @@ impl Restorer<'_> {
         let settled = self.contents.trailer.and_then(|trailer| trailer.end.filter(|_| trailer.needs_end));
         let earliest = positions.chain(settled).map(|at| at.seq).max().unwrap_or_default();
         let keyring = Keyring::new(None, self.site, true);
-        let mut plan = Plan { consumer: "the backup", position: start, end: roll.end, stop: self.stop };
+        let mut plan = Plan { consumer: "the backup", position: start, end: roll.end, stop: self.stop.clone() };
         let mut is_reached = own.as_mut().map_or(Ok(false), |own| self.follow(&mut plan, &mut chain, own, keyring))?;
         if let Some((mut input, _)) = roll.onward.clone().filter(|_| !is_reached) {
             let (from, keyring) = (plan.position.seq, input.keyring(self.site, true));

@@ -51,6 +51,13 @@ pub(super) struct DataDraft {
     pub(super) attributes: Option<Attributes>,
 }
 
+impl DataDraft {
+    /// One that holds nothing of the backup yet.
+    pub(super) fn new(draft: Draft, source: PathBuf, is_database: bool) -> Self {
+        Self { draft, source, is_database, position: None, is_original: false, is_changed: true, attributes: None }
+    }
+}
+
 impl Draft {
     /// Removes what has been built, with anything that SQLite left beside it.
     pub(super) fn clear(&self) {

@@ -85,16 +85,8 @@ impl Restorer<'_> {
             applied.stamp(&draft.path).map_err(|error| error.within(target.display()))?;
         }
         let is_original = !matches!(entry.kind, Kind::Records { source_key, .. } if source_key != path_key(&source));
-        let attributes = Some(entry.attributes.clone());
-        self.stores.push(DataDraft {
-            draft,
-            source,
-            is_database,
-            position: entry.position,
-            is_original,
-            is_changed: false,
-            attributes,
-        });
+        let (attributes, empty) = (Some(entry.attributes.clone()), DataDraft::new(draft, source, is_database));
+        self.stores.push(DataDraft { position: entry.position, is_original, is_changed: false, attributes, ..empty });
         Ok(Some(extent))
     }
 

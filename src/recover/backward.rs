@@ -294,14 +294,9 @@ fn block_ends(run: &Run<'_>, spool: &LogSpool, choice: &Choice<'_>) -> Result<Ve
     let (mut marks, usage) = (Vec::new(), Usage::open(run.site)?);
     for transaction in spool.iter().filter(|_| choice.ranges.is_empty()) {
         let Some(block) = transaction.origin()?.block else { continue };
-        let taken = choice.taken(&transaction)?;
-        let parts = parts(&transaction)?;
-        marks.extend(
-            parts
-                .iter()
-                .filter(|part| taken.contains(&part.path))
-                .filter_map(|part| Some((block, &choice.owner(part)?.path))),
-        );
+        let (taken, mut parts) = (choice.taken(&transaction)?, parts(&transaction)?);
+        parts.retain(|part| taken.contains(&part.path));
+        marks.extend(parts.iter().filter_map(|part| Some((block, &choice.owner(part)?.path))));
         marks.dedup();
     }
     marks.sort();
@@ -357,12 +352,9 @@ fn revert(
     survey.advance(&spool, choice, run)?;
     for (database, probe) in of_kind(true).zip(&probes) {
         let is_obscure = !run.log.is_default() || (daemon.is_none() && database.user(probe.as_ref())?.is_some());
-        survey
-            .write_set
-            .files
-            .get_mut(&database.path)
-            .into_iter()
-            .for_each(|since| since.is_obscure |= is_obscure && is_selective);
+        if let Some(since) = survey.write_set.files.get_mut(&database.path) {
+            since.is_obscure |= is_obscure && is_selective;
+        }
     }
     let (write_set, block_ends) = (survey.write_set, block_ends(run, &spool, choice)?);
 
@@ -383,11 +375,8 @@ fn revert(
     locked.iter().try_for_each(|rows| rows.check(&write_set.files[&rows.database.path]))?;
     let check = |held: &mut Held<'_>| {
         for file in record_files.iter().filter(|_| choice.point.is_some()) {
-            if held
-                .find(file.path())?
-                .and_then(|found| found.state().position)
-                .is_some_and(|at| at.seq > spool.last.seq)
-            {
+            let position = held.find(file.path())?.and_then(|found| found.state().position);
+            if position.is_some_and(|at| at.seq > spool.last.seq) {
                 fail!(
                     Trouble,
                     "{} was changed during the ROLLBACK; stop the programs that write it",
@@ -398,14 +387,9 @@ fn revert(
         records.check(held, &write_set)
     };
 
-    let changed: Vec<_> = of_kind(false)
-        .filter(|database| {
-            write_set
-                .files
-                .keys()
-                .any(|path| path.starts_with(&database.path) && !of_kind(true).any(|other| other.path == *path))
-        })
-        .collect();
+    let is_records = |path: &&PathBuf| !of_kind(true).any(|other| other.path == **path);
+    let is_changed = |folder: &Path| write_set.files.keys().filter(is_records).any(|path| path.starts_with(folder));
+    let changed: Vec<_> = of_kind(false).filter(|database| is_changed(&database.path)).collect();
     let mut journaled = Vec::new();
     if let Some(preview) = run.preview {
         drop((pending, locked));

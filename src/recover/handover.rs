@@ -60,10 +60,8 @@ pub(super) fn hand_over(database: &mut Database, run: &Run<'_>) -> Result<()> {
             database.path.display()
         ))
     })?;
-    database
-        .root
-        .restored
-        .iter_mut()
-        .for_each(|restored| restored.handover = Some(Handover { marks: Vec::new(), ..handover.clone() }));
+    if let Some(restored) = &mut database.root.restored {
+        restored.handover = Some(Handover { marks: Vec::new(), ..handover });
+    }
     database.save()
 }

@@ -65,16 +65,16 @@ pub(super) fn resumption(
 }
 
 /// The way from a position to an end, through one input after another. The inputs may overlap.
-pub(crate) struct Plan<'a> {
+pub(crate) struct Plan {
     /// Names what stands at the first position, such as "the backup".
-    pub(crate) consumer: &'a str,
+    pub(crate) consumer: &'static str,
     /// After the last transaction that a sink has taken, even when a reading has failed.
     pub(crate) position: Position,
     pub(crate) end: Option<Bound>,
-    pub(crate) stop: &'a Stop,
+    pub(crate) stop: Stop,
 }
 
-impl Plan<'_> {
+impl Plan {
     /// Gives `sink` what `source` has after the position, and leaves it unfinished for the next input.
     /// Returns `None` at the plan's end, or else how the input ended.
     pub(crate) fn read(&mut self, source: &mut dyn Source, sink: &mut dyn Sink) -> Result<Option<Ending>> {
@@ -82,7 +82,7 @@ impl Plan<'_> {
         self.check(reached, None)?;
         let (start, end) = (Some(Bound::Seq(joint.seq.next())), Some(Bound::Seq(joint.seq)));
         let window = Window { start, end, ..Window::default() };
-        let mut transfer = Transfer { source, sink, window, stop: self.stop, totals };
+        let mut transfer = Transfer { source, sink, window, stop: &self.stop, totals };
         // First the overlap is passed over, so that the joint is checked before anything is written.
         if transfer.pump(&mut reached, &mut false)? == Ending::Interrupted && self.stop.requested() {
             return Ok(Some(Ending::Interrupted));

@@ -16,7 +16,7 @@ use crate::replicate::job::Observer;
 use crate::replicate::keyring::Keyring;
 use crate::replicate::rename::Renames;
 use crate::replicate::sinks::dead_letter::{ErrorFile, dead_letters};
-use crate::replicate::{BoxedSink, Sink, Source};
+use crate::replicate::{BoxedSink, Layer, Source};
 
 pub(super) struct Board {
     pub(super) display: Display,
@@ -99,11 +99,24 @@ impl Observer for Arc<Board> {
             let board = self.clone();
             sink = dead_letters(file, move |cause| board.count_error(cause, errors_max), sink);
         }
-        if self.display.shows_changes() || self.display.star_every.is_some() {
-            Box::new(Shown { board: self.clone(), count: 0, sink })
-        } else {
-            sink
+        let (board, display, mut count) = (self.clone(), self.display, 0u64);
+        if !display.shows_changes() && display.star_every.is_none() {
+            return sink;
         }
+        Box::new(Layer::new(sink, move |sink, transaction| {
+            if display.future {
+                board.show(transaction)?;
+            }
+            let is_written = sink.write(transaction)?;
+            if display.shows_changes() && !display.future {
+                board.show(transaction)?;
+            }
+            count += 1;
+            if display.star_every.is_some_and(|every| count.is_multiple_of(every)) {
+                drop(std::io::stderr().write_all(b"*"));
+            }
+            Ok(is_written)
+        }))
     }
 
     fn withholds(&self) -> bool {
@@ -117,33 +130,5 @@ impl Observer for Arc<Board> {
         {
             drop(writeln!(log, "{} : WARNING:\n    {}", local(Time::now()), printable(&text)));
         }
-    }
-}
-
-struct Shown {
-    board: Arc<Board>,
-    count: u64,
-    sink: BoxedSink,
-}
-
-impl Sink for Shown {
-    fn inner(&mut self) -> Option<&mut dyn Sink> {
-        Some(&mut *self.sink)
-    }
-
-    fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
-        let display = self.board.display;
-        if display.future {
-            self.board.show(transaction)?;
-        }
-        let is_written = self.sink.write(transaction)?;
-        if display.shows_changes() && !display.future {
-            self.board.show(transaction)?;
-        }
-        self.count += 1;
-        if display.star_every.is_some_and(|every| self.count.is_multiple_of(every)) {
-            drop(std::io::stderr().write_all(b"*"));
-        }
-        Ok(is_written)
     }
 }
