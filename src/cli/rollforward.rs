@@ -25,7 +25,7 @@ const COMMANDS: &[Entry] = &[
     entry::<super::recover::load::Load>(),
     entry::<super::recover::dbrecov::Arguments>(),
     entry::<super::recover::store::Restore>(),
-    entry::<super::recover::store::Store>(),
+    entry::<super::recover::store::Dbstore>(),
     entry::<super::recover::load::Unload>(),
     entry::<super::recover::dbutil::Arguments>(),
     entry::<super::backup::jbackup::Arguments>(),

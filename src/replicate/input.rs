@@ -11,8 +11,7 @@ use super::journal_source::{ARCHIVE_RETRY, JournalSource, Terminate};
 use super::keyring::Keyring;
 use super::select::expression::Expression;
 use super::select::filter::Selection;
-use super::socket::Endpoint;
-use super::spec::Spec;
+use super::spec::{Endpoint, Spec};
 use super::{Event, Source, Window, timespec};
 use crate::base::crypto::Key;
 use crate::base::error::{IoContext, Result, error, fail};
@@ -171,15 +170,8 @@ impl Input {
             expression: spec.take("where", Expression::parse)?,
         };
         let window = Window { start, end, timeout, delay };
-        spec.finish(&format!("input set={name}")).map(|()| Self {
-            kind,
-            terminate,
-            key,
-            must_be_encrypted,
-            retry,
-            window,
-            selection,
-        })
+        spec.finish(&format!("input set={name}"))?;
+        Ok(Self { kind, terminate, key, must_be_encrypted, retry, window, selection })
     }
 
     pub(crate) fn is_following(&self) -> bool {
@@ -260,14 +252,9 @@ impl Input {
         site: &Site,
         stop: &Stop,
     ) -> Result<Option<Box<dyn Source>>> {
-        let (address, key, is_following) = (address.clone(), self.key.clone(), self.terminate.waits);
-        let reading = super::nats::Reading {
-            address,
-            key,
-            must_be_encrypted: self.must_be_encrypted,
-            is_following,
-            retry: self.retry,
-        };
+        let Self { key, must_be_encrypted, retry, .. } = self.clone();
+        let (address, is_following) = (address.clone(), self.terminate.waits);
+        let reading = super::nats::Reading { address, key, must_be_encrypted, is_following, retry };
         Ok(reading.open(start, site.home(), stop)?.map(|source| Box::new(source) as _))
     }
 
@@ -331,7 +318,7 @@ impl Input {
                 fail!(Usage, "set=stdin reads a stream, and standard input is a terminal; use a pipe or '< FILE'")
             }
             Kind::Stdin { block_bytes } => {
-                let input = Nonblocking(
+                let input = TimedReader(
                     io::stdin().as_fd().try_clone_to_owned().cannot("open", Path::new("standard input"))?.into(),
                 );
                 (Box::new(io::BufReader::with_capacity(block_bytes.unwrap_or(0) as usize, input)), "standard input")
@@ -357,10 +344,10 @@ pub(crate) fn open_stream(
     StreamReader::open(input, name.to_owned(), key, site.home(), keep_waiting)
 }
 
-/// A reader that gives up after a moment, so that its caller can look up.
-struct Nonblocking(File);
+/// A reader that times out after a moment, so that its caller can check for a stop.
+struct TimedReader(File);
 
-impl Read for Nonblocking {
+impl Read for TimedReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         if os::is_readable(&self.0, STOP_CHECK) { self.0.read(buffer) } else { Err(io::ErrorKind::WouldBlock.into()) }
     }

@@ -7,11 +7,12 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::input::{Input, open_stream};
+use super::input::open_stream;
 use super::job::Job;
+use super::plan::{Break, find_break};
 use super::sinks::stream::{Medium, Packing, StreamSink};
-use super::{Ending, Halt, Sink, Source, Window};
-use crate::base::crypto::Key;
+use super::spec::Endpoint;
+use super::{Ending, Halt, Sink, Source, Window, locked};
 use crate::base::error::{Error, ErrorKind, Result, error, fail};
 use crate::base::os::uptime_ms;
 use crate::base::retry::Backoff;
@@ -25,13 +26,6 @@ const RETRY_SOON: Duration = Duration::from_millis(50);
 const RETRY_AT_LATEST: Duration = Duration::from_secs(5);
 /// A receiver that never catches up still confirms this often.
 const CONFIRM_INTERVAL: Duration = Duration::from_millis(500);
-
-#[derive(Clone)]
-pub(super) struct Endpoint {
-    pub(super) address: String,
-    pub(super) key: Key,
-    pub(super) heartbeat: Duration,
-}
 
 #[derive(Serialize, Deserialize)]
 struct Hello {
@@ -70,11 +64,7 @@ impl Write for Wire {
 
 impl Medium for Wire {
     fn check(&mut self) -> Result<()> {
-        self.1
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .clone()
-            .map_or(Ok(()), |verdict| verdict.and(Err(channel::lost("the receiver has finished"))))
+        locked(&self.1).clone().map_or(Ok(()), |verdict| verdict.and(Err(channel::lost("the receiver has finished"))))
     }
 }
 
@@ -93,12 +83,12 @@ fn hear(mut replies: Receiver, mut confirm: impl FnMut(Position) -> Result<()>) 
 /// Sends over one connection. `rewind` overrides where the receiver says that it stands.
 fn send_once(
     job: &Job<'_>,
-    input: &Input,
     endpoint: &Endpoint,
     packing: &Packing,
     rewind: Option<Seq>,
     has_connected: &mut bool,
 ) -> Result<()> {
+    let input = job.input;
     let mut source = input.open(job.site, job.stop).map_err(Error::of_input)?;
     let (sender, mut replies) = channel::connect(&endpoint.address, &endpoint.key, endpoint.heartbeat)?;
     sender.message(&Hello { start: source.position(), tail: source.tail() })?;
@@ -121,7 +111,7 @@ fn send_once(
         if window.start.is_none() || after > source.position().seq {
             (source, window.start) = (input.reopen_after(after, job.site).map_err(Error::of_input)?, None);
         }
-        if position.is_some_and(|position| position.seq == source.position().seq && position != source.position()) {
+        if position.is_some_and(|position| find_break(position, source.position(), None) == Some(Break::Fork)) {
             fail!(Fork, "the receiver has another transaction {after} than this journal");
         }
     }
@@ -139,14 +129,14 @@ fn send_once(
     let sent = std::thread::scope(|scope| {
         scope.spawn(|| {
             let heard = hear(replies, confirm);
-            *verdict.lock().unwrap_or_else(PoisonError::into_inner) = Some(heard);
+            *locked(&verdict) = Some(heard);
             sender.close();
         });
         let sent = job.pump(&mut *source, &mut *job.dress(Box::new(sink)), window);
         sender.end();
         sent
     });
-    let heard = verdict.lock().unwrap_or_else(PoisonError::into_inner).take().unwrap_or(Ok(()));
+    let heard = locked(&verdict).take().unwrap_or(Ok(()));
     match sent {
         Err(error) if error.kind() != ErrorKind::Output => Err(error),
         // A receiver with an end of its own may have all that it wants.
@@ -154,12 +144,13 @@ fn send_once(
     }
 }
 
-pub(super) fn send(job: &Job<'_>, input: &Input, endpoint: &Endpoint, packing: &Packing) -> Result<()> {
+pub(super) fn send(job: &Job<'_>, endpoint: &Endpoint, packing: &Packing) -> Result<()> {
+    let input = job.input;
     let first = Backoff::new(RETRY_SOON, input.retry.unwrap_or(RETRY_AT_LATEST));
     let (mut rewind, mut backoff, mut told, mut lost_since) = (None, first, String::new(), Instant::now());
     loop {
         let mut has_connected = false;
-        let Err(error) = send_once(job, input, endpoint, packing, rewind, &mut has_connected) else { return Ok(()) };
+        let Err(error) = send_once(job, endpoint, packing, rewind, &mut has_connected) else { return Ok(()) };
         // A new connection helps only if the line or the receiver's output failed, or a side was stopped.
         let error = error.transient_if(&[ErrorKind::Output, ErrorKind::Interrupted]);
         if has_connected {
@@ -257,7 +248,6 @@ impl Sink for Confirming<'_> {
 /// What a listener's connections share.
 struct Desk<'a> {
     job: &'a Job<'a>,
-    input: &'a Input,
     /// The connection that is at work for each history, or for all if the output is one stream.
     lanes: Mutex<foldhash::HashMap<Option<crate::change::HistoryId>, Arc<Lane>>>,
     active_ms: AtomicU64,
@@ -275,16 +265,10 @@ impl Desk<'_> {
         let (job, hello) = (self.job, receiver.message::<Hello>(self.job.stop).map_err(Error::of_input)?);
         crate::replicate::failover::check_sender(job.site, hello.tail.unwrap_or(hello.start))?;
         let is_one_stream = job.output.is_one_stream();
-        let lane = self
-            .lanes
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .entry((!is_one_stream).then_some(hello.start.history))
-            .or_default()
-            .clone();
+        let lane = locked(&self.lanes).entry((!is_one_stream).then_some(hello.start.history)).or_default().clone();
         // A sender that comes again has given up on its earlier connection.
-        lane.occupant.lock().unwrap_or_else(PoisonError::into_inner).replace(sender.clone()).inspect(Sender::close);
-        let mut kept = lane.sink.lock().unwrap_or_else(PoisonError::into_inner);
+        locked(&lane.occupant).replace(sender.clone()).inspect(Sender::close);
+        let mut kept = locked(&lane.sink);
         let mut sink =
             kept.take().map_or_else(|| job.output.open(job.site, job.stop).map(|sink| job.dress(sink)), Ok)?;
         let outcome = (|| {
@@ -297,15 +281,10 @@ impl Desk<'_> {
             let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
             let id = checksum(format!("{host} {} {}", job.site.home().display(), job.output.identity).as_bytes());
             sender.message(&Reply::Welcome { id, position })?;
-            let mut source = open_stream(
-                Box::new(receiver),
-                &format!("the stream from {peer}"),
-                &job.site.key(),
-                job.site,
-                job.stop,
-            )
-            .map_err(Error::of_input)?;
-            let (is_whole, stays_open) = (job.is_whole(), is_one_stream && self.input.is_following());
+            let (name, key) = (format!("the stream from {peer}"), job.site.key());
+            let mut source =
+                open_stream(Box::new(receiver), &name, &key, job.site, job.stop).map_err(Error::of_input)?;
+            let (is_whole, stays_open) = (job.is_whole(), is_one_stream && job.input.is_following());
             let mut sink = Confirming {
                 sink: &mut *sink,
                 sender,
@@ -324,15 +303,16 @@ impl Desk<'_> {
                 ),
                 _ => {}
             }
-            job.pump(&mut source, &mut sink, Window { timeout: None, ..self.input.window })
+            job.pump(&mut source, &mut sink, Window { timeout: None, ..job.input.window })
         })();
         *kept = is_one_stream.then_some(sink);
         outcome
     }
 }
 
-pub(super) fn listen(job: &Job<'_>, input: &Input, endpoint: &Endpoint) -> Result<()> {
-    let desk = Desk { job, input, lanes: Mutex::default(), active_ms: AtomicU64::new(uptime_ms()) };
+pub(super) fn listen(job: &Job<'_>, endpoint: &Endpoint) -> Result<()> {
+    job.output.check(job.site)?;
+    let (desk, input) = (Desk { job, lanes: Mutex::default(), active_ms: AtomicU64::new(uptime_ms()) }, job.input);
     let (is_over, last, arrivals) = (crate::base::os::Stop::default(), Mutex::new(None), AtomicU64::new(0));
     let is_idle = || {
         input.window.timeout.is_some_and(|timeout| {
@@ -371,7 +351,7 @@ pub(super) fn listen(job: &Job<'_>, input: &Input, endpoint: &Endpoint) -> Resul
                 _ => is_over.request(),
             }
             if arrivals.load(SeqCst) == arrival {
-                *last.lock().unwrap_or_else(PoisonError::into_inner) = Some(outcome);
+                *locked(&last) = Some(outcome);
             }
             if may_return && !input.is_following() {
                 job.stop.sleep(RETRY_AT_LATEST / 5);
@@ -395,7 +375,7 @@ pub(super) fn listen(job: &Job<'_>, input: &Input, endpoint: &Endpoint) -> Resul
     }
     // Only now may a stream say that it is whole.
     for lane in desk.lanes.into_inner().unwrap_or_else(PoisonError::into_inner).into_values() {
-        if let Some(sink) = &mut *lane.sink.lock().unwrap_or_else(PoisonError::into_inner)
+        if let Some(sink) = &mut *locked(&lane.sink)
             && let Some(position) = sink.resume_point(Position::NOWHERE)?
         {
             sink.finish(Halt { position, tail: None }, Ending::Complete)?;
