@@ -10,8 +10,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::{Arc, LazyLock};
 
-use crate::base::error::Result;
-use crate::base::os::file::NamedFile;
+use crate::base::{NamedFile, Result};
 use crate::change::Builder;
 use crate::cli::backup::jrestore;
 use crate::cli::recover::{dbrecov, dbutil};

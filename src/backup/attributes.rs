@@ -8,8 +8,7 @@ use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, XattrFlags};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
-use crate::base::error::{IoContext, Result};
-use crate::base::os::file;
+use crate::base::{IoContext, Result, file};
 use crate::records::files::DIRECTORY_HEAD;
 
 /// Linux's limit on a value, and on the list of names.

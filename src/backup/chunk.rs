@@ -2,13 +2,13 @@
 
 use std::path::Path;
 use std::sync::mpsc::{Receiver, Sender, SyncSender, channel, sync_channel};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 
 use super::item::{HEAD_MAX_BYTES, LENGTHS_BYTES};
 use crate::base::crypto::Key;
-use crate::base::error::{IoContext, Result, error, fail};
 use crate::base::stored::{Format, HEADER_BYTES, agrees, checksum};
+use crate::base::{IoContext, Result, error, fail, locked};
 
 pub(super) const FORMAT: Format = Format { magic: *b"RFWDBKUP", version: 1, name: "backup" };
 /// A chunk takes no more items once it has this much.
@@ -133,7 +133,7 @@ impl Pool {
         let queue = Arc::new(Mutex::new(queue));
         for _ in 0..thread::available_parallelism().map_or(1, usize::from).min(buffers) {
             let (queue, mut work) = (queue.clone(), hire()?);
-            let take = move || queue.lock().unwrap_or_else(PoisonError::into_inner).recv();
+            let take = move || locked(&queue).recv();
             spawn(name, move || {
                 while let Ok((mut chunk, done)) = take() {
                     drop(done.send(work(&mut chunk).map(|()| chunk)));

@@ -11,10 +11,8 @@ use super::item::{Entry, Extent, Item, LABEL_MAX_BYTES, Trailer};
 use super::reader::{Reader, is_loss};
 use super::select::Unmatched;
 use super::{Label, Relocation, Selection, Storage, Summary, Watch};
-use crate::base::error::{Error, IoContext, Result, error, fail};
-use crate::base::os::Stop;
-use crate::base::os::file::NamedFile;
 use crate::base::text::counted;
+use crate::base::{Error, IoContext, NamedFile, Result, Stop, error, fail};
 use crate::records::files::VALUE_MAX_BYTES;
 
 pub(super) enum EntryPart<'a> {

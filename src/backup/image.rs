@@ -8,10 +8,9 @@ use std::time::Duration;
 
 use rusqlite::Connection;
 
-use crate::base::error::{IoContext, Result, fail};
-use crate::base::os::file::{NamedFile, with_suffix};
+use crate::base::os::file::with_suffix;
 use crate::base::os::lock::Mode;
-use crate::base::os::{STOP_CHECK, Stop};
+use crate::base::{IoContext, NamedFile, Result, STOP_CHECK, Stop, fail};
 use crate::sqlite::format::pages::MAGIC;
 use crate::sqlite::{COMPANIONS, READER_BYTE, lock};
 

@@ -31,7 +31,7 @@ pub(crate) use self::select::{Class, Relocation, Selection};
 pub(crate) use self::storage::Storage;
 use serde::{Deserialize, Serialize};
 
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::base::stored::StoredPath;
 use crate::change::{Position, Seq, Time};
 use crate::site::Site;

@@ -5,10 +5,9 @@ use std::io::{BufRead, BufReader, Read};
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
-use crate::base::error::{IoContext, Result, error};
-use crate::base::os::file::{self, NamedFile};
-use crate::base::os::{Stop, StoppableInput};
+use crate::base::os::StoppableInput;
 use crate::base::text::Lines;
+use crate::base::{IoContext, NamedFile, Result, Stop, error, file};
 
 /// The longest path that Linux takes.
 pub(super) const NAME_MAX_BYTES: usize = 4096;

@@ -9,9 +9,7 @@ use std::path::Path;
 
 use super::item::Item;
 use super::writer::Writer;
-use crate::base::error::{Error, Result, error, fail};
-use crate::base::os::Stop;
-use crate::base::os::file::NamedFile;
+use crate::base::{Error, NamedFile, Result, Stop, error, fail};
 use crate::change::{Mark, Position};
 use crate::journal::stream::{Ending, Preamble, StreamWriter};
 use crate::journal::{Bound, Journal, LogsetNumber, Set};

@@ -9,9 +9,8 @@ use super::chunk::{Chunk, FORMAT, Header, Pool, Turn, await_turn, spawn};
 use super::item::{Item, LENGTHS_BYTES};
 use super::storage::Storage;
 use crate::base::crypto::fill;
-use crate::base::error::{Error, ErrorKind, IoContext, Result, error, fail};
-use crate::base::os::{STOP_CHECK, Stop};
 use crate::base::stored::HEADER_BYTES;
+use crate::base::{Error, ErrorKind, IoContext, Result, STOP_CHECK, Stop, error, fail};
 use crate::store::volumes::VolumeReader;
 
 /// Whether an error only means that a part of the backup is lost, so that reading can go on after it.

@@ -15,9 +15,8 @@ use super::item::{Entry, Extent, Kind};
 use super::select::Unmatched;
 use super::stage::{DataDraft, Draft, Stage, in_the_way};
 use super::{Relocation, Roll, Selection, Summary, Watch};
-use crate::base::error::{Error, ErrorKind, IoContext, Result, error, fail};
-use crate::base::os::Stop;
 use crate::base::text::counted;
+use crate::base::{Error, ErrorKind, IoContext, Result, Stop, error, fail};
 use crate::replicate::failover::Copy;
 use crate::site::Site;
 

@@ -7,9 +7,8 @@ use std::path::{Component, Path, PathBuf};
 use regex::bytes::Regex;
 
 use super::item::Kind;
-use crate::base::error::{IoContext, Result, fail};
-use crate::base::os::file;
 use crate::base::text::counted;
+use crate::base::{IoContext, Result, fail, file};
 use crate::replicate::rename::Renames;
 
 /// The entries that a pattern is tried on.

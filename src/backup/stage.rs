@@ -13,10 +13,10 @@ use foldhash::HashMap;
 use rustix::fs::{CWD, RenameFlags};
 
 use super::attributes::Attributes;
-use crate::base::error::{Error, IoContext, Result, error, fail};
-use crate::base::os::file::{self, NamedFile, folder_of, with_suffix};
+use crate::base::os::file::{folder_of, with_suffix};
 use crate::base::os::lock::Mode;
 use crate::base::os::{fault, random_word};
+use crate::base::{Error, IoContext, NamedFile, Result, error, fail, file};
 use crate::change::Position;
 use crate::sqlite::COMPANIONS;
 

@@ -10,9 +10,8 @@ use std::thread::JoinHandle;
 
 use super::chunk::{join, spawn};
 use crate::base::crypto::Key;
-use crate::base::error::{Error, IoContext, Result, error, fail};
-use crate::base::os::file::NamedFile;
 use crate::base::text::without_password;
+use crate::base::{Error, IoContext, NamedFile, Result, error, fail};
 use crate::site::Site;
 use crate::store::objects::{self, ObjectStore};
 use crate::store::volumes::{Media, VolumeReader, VolumeWriter};
@@ -67,7 +66,7 @@ impl Storage {
         Self { media, key, is_encrypted: keyfile.is_some(), buffers: Self::BUFFERS }
     }
 
-    fn shelved(&self) -> Result<Option<Object>> {
+    fn object(&self) -> Result<Option<Object>> {
         let Some(url) = self.media.devices.iter().find(|device| objects::is_url(device)) else { return Ok(None) };
         if self.media.devices.len() > 1 || self.media.volume_max_bytes.is_some() {
             fail!(Usage, "a backup behind a URL is one volume, so it takes one -f and no -m");
@@ -81,10 +80,10 @@ impl Storage {
 
     /// The volumes, the key to encrypt with if there is to be one, and what uploads them.
     pub(super) fn create(&self) -> Result<(VolumeWriter, Option<Key>, Option<Courier>)> {
-        let shelved = self.shelved()?;
-        let is_encrypted = self.is_encrypted || shelved.as_ref().is_some_and(|at| at.objects.is_remote());
+        let object = self.object()?;
+        let is_encrypted = self.is_encrypted || object.as_ref().is_some_and(|at| at.objects.is_remote());
         let key = is_encrypted.then(|| self.key.check().map(|()| self.key.clone())).transpose()?;
-        let Some(at) = shelved else {
+        let Some(at) = object else {
             return Ok((VolumeWriter::new(&self.media)?, key, None));
         };
         let taken =
@@ -106,7 +105,7 @@ impl Storage {
 
     /// The volumes, whether they must be encrypted, and what downloads them.
     pub(super) fn open(&self, starts_anywhere: bool) -> Result<(VolumeReader, bool, Option<Courier>)> {
-        let Some(at) = self.shelved()? else {
+        let Some(at) = self.object()? else {
             return Ok((VolumeReader::new(&self.media, starts_anywhere, false)?, self.is_encrypted, None));
         };
         let ((input, mut output), mut object) = (pipe()?, at.objects.open(&at.name)?);

@@ -6,10 +6,9 @@ use std::time::Duration;
 use rusqlite::Connection;
 
 use super::Existing;
-use crate::base::error::{Result, error, fail};
-use crate::base::os::Stop;
 use crate::base::os::file::folder_of;
 use crate::base::text::counted;
+use crate::base::{Result, Stop, error, fail};
 use crate::change::{Builder, Change, Changes, ObjectKind};
 use crate::sqlite::apply::Applier;
 use crate::sqlite::apply::computed::Purpose;

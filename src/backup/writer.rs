@@ -9,7 +9,7 @@ use byteorder::{ByteOrder, LE};
 use super::chunk::{Chunk, FULL_BYTES, PLAIN_MAX_BYTES, Pool, Turn, await_turn, join, spawn};
 use super::item::{HEAD_MAX_BYTES, Item, LENGTHS_BYTES};
 use super::storage::{Courier, Storage};
-use crate::base::error::{Error, IoContext, Result, error};
+use crate::base::{Error, IoContext, Result, error};
 use crate::store::volumes::VolumeWriter;
 
 /// A chunk holds about this share of what has come before it, so that damage takes little of a small backup too.

@@ -8,3 +8,7 @@ pub(crate) mod status_file;
 pub(crate) mod stored;
 pub(crate) mod text;
 pub(crate) mod time;
+
+pub(crate) use self::error::{Error, ErrorKind, IoContext, Result, error, fail};
+pub(crate) use self::os::file::{self, NamedFile};
+pub(crate) use self::os::{STOP_CHECK, Stop, locked};

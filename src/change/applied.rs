@@ -1,7 +1,7 @@
 //! Exactly once: what a copy that stands at one position does with a transaction at another.
 
 use super::{Link, Position, Seq, Transaction};
-use crate::base::error::{Result, error, fail};
+use crate::base::{Result, error, fail};
 
 /// Whether a copy at `here` lacks `transaction`, whose file was last changed by `previous`.
 /// It is an error if the copy cannot take that transaction next. A base needs nothing before it.

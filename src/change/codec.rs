@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use crate::base::error::{Error, Result, error};
+use crate::base::{Error, Result, error};
 
 /// The first byte of an entry.
 pub(super) mod entry {

@@ -7,7 +7,7 @@ use super::{
     Base, Change, Column, Database, Encoding, Extended, FileSpec, HistoryId, Identity, Link, Mark, NewFile, Object,
     ObjectKind, Origin, Position, Pragma, Record, Row, Seq, Table, Value, WalMark,
 };
-use crate::base::error::{Result, fail};
+use crate::base::{Result, fail};
 
 pub(super) fn origin(body: &[u8]) -> Result<Origin<'_>> {
     let mut body = Fields(body);

@@ -6,7 +6,7 @@ use std::path::Path;
 use super::codec::{Put, entry, value};
 use super::spool::Spool;
 use super::{Change, Link, Object, Origin, Record, Row, Table, Value};
-use crate::base::error::Result;
+use crate::base::Result;
 
 /// Collects the changes of one transaction, on disk once they outgrow memory. It can be used again and again.
 pub struct Builder {

@@ -2,7 +2,7 @@
 
 use super::codec::malformed;
 use super::{Builder, Change, Changes, NewFile, Record, Row, Transaction};
-use crate::base::error::{Result, fail};
+use crate::base::{Result, fail};
 
 impl Transaction<'_> {
     /// Adds to `builder` the changes that lead from the state after this transaction to the state before it.

@@ -27,7 +27,7 @@ pub use self::position::{HistoryId, Position, Seq};
 pub use self::records::{FileKind, FileSpec, Hashing, Mark, NewFile, Record};
 pub use self::value::Value;
 
-use crate::base::error::Result;
+use crate::base::Result;
 pub use crate::base::time::Time;
 
 /// One committed transaction, borrowed from the reader that found it.

@@ -2,7 +2,7 @@
 
 use super::Builder;
 use super::codec::{Fields, Put, entry};
-use crate::base::error::Result;
+use crate::base::Result;
 
 #[derive(Clone, Copy)]
 #[repr(u8)]

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::codec::{Fields, Put, malformed};
-use crate::base::error::{Result, fail};
+use crate::base::{Result, fail};
 
 const MODULI_MAX: usize = 32;
 const MODULO_RANGE: std::ops::RangeInclusive<u32> = 3..=509;

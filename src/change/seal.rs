@@ -8,7 +8,7 @@ use super::codec::{Fields, Put, entry};
 use super::spool::Spool;
 use super::{Builder, Change, Changes, Origin, Transaction};
 use crate::base::crypto::{Key, Opener, Sealer};
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result};
 
 /// A body's origin entry, and the entries after it.
 fn split_origin(body: &[u8]) -> Result<(&[u8], &[u8])> {

@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 
 use memmap2::Mmap;
 
-use crate::base::error::{IoContext, Result};
 use crate::base::os::map::map_unnamed;
+use crate::base::{IoContext, Result};
 
 /// The most that a spool keeps on the heap.
 pub(crate) const MEMORY_MAX_BYTES: usize = 4 << 20;

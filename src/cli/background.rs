@@ -5,8 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::Duration;
 
-use crate::base::error::{IoContext, Result, fail};
-use crate::base::os::file::NamedFile;
+use crate::base::{IoContext, NamedFile, Result, fail};
 use crate::site::Site;
 
 const DETACHED: &str = "ROLLFORWARD_DETACHED";

@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
-use crate::base::error::{Result, error, fail};
 use crate::base::text::{parse_keyword, parse_switch};
+use crate::base::{Result, error, fail};
 use crate::change::{FileKind, FileSpec, Hashing};
 use crate::records::{Durability, RecordFile};
 use crate::replicate::stub::Stub;

@@ -7,10 +7,10 @@ use serde_json::json;
 
 use super::print::Out;
 use super::{Command, stop_on_signals};
-use crate::base::error::{Result, error, fail};
-use crate::base::os::{Stop, file, user_name};
+use crate::base::os::user_name;
 use crate::base::stored::StoredPath;
 use crate::base::text::{counted, local};
+use crate::base::{Result, Stop, error, fail, file};
 use crate::journal::{CONFIG_FOLDER, Journal};
 use crate::records::session::Visitor;
 use crate::site::Site;

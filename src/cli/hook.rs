@@ -2,8 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::base::error::{IoContext, Result, error};
-use crate::base::os::file;
+use crate::base::{IoContext, Result, error, file};
 use crate::journal::admin_log::split_command;
 
 fn is_program(path: &Path) -> bool {

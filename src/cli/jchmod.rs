@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 
 use super::print::Out;
-use crate::base::error::error;
+use crate::base::error;
 use crate::records::RecordFile;
 use crate::site::Site;
 

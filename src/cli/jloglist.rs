@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 
 use super::print::Out;
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::change::Transaction;
 use crate::replicate::input::Input;
 use crate::replicate::keyring::Keyring;

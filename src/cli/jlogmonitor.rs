@@ -5,9 +5,8 @@ use std::time::{Duration, Instant};
 
 use super::Reported;
 use super::print::Out;
-use crate::base::error::{ErrorKind, Result};
-use crate::base::os::STOP_CHECK;
 use crate::base::text::{local, parse_duration};
+use crate::base::{ErrorKind, Result, STOP_CHECK};
 use crate::change::Time;
 use crate::journal::Journal;
 use crate::journal::admin_log::{run_hook, split_command};

@@ -4,9 +4,8 @@ use std::path::PathBuf;
 
 use super::print::{self, Out};
 use super::{background, stop_on_signals};
-use crate::base::error::Result;
-use crate::base::os::{Stop, file};
 use crate::base::stored::StoredPath;
+use crate::base::{Result, Stop, file};
 use crate::journal::Journal;
 use crate::service::overview::{Capture, Captured};
 use crate::site::Site;

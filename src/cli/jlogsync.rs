@@ -4,9 +4,8 @@ use std::time::Duration;
 
 use super::print::{self, Out};
 use super::{background, stop_on_signals};
-use crate::base::error::{Result, error, fail};
-use crate::base::os::Stop;
 use crate::base::text::parse_duration;
+use crate::base::{Result, Stop, error, fail};
 use crate::service::overview::SyncDaemon;
 use crate::service::{daemon, within};
 use crate::site::Site;

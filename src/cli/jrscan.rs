@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 
 use super::print::Out;
-use crate::base::error::{Result, error};
 use crate::base::text::counted;
+use crate::base::{Result, error};
 use crate::change::FileKind;
 use crate::records::RecordFile;
 use crate::records::files::DataFile;

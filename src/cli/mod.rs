@@ -30,8 +30,7 @@ use std::sync::{Arc, LazyLock, OnceLock};
 use anyhow::Context;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-use crate::base::error::Error;
-use crate::base::os::Stop;
+use crate::base::{Error, Stop};
 use crate::site::Site;
 
 /// A command's arguments, and what it does with them.

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressStyle};
 
-use crate::base::error::{Error, Result, error};
 use crate::base::text::printable;
+use crate::base::{Error, Result, error};
 use crate::change::Time;
 
 static IS_STDOUT_CLOSED: AtomicBool = AtomicBool::new(false);

@@ -7,9 +7,9 @@ use std::ffi::{OsStr, OsString};
 use std::io::{IsTerminal, Write, stdin};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
-use crate::base::error::{Error, Result, error, fail};
-use crate::base::os::{Stop, StoppableInput};
+use crate::base::os::StoppableInput;
 use crate::base::text::{Lines, without_password};
+use crate::base::{Error, Result, Stop, error, fail};
 
 const LINE_MAX_BYTES: usize = 64 << 10;
 const TEXT_LINE_MAX_BYTES: usize = 16 << 10;

@@ -5,10 +5,10 @@ use std::path::Path;
 use super::control::{Control, LogsetNumber, STRIPES_MAX, Stamp, Status};
 use super::exit::Reason;
 use super::{CONFIG_FOLDER, CONTROL_FILE, Journal, Level, RecoveryStart, logset};
-use crate::base::error::{IoContext, Result, error, fail};
-use crate::base::os::file::{self, PRIVATE_FOLDER};
-use crate::base::os::{Stop, random};
+use crate::base::os::file::PRIVATE_FOLDER;
+use crate::base::os::random;
 use crate::base::stored::{Document, StoredPath};
+use crate::base::{IoContext, Result, Stop, error, fail, file};
 use crate::change::{HistoryId, Time};
 use crate::store::objects;
 

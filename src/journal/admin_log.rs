@@ -8,9 +8,8 @@ use std::time::{Duration, Instant};
 
 use super::Journal;
 use super::control::{Control, LogsetNumber};
-use crate::base::error::{IoContext, Result, error};
-use crate::base::os::file;
 use crate::base::text::{local, printable};
+use crate::base::{IoContext, Result, error, file};
 use crate::change::{Extended, Time};
 
 const FILE: &str = "jediLoggerAdminLog";

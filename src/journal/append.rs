@@ -11,9 +11,8 @@ use super::logset::Stripes;
 use super::prefault::{Prefaulter, STEP_BYTES};
 use super::record::{BODY_MAX_BYTES, HEADER_BYTES, Header, kind, running_checksum};
 use super::{Journal, Level, Locked};
-use crate::base::error::{Error, Result, error, fail};
-use crate::base::os::Stop;
 use crate::base::stored::checksum;
+use crate::base::{Error, Result, Stop, error, fail};
 use crate::change::seal::Envelope;
 use crate::change::{Extended, Origin, Position, Time};
 

@@ -10,11 +10,9 @@ use super::exit::Reason;
 use super::logset::SegmentReader;
 use super::stream::{Ending, Event, Preamble, StreamReader, StreamWriter};
 use crate::base::crypto::Key;
-use crate::base::error::{Error, ErrorKind, Result, error, fail};
-use crate::base::os::Stop;
-use crate::base::os::file::NamedFile;
 use crate::base::os::lock::Mode;
 use crate::base::stored::HEADER_BYTES;
+use crate::base::{Error, ErrorKind, NamedFile, Result, Stop, error, fail};
 use crate::change::{HistoryId, Position, Seq, Time};
 use crate::store::objects::{self, ObjectStore};
 

@@ -7,10 +7,9 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 
 use super::Journal;
-use crate::base::error::Result;
-use crate::base::os::file::NamedFile;
 use crate::base::os::lock::Mode;
 use crate::base::stored::{Document, StoredPath};
+use crate::base::{NamedFile, Result};
 use crate::change::{HistoryId, Position, Seq, Time};
 
 const FILE: &str = "landmarks";

@@ -8,8 +8,8 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 
 use super::stream::Times;
-use crate::base::error::{Result, error};
 use crate::base::stored::{Document, StoredPath};
+use crate::base::{Result, error};
 use crate::change::{HistoryId, Position, Seq, Time};
 
 pub(crate) const LOGSETS_MAX: u8 = 4;

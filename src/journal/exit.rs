@@ -5,10 +5,8 @@ use std::time::{Duration, Instant};
 
 use super::control::{Control, LogsetNumber};
 use super::{Journal, Level};
-use crate::base::error::{IoContext, Result, fail};
-use crate::base::os::file::NamedFile;
 use crate::base::os::lock::Mode;
-use crate::base::os::{STOP_CHECK, Stop};
+use crate::base::{IoContext, NamedFile, Result, STOP_CHECK, Stop, fail};
 
 /// Held by the one process that is asking the exit about a switch.
 const LOCK_FILE: &str = "exit.lock";

@@ -12,10 +12,9 @@ use byteorder::{ByteOrder, LE};
 
 use super::control::{Cursor, LogsetNumber, Segment};
 use super::record::{Decoder, Found};
-use crate::base::error::{Error, IoContext, Result, error, fail};
-use crate::base::os::file::{self, NamedFile};
 use crate::base::os::map::WriteMap;
 use crate::base::stored::{Format, HEADER_BYTES, agrees, checksum};
+use crate::base::{Error, IoContext, NamedFile, Result, error, fail, file};
 use crate::change::{HistoryId, Place, Position, Seq, Time, Transaction};
 
 const FORMAT: Format = Format { magic: *b"RFWDLOGS", version: 1, name: "logset file" };

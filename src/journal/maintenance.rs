@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use super::control::{Control, Cursor, Logset, LogsetNumber, Segment};
 use super::logset::{self, Stripes};
 use super::{Journal, Level, Set};
-use crate::base::error::{Error, Result, error, fail};
-use crate::base::os::{Stop, file, random};
+use crate::base::os::random;
+use crate::base::{Error, Result, Stop, error, fail, file};
 use crate::change::{HistoryId, Position, Seq};
 
 impl Journal {

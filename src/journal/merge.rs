@@ -7,7 +7,7 @@ use foldhash::HashMap;
 
 use super::archive::{Archive, ArchiveFile};
 use super::stream::{Event, Preamble, Times};
-use crate::base::error::{Error, Result, fail};
+use crate::base::{Error, Result, fail};
 use crate::change::Time;
 
 /// Files are merged when this many small ones follow one another.

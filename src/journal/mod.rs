@@ -30,7 +30,7 @@ mod tests;
 
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 pub(crate) use self::admin_log::Level;
 pub use self::append::Appender;
@@ -42,9 +42,9 @@ pub use self::reader::{Bound, Reader};
 pub use self::seek::Set;
 use self::state::State;
 use crate::base::crypto::Key;
-use crate::base::error::{IoContext, Result, error};
 use crate::base::os::mutex::Guard;
 use crate::base::stored::Document;
+use crate::base::{IoContext, Result, error, locked};
 use crate::change::{Position, Seq};
 
 /// The folder of the control file, within the journal's folder.
@@ -127,7 +127,7 @@ impl Journal {
 
     /// The files of the open segment. The caller holds a mutex that keeps it from being sealed.
     fn current_stripes(&self, generation: u64) -> Result<Arc<Stripes>> {
-        let mut cached = self.0.stripes.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut cached = locked(&self.0.stripes);
         match &*cached {
             Some(stripes) if stripes.segment.start.generation == generation => Ok(stripes.clone()),
             _ => Ok(cached.insert(self.open_stripes(&self.control()?, generation)?).clone()),

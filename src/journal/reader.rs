@@ -12,7 +12,7 @@ use super::archive::{Archive, ArchiveFile};
 use super::logset::{SegmentReader, ends_early};
 use super::stream::{Event, StreamReader};
 use crate::base::crypto::Key;
-use crate::base::error::{Result, fail};
+use crate::base::{Result, fail};
 use crate::change::seal::Envelope;
 use crate::change::{Position, Seq, Time, Transaction};
 

@@ -9,8 +9,8 @@ use std::path::Path;
 
 use byteorder::{ByteOrder, LE};
 
-use crate::base::error::{Result, error, fail};
 use crate::base::stored::{agrees, checksum};
+use crate::base::{Result, error, fail};
 use crate::change::spool::{MEMORY_MAX_BYTES, Spool};
 use crate::change::{HistoryId, Position, Seq, Time, Transaction};
 

@@ -17,7 +17,7 @@ use super::Locked;
 use super::control::Cursor;
 use super::logset::{StripeReader, Stripes};
 use super::record::{Decoder, Found, kind};
-use crate::base::error::{ErrorKind, Result, error};
+use crate::base::{ErrorKind, Result, error, locked};
 
 impl Locked<'_> {
     pub(super) fn recover(&self) -> Result<()> {
@@ -28,7 +28,7 @@ impl Locked<'_> {
             None => self.publish(control.sealed, control.sealed)?,
             Some(generation) if generation == known.generation => {
                 // The files are opened again, since an operator may have moved them.
-                *journal.0.stripes.lock().unwrap_or_else(std::sync::PoisonError::into_inner) = None;
+                *locked(&journal.0.stripes) = None;
                 state.tail().set(self.scan(&journal.current_stripes(generation)?, known)?);
             }
             Some(generation) => self.recover_from_mark(&journal.current_stripes(generation)?)?,

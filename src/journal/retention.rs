@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::archive::ArchiveFile;
 use super::catalogue::{Catalogue, Catalogued};
 use super::{Bound, Journal, Level, Set};
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::change::{Seq, Time};
 
 /// A longer stretch with no transaction is not counted towards a file's age, since a clock may have jumped.

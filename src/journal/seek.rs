@@ -8,7 +8,7 @@ use super::control::LogsetNumber;
 use super::reader::{Bound, Reader};
 use super::stream::Times;
 use crate::base::crypto::Key;
-use crate::base::error::{Result, error, fail};
+use crate::base::{Result, error, fail};
 use crate::change::{Position, Seq};
 
 /// How far back a reader may look.

@@ -7,11 +7,10 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use super::{CONFIG_FOLDER, Journal, Level};
-use crate::base::error::{Result, fail};
-use crate::base::os::file::{self, NamedFile, PRIVATE_FOLDER};
+use crate::base::os::file::PRIVATE_FOLDER;
 use crate::base::os::lock::Mode;
-use crate::base::os::{STOP_CHECK, Stop};
 use crate::base::stored::{Document, Format, HEADER_BYTES};
+use crate::base::{NamedFile, Result, STOP_CHECK, Stop, fail, file};
 use crate::change::{HistoryId, Position, Seq, Time};
 
 const FORMAT: Format = Format { magic: *b"RFWDSTBY", version: 1, name: "standby record" };

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, fence};
 
 use super::control::Cursor;
 use super::gather::Gathering;
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::base::os::mutex::RobustMutex;
 use crate::base::os::shared::{Shared, Signal};
 

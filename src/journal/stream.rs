@@ -8,8 +8,8 @@ use std::path::Path;
 
 use super::record::{Decoder, Found, Header, kind};
 use crate::base::crypto::{Key, Opener, Sealer};
-use crate::base::error::{Result, error, fail};
 use crate::base::stored::{Format, HEADER_BYTES, checksum};
+use crate::base::{Result, error, fail};
 use crate::change::{Position, Time, Transaction};
 
 const FORMAT: Format = Format { magic: *b"RFWDSTRM", version: 1, name: "stream" };

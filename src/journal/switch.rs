@@ -7,8 +7,7 @@ use super::control::{Control, Cursor, LogsetNumber, Segment, Stamp};
 use super::exit::Reason;
 use super::logset::{self, Stripes};
 use super::{Journal, Level, Locked};
-use crate::base::error::{Result, fail};
-use crate::base::os::{self, Stop};
+use crate::base::{Result, Stop, fail, os};
 
 impl Journal {
     /// Fails, and says why, if what a logset holds is still needed.

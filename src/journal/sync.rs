@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
 use super::Journal;
-use crate::base::error::{Result, fail};
 use crate::base::os::uptime_ms;
+use crate::base::{Result, fail};
 use crate::change::Seq;
 
 /// How soon a waiter looks whether the syncing process has died.

@@ -4,9 +4,8 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use super::{Bound, Journal, Set};
-use crate::base::error::{ErrorKind, Result};
-use crate::base::os::Stop;
 use crate::base::os::fault::SYNCS_BEFORE_FAILURE;
+use crate::base::{ErrorKind, Result, Stop};
 use crate::change::{Seq, Time};
 use crate::site::Site;
 

@@ -10,9 +10,8 @@ use super::files::DataFile;
 use super::store::{Held, RecordStore};
 use super::writer::Writer;
 use super::{RecordFile, Session};
-use crate::base::error::{Result, fail};
-use crate::base::os::Stop;
 use crate::base::stored::path_key;
+use crate::base::{Result, Stop, fail};
 use crate::change::{Change, Link, Mark, NewFile, Record};
 use crate::site::registry::Registry;
 

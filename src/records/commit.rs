@@ -11,9 +11,8 @@ use super::redo::Redo;
 use super::session::Session;
 use super::store::{Held, Imprint, missing};
 use super::writer::Writer;
-use crate::base::error::{Error, IoContext, Result, fail};
-use crate::base::os::file;
 use crate::base::stored::checksum;
+use crate::base::{Error, IoContext, Result, fail, file};
 use crate::change::{Builder, Change, FileKind, FileSpec, Link, Mark, NewFile, Record, Seq, Time};
 use crate::site::groups::Access;
 

@@ -7,11 +7,10 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
-use crate::base::error::{Result, fail};
-use crate::base::os::file::NamedFile;
 use crate::base::os::lock::Mode;
 use crate::base::os::shared::Signal;
 use crate::base::stored::seeded_checksum;
+use crate::base::{NamedFile, Result, fail};
 
 const SEATS: usize = 1024;
 const LOCKS: usize = 16_384;

@@ -6,9 +6,8 @@ use super::files::DataFile;
 use super::files::head::State;
 use super::store::Held;
 use super::{RecordFile, Session};
-use crate::base::error::Result;
-use crate::base::os::file;
 use crate::base::stored::path_key;
+use crate::base::{Result, file};
 use crate::change::Position;
 
 /// What a commit depends on, and what it notes beside its changes.

@@ -24,9 +24,8 @@ use std::sync::Arc;
 pub use self::commit::Durability;
 pub use self::session::Session;
 pub use self::transaction::Transaction;
-use crate::base::error::Result;
-use crate::base::os::file;
 use crate::base::stored::path_key;
+use crate::base::{Result, file};
 
 /// The name of a record file, which need not exist yet.
 #[derive(Clone, Debug, PartialEq, Eq)]

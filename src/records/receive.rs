@@ -6,8 +6,8 @@ use super::files::{DataFile, check_key};
 use super::redo::Redo;
 use super::store::{Held, Imprint};
 use super::{RecordFile, Session};
-use crate::base::error::{Result, fail};
 use crate::base::stored::path_key;
+use crate::base::{Result, fail};
 use crate::change::{Change, Changes, FileKind, Link, Origin, Position, Transaction, applied};
 use crate::site::groups::Access;
 

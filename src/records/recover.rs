@@ -17,10 +17,9 @@ use foldhash::{HashMap, HashSet};
 use super::files::DataFile;
 use super::redo;
 use super::store::{Held, Imprint, Word};
-use crate::base::error::{Error, Result, error};
-use crate::base::os::file::NamedFile;
 use crate::base::os::map::LockedMap;
 use crate::base::stored::checksum;
+use crate::base::{Error, NamedFile, Result, error};
 use crate::change::{Change, Changes, Link, Seq, Transaction, applied};
 use crate::journal::{Bound, Set};
 

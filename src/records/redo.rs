@@ -3,10 +3,9 @@
 
 use byteorder::{ByteOrder, LE};
 
-use crate::base::error::Result;
-use crate::base::os::file::NamedFile;
 use crate::base::os::map::LockedMap;
 use crate::base::stored::{Format, HEADER_BYTES, checksum, seeded_checksum};
+use crate::base::{NamedFile, Result};
 use crate::change::Time;
 
 const FORMAT: Format = Format { magic: *b"RFWDREDO", version: 1, name: "redo log" };

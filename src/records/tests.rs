@@ -1,7 +1,7 @@
 //! What only the inside can show: failed syncs.
 
 use super::{Durability, RecordFile, Session};
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::base::os::fault::SYNCS_BEFORE_FAILURE;
 use crate::change::FileSpec;
 use crate::site::Site;

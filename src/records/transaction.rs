@@ -9,7 +9,7 @@ use super::maintenance::Terms;
 use super::pending::{Fate, Pending, Work};
 use super::store::missing;
 use super::{RecordFile, Session};
-use crate::base::error::{ErrorKind, Result, fail};
+use crate::base::{ErrorKind, Result, fail};
 use crate::change::{FileSpec, Seq};
 use crate::site::groups::{Access, Phase};
 

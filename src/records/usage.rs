@@ -9,10 +9,10 @@ use std::path::{Path, PathBuf};
 use foldhash::HashSet;
 
 use super::RecordFile;
-use crate::base::error::{Result, error};
-use crate::base::os::file::{self, NamedFile, PRIVATE_FOLDER};
+use crate::base::os::file::PRIVATE_FOLDER;
 use crate::base::os::lock::Mode;
 use crate::base::stored::path_key;
+use crate::base::{NamedFile, Result, error, file};
 use crate::change::Seq;
 use crate::site::Site;
 use crate::site::root::Root;

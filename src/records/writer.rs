@@ -2,8 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::base::error::Result;
-use crate::base::os::Stop;
+use crate::base::{Result, Stop};
 use crate::change::{Builder, Change, Mark, Origin, Seq};
 use crate::journal::Appender;
 

@@ -9,8 +9,8 @@ use foldhash::HashMap;
 
 use super::control::Control;
 use super::touch::for_each_touch;
-use crate::base::error::{Result, fail};
 use crate::base::stored::checksum;
+use crate::base::{Result, fail};
 use crate::change::{Change, Mark, Seq, Transaction};
 use crate::replicate::part::{FilePart, parts};
 

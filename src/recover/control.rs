@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::error::{Result, error, fail};
+use crate::base::{Result, error, fail};
 use crate::change::{Seq, Time};
 use crate::journal::Bound;
 use crate::records::usage::AccessMode;

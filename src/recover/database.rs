@@ -8,11 +8,10 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::touch;
-use crate::base::error::{IoContext, Result, error, fail};
-use crate::base::os::file::{self, NamedFile};
-use crate::base::os::{Stop, process};
+use crate::base::os::process;
 use crate::base::stored::StoredPath;
 use crate::base::text::shell_word;
+use crate::base::{IoContext, NamedFile, Result, Stop, error, fail, file};
 use crate::change::{Change, NewFile, Record, Time};
 use crate::records::files::{DIRECTORY_HEAD, head};
 use crate::records::usage::{AccessMode, Usage};

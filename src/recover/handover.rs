@@ -3,7 +3,7 @@
 use super::Run;
 use super::database::{Database, Kind};
 use super::stamps::Start;
-use crate::base::error::{Result, fail};
+use crate::base::{Result, fail};
 use crate::journal::Bound;
 use crate::records::Durability;
 use crate::records::maintenance::Terms;

@@ -3,7 +3,7 @@
 //! A database with no schema gets the stream's, and comes out the same as the one that was unloaded. Otherwise
 //! tables and columns are matched by name, and a value that would not arrive as it is stops the load.
 
-use crate::base::error::{ErrorKind, Result, error, fail};
+use crate::base::{ErrorKind, Result, error, fail};
 use crate::change::{Change, Changes, Object, ObjectKind, Table, Value};
 use crate::sqlite::apply::Applier;
 use crate::sqlite::apply::contents::{Counters, Definition, definitions, is_empty};

@@ -24,8 +24,7 @@ pub(crate) mod unload;
 pub(crate) mod utility;
 mod write_set;
 
-use crate::base::error::Result;
-use crate::base::os::Stop;
+use crate::base::{Result, Stop};
 use crate::replicate::select::entry::Entry;
 use crate::site::Site;
 

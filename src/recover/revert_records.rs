@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 use foldhash::HashMap;
 
 use super::write_set::WriteSet;
-use crate::base::error::{Result, error};
 use crate::base::stored::checksum;
+use crate::base::{Result, error};
 use crate::change::{Change, Changes, Record};
 use crate::records::store::Held;
 use crate::records::{RecordFile, Transaction};

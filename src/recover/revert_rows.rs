@@ -6,8 +6,7 @@ use rusqlite::Connection;
 
 use super::database::Database;
 use super::write_set::Since;
-use crate::base::error::{ErrorKind, Result, error, fail};
-use crate::base::os::Stop;
+use crate::base::{ErrorKind, Result, Stop, error, fail};
 use crate::change::{Change, Changes, ObjectKind, Seq};
 use crate::sqlite::apply::Applier;
 use crate::sqlite::apply::contents::{Counters, definitions};

@@ -12,7 +12,7 @@ use serde::Serialize;
 use super::blocks::Blocks;
 use super::database::Database;
 use super::{Counter, Run};
-use crate::base::error::{Result, error, fail};
+use crate::base::{Result, error, fail, locked};
 use crate::change::spool::Spool;
 use crate::change::{Change, HistoryId, Mark, Position, Seq, Time, Transaction};
 use crate::journal::Bound;
@@ -23,7 +23,7 @@ use crate::replicate::output::Output;
 use crate::replicate::part::{FilePart, parts};
 use crate::replicate::plan::{Break, find_break};
 use crate::replicate::spec::{Spec, split_once};
-use crate::replicate::{Event, Sink, Source, Totals, locked};
+use crate::replicate::{Event, Sink, Source, Totals};
 use crate::site::Site;
 
 /// An input spec. With no words it is the archive and then the live logsets.

@@ -7,10 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use super::database::{Database, Kind};
 use crate::backup::{self, Contents, Restoring, Saving, Storage, Summary, Watch};
-use crate::base::error::{Result, error, fail};
-use crate::base::os::Stop;
 use crate::base::stored::{StoredPath, check_version};
 use crate::base::text::shell_word;
+use crate::base::{Result, Stop, error, fail};
 use crate::change::{Seq, Time};
 use crate::records::usage::AccessMode;
 use crate::site::root::{Restored, Root, Settings};

@@ -9,7 +9,7 @@ use super::Run;
 use super::audit::{self, Fate};
 use super::database::Database;
 use super::spool::{LogSpool, Logs};
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::base::os::file::folder_of;
 use crate::change::{Change, Record, Row, Transaction};
 use crate::replicate::Sink;

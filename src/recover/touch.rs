@@ -1,6 +1,6 @@
 //! What a transaction touches: its rows and records, each known by a hash.
 
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::base::stored::{checksum, path_key};
 use crate::change::{Change, Identity, Record, Row, Table, Transaction, Value};
 use crate::replicate::select::entry::{Entry, walk};

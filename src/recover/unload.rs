@@ -8,9 +8,9 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::database::{Database, Kind};
-use crate::base::error::{Error, Result, error};
-use crate::base::os::{Stop, random};
+use crate::base::os::random;
 use crate::base::stored::{StoredPath, checksum};
+use crate::base::{Error, Result, Stop, error};
 use crate::change::{self, Builder, Change, HistoryId, Mark, Origin, Position, Table, Time, Transaction};
 use crate::journal::stream::{Ending, Preamble, StreamWriter};
 use crate::records::usage::AccessMode;

@@ -6,11 +6,10 @@ use std::path::{Path, PathBuf};
 use serde::Serialize;
 
 use super::database::{Database, Kind};
-use crate::base::error::{IoContext, Result, fail};
-use crate::base::os::Stop;
-use crate::base::os::file::{self, NamedFile, with_suffix};
+use crate::base::os::file::with_suffix;
 use crate::base::stored::StoredPath;
 use crate::base::text::shell_word;
+use crate::base::{IoContext, NamedFile, Result, Stop, fail, file};
 use crate::change::{FileSpec, ObjectKind, Time};
 use crate::records::usage::AccessMode;
 use crate::records::{Durability, RecordFile};

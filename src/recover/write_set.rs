@@ -8,8 +8,8 @@ use foldhash::HashMap;
 
 use super::spool::LogSpool;
 use super::touch::{Touch, for_each_touch, mix};
-use crate::base::error::{Error, Result, error};
 use crate::base::text::counted;
+use crate::base::{Error, Result, error};
 use crate::change::{Change, Seq, Transaction};
 use crate::replicate::part::parts;
 use crate::sqlite::apply::contents::Counters;

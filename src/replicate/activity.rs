@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::base::status_file::{OwnStatusFile, StatusFile};
 use crate::base::stored::checksum;
 use crate::change::{HistoryId, Seq, Time};

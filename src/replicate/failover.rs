@@ -4,10 +4,9 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::error::{Result, fail};
-use crate::base::os::Stop;
-use crate::base::os::file::{self, PRIVATE_FOLDER};
+use crate::base::os::file::PRIVATE_FOLDER;
 use crate::base::stored::{Document, StoredPath, checksum};
+use crate::base::{Result, Stop, fail, file};
 use crate::change::{HistoryId, Position, Time, applied};
 use crate::journal::Level;
 use crate::journal::control::Status;

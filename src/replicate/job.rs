@@ -8,8 +8,7 @@ use super::output::Output;
 use super::rename::Renames;
 use super::select::filter::Selecting;
 use super::{BoxedSink, Ending, Halt, Layer, Sink, Source, Totals, Transfer, Window, plan};
-use crate::base::error::{Error, Result};
-use crate::base::os::Stop;
+use crate::base::{Error, Result, Stop};
 use crate::change::{Builder, Position, Transaction};
 use crate::site::Site;
 

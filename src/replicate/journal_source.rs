@@ -3,8 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::{Ending, Event, Source};
-use crate::base::error::Result;
-use crate::base::os::STOP_CHECK;
+use crate::base::{Result, STOP_CHECK};
 use crate::change::{Position, Seq, Transaction};
 use crate::journal::{Reader, Step};
 

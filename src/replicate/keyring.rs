@@ -2,7 +2,7 @@
 
 use super::select::entry::{Entry, for_each_entry};
 use crate::base::crypto::Key;
-use crate::base::error::{ErrorKind, Result};
+use crate::base::{ErrorKind, Result};
 use crate::change::Transaction;
 use crate::change::seal::Envelope;
 use crate::site::Site;

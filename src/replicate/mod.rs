@@ -23,11 +23,9 @@ pub(crate) mod timespec;
 
 use std::fmt::Display;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
-use crate::base::error::{Error, Result, error, fail};
-use crate::base::os::{STOP_CHECK, Stop};
+use crate::base::{Error, Result, STOP_CHECK, Stop, error, fail};
 use crate::change::{Position, Time, Transaction};
 use crate::journal::Bound;
 use crate::journal::stream::Preamble;
@@ -318,10 +316,6 @@ impl Transfer<'_> {
             }
         }
     }
-}
-
-pub(crate) fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 fn ends_too_early(end: Bound, position: Position) -> Error {

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::change::{Change, Changes, Link, Transaction};
 
 /// One file's part of a transaction.

@@ -7,8 +7,7 @@ use std::cmp::Ordering;
 use super::input::Input;
 use super::output::Output;
 use super::{Ending, Sink, Source, Totals, Transfer, Window};
-use crate::base::error::{Result, fail};
-use crate::base::os::Stop;
+use crate::base::{Result, Stop, fail};
 use crate::change::{Position, Seq};
 use crate::journal::Bound;
 

@@ -7,9 +7,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use crate::base::error::{IoContext, Result, fail};
-use crate::base::os::file;
 use crate::base::text::Lines;
+use crate::base::{IoContext, Result, fail, file};
 use crate::change::{Builder, Change, Transaction};
 
 const RULE_MAX_BYTES: usize = 16 << 10;

@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::base::crypto::Key;
-use crate::base::error::{Result, error, fail};
 use crate::base::text::{parse_duration, parse_size, parse_switch, without_password};
+use crate::base::{Result, error, fail};
 use crate::site::Site;
 use crate::store::channel::HEARTBEAT;
 use crate::store::volumes::{BLOCK_BYTES, Media};

@@ -7,9 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::input::Input;
 use super::spec::Spec;
-use crate::base::error::{Result, fail};
-use crate::base::os::file::NamedFile;
 use crate::base::stored::Document;
+use crate::base::{NamedFile, Result, fail};
 use crate::site::Site;
 
 #[derive(Serialize, Deserialize)]

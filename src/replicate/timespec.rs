@@ -4,7 +4,7 @@ use jiff::civil::{Date, DateTime, Time as Clock};
 use jiff::tz::AmbiguousOffset;
 use jiff::{Timestamp, ZonedDateTime};
 
-use crate::base::error::{Result, error, fail};
+use crate::base::{Result, error, fail};
 use crate::change::{Seq, Time};
 use crate::journal::Bound;
 

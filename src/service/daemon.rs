@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::error::{Result, fail};
-use crate::base::os::{STOP_CHECK, Stop, processor_time};
+use crate::base::os::processor_time;
 use crate::base::status_file::{OwnStatusFile, StatusFile};
+use crate::base::{Result, STOP_CHECK, Stop, fail};
 use crate::change::Time;
 use crate::journal::{Journal, Level};
 use crate::records::session::Upkeep;

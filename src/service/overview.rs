@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::{daemon, within};
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::base::os::user_name;
 use crate::base::text::{counted, local, without_password};
 use crate::change::{HistoryId, Seq, Time};

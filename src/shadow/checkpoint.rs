@@ -3,7 +3,7 @@
 use rusqlite::Connection;
 use serde::{Deserialize, Serialize};
 
-use crate::base::error::{Result, error};
+use crate::base::{Result, error};
 use crate::change::{Position, Seq};
 use crate::sqlite::{ask, ask_all};
 

@@ -6,7 +6,7 @@ use rusqlite::Connection;
 use serde_json::{Map, Value as Json};
 
 use super::checkpoint::has_table;
-use crate::base::error::{Error, Result, error};
+use crate::base::{Error, Result, error};
 use crate::change::{Row, Seq, Table, Time, Value};
 use crate::replicate::select::entry::row_json;
 use crate::sqlite::apply::keyed::Keyed;

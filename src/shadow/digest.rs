@@ -11,9 +11,8 @@ use rusqlite::Connection;
 use serde::{Deserialize, Serialize};
 
 use super::protocol::Answer;
-use crate::base::error::{Error, Result, fail};
-use crate::base::os::Stop;
 use crate::base::stored::checksum;
+use crate::base::{Error, Result, Stop, fail};
 use crate::change::spool::Spool;
 use crate::change::{Builder, Change, Changes, Column, Identity, Row, Table, Value};
 use crate::sqlite::apply::keyed::Keyed;

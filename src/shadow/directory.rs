@@ -7,9 +7,9 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::Setting;
-use crate::base::error::{Result, error, fail};
 use crate::base::stored::{Document, StoredPath, checksum};
 use crate::base::text::without_password;
+use crate::base::{Result, error, fail};
 
 /// The node that stands for an exit alone.
 pub(crate) const PSEUDO_NODE: &str = "@";

@@ -9,9 +9,8 @@ use rusqlite::Connection;
 
 use super::directory::TableFilter;
 use super::snapshot::{snapshot, snapshot_in_journal};
-use crate::base::error::{Result, error, fail};
-use crate::base::os::Stop;
 use crate::base::stored::checksum;
+use crate::base::{Result, Stop, error, fail};
 use crate::change::{Change, Seq, Value};
 use crate::journal::{Bound, Journal, Set};
 use crate::site::Site;

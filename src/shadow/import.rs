@@ -12,8 +12,7 @@ use super::intake::Intake;
 use super::protocol::{Answer, Greeting, Reply};
 use super::session::Post;
 use super::target::Target;
-use crate::base::error::{ErrorKind, IoContext, Result, fail};
-use crate::base::os::{self, STOP_CHECK, Stop, file};
+use crate::base::{ErrorKind, IoContext, Result, STOP_CHECK, Stop, fail, file, os};
 use crate::change::{Position, Time, Transaction};
 use crate::replicate::input::open_stream;
 #[cfg(feature = "postgres")]

@@ -29,11 +29,11 @@ mod writer;
 
 use std::path::{Path, PathBuf};
 
-use crate::base::error::{Result, fail};
-use crate::base::os::file::{self, NamedFile, PRIVATE_FOLDER};
+use crate::base::os::file::PRIVATE_FOLDER;
 use crate::base::os::lock::Mode;
 use crate::base::stored::Document;
 use crate::base::text::shell_word;
+use crate::base::{NamedFile, Result, fail, file};
 use crate::journal::Journal;
 use crate::site::Site;
 use crate::sqlite::capture::enrolment::{Enrolment, Enrolments};

@@ -6,9 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use super::Setting;
 use super::directory::Direction;
-use crate::base::error::{Result, error, fail};
 use crate::base::stored::Document;
 use crate::base::text::parse_keyword;
+use crate::base::{Result, error, fail};
 
 const DEFAULT_PORT: u16 = 4101;
 const NAME_MAX_BYTES: usize = 32;

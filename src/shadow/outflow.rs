@@ -11,7 +11,7 @@ use super::checkpoint::Hold;
 use super::directory::{Choice, TableFilter};
 use super::exit::{Action, Exit, Point, Record};
 use super::{fingerprint, shares};
-use crate::base::error::{ErrorKind, Result, fail};
+use crate::base::{ErrorKind, Result, fail};
 use crate::change::notes::Note;
 use crate::change::seal::Envelope;
 use crate::change::{Builder, Change, Changes, Database, Mark, Origin, Seq, Transaction};

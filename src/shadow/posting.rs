@@ -9,7 +9,7 @@ use super::checkpoint::Hold;
 use super::conflict::{self, Source};
 use super::directory::{Link, OnConflict};
 use super::exit::{Action, Exit, Point, Record};
-use crate::base::error::{Error, Result, error, fail};
+use crate::base::{Error, Result, error, fail};
 use crate::change::notes::{self, Note};
 use crate::change::{Change, Changes, ObjectKind, Origin, Table, Transaction};
 use crate::sqlite::apply::computed::is_refusal;

@@ -6,7 +6,7 @@ use super::Setting;
 use super::directory::Link;
 use super::fingerprint::Fingerprint;
 use super::network::{Network, Node};
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result};
 use crate::change::{HistoryId, Position};
 use crate::site::Site;
 use crate::store::channel::{self, Receiver, Sender};

@@ -10,10 +10,9 @@ use serde::{Deserialize, Serialize};
 
 use super::directory::{Direction, Link, LinkId};
 use super::{Setting, own_path};
-use crate::base::error::{Error, IoContext, Result, error};
-use crate::base::os::file::NamedFile;
 use crate::base::status_file::{OwnStatusFile, StatusFile};
 use crate::base::stored::{Document, StoredPath};
+use crate::base::{Error, IoContext, NamedFile, Result, error};
 use crate::change::{Seq, Time};
 use crate::journal::{Journal, Level};
 use crate::site::Site;

@@ -8,7 +8,7 @@ use std::path::Path;
 
 use indexmap::IndexMap;
 
-use crate::base::error::{Error, Result, error};
+use crate::base::{Error, Result, error};
 use crate::change::notes::{self, Note};
 use crate::change::spool::Spool;
 use crate::change::{Builder, Change, Changes, Identity, ObjectKind, Row, Table, Transaction, Value};

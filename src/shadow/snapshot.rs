@@ -5,8 +5,7 @@ use std::time::Duration;
 
 use rusqlite::Connection;
 
-use crate::base::error::{Result, error};
-use crate::base::os::Stop;
+use crate::base::{Result, Stop, error};
 use crate::change::Position;
 use crate::site::Site;
 use crate::sqlite::ask;

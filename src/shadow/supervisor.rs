@@ -18,9 +18,8 @@ use super::network::Network;
 use super::protocol::{Answer, Greeting};
 use super::session::{self, Post, Roster, State, Wanted};
 use super::{Setting, compare};
-use crate::base::error::{IoContext, Result, error, fail};
-use crate::base::os::{STOP_CHECK, Stop};
 use crate::base::status_file::OwnStatusFile;
+use crate::base::{IoContext, Result, STOP_CHECK, Stop, error, fail, locked};
 use crate::journal::Journal;
 use crate::site::Site;
 use crate::sqlite::capture::service;
@@ -186,7 +185,7 @@ impl Switchboard<'_> {
         };
         // An export that comes again has given up on its earlier connection.
         let line = import.try_clone().map_err(lost)?;
-        let earlier = self.lines.lock().unwrap_or_else(PoisonError::into_inner).insert(id.key(), line);
+        let earlier = locked(&self.lines).insert(id.key(), line);
         earlier.into_iter().for_each(|earlier| drop(earlier.shutdown(Shutdown::Both)));
         super::import::tell(&import, &greeting)?;
         relay(sender, receiver, &import, self.stop);
@@ -211,7 +210,7 @@ pub(crate) fn run(site: &Site, stop: &Stop) -> Result<()> {
     });
     let (switchboard, failure) = (Switchboard { site, stop, lines: Mutex::default() }, std::cell::Cell::new(None));
     let look = || {
-        if let Err(error) = pool.lock().unwrap_or_else(PoisonError::into_inner).look() {
+        if let Err(error) = locked(&pool).look() {
             failure.set(Some(error));
             stop.request();
         }
@@ -221,7 +220,7 @@ pub(crate) fn run(site: &Site, stop: &Stop) -> Result<()> {
         // The listener waits for its callers, and a caller may be waiting for an import that is stuck.
         scope.spawn(|| {
             stop.sleep(Duration::MAX);
-            let mut pool = pool.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut pool = locked(&pool);
             while pool.reconcile(&Roster::default()).is_ok_and(|is_settled| !is_settled) {
                 std::thread::sleep(Duration::from_millis(10));
             }

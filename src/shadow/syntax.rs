@@ -5,10 +5,9 @@ use std::time::Duration;
 
 use super::directory::{Choice, DEFAULT_WAIT, Dbe, Direction, Link, LinkId, OnConflict, PSEUDO_NODE, TableEntry};
 use super::network::Network;
-use crate::base::error::{Result, error, fail};
-use crate::base::os::file;
 use crate::base::stored::StoredPath;
 use crate::base::text::{parse_duration, parse_keyword};
+use crate::base::{Result, error, fail, file};
 
 const QUEUES: [(&str, i32); 4] = [("BS", -5), ("CS", 0), ("DS", 10), ("ES", 19)];
 const POLICIES: [(&str, OnConflict); 3] =

@@ -1,7 +1,7 @@
 //! What an import asks of the database that it writes to.
 
 use super::protocol::{Offer, Welcome};
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::replicate::Sink;
 
 /// A target commits its position with the rows, and [`Sink::sync`] says when it has.

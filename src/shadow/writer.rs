@@ -5,11 +5,9 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::{checkpoint, conflict, open_lock};
-use crate::base::error::{Result, fail};
-use crate::base::os::Stop;
-use crate::base::os::file::NamedFile;
 use crate::base::os::lock::Mode;
 use crate::base::stored::path_key;
+use crate::base::{NamedFile, Result, Stop, fail};
 use crate::site::Site;
 use crate::sqlite::apply::merge::Merger;
 use crate::sqlite::lock;

@@ -5,11 +5,10 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::error::{Result, fail};
-use crate::base::os::STOP_CHECK;
-use crate::base::os::file::{self, PRIVATE_FOLDER};
+use crate::base::os::file::PRIVATE_FOLDER;
 use crate::base::os::shared::Shared;
 use crate::base::stored::{Document, StoredPath};
+use crate::base::{Result, STOP_CHECK, fail, file};
 use crate::change::Time;
 
 pub(crate) const DEFAULT: &str = "default";

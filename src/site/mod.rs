@@ -10,9 +10,9 @@ use std::path::{Path, PathBuf};
 use self::groups::Group;
 use self::registry::Registry;
 use crate::base::crypto::Key;
-use crate::base::error::{IoContext, Result, error};
-use crate::base::os::file::{self, NamedFile, PRIVATE_FOLDER};
+use crate::base::os::file::PRIVATE_FOLDER;
 use crate::base::os::{random, random_word};
+use crate::base::{IoContext, NamedFile, Result, error, file};
 use crate::change::Seq;
 use crate::journal::{CONFIG_FOLDER, Journal, KEY_FILE};
 

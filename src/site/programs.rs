@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use std::sync::OnceLock;
 
 use super::Site;
-use crate::base::error::{IoContext, Result};
+use crate::base::{IoContext, Result};
 
 /// The path of this program as it started, if it is every command. An upgrade may replace the file meanwhile.
 static SINGLE_FILE: OnceLock<Option<PathBuf>> = OnceLock::new();

@@ -5,7 +5,7 @@ use std::path::Path;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::base::stored::{Document, StoredPath, path_key};
 use crate::change::{Position, Seq, Time};
 

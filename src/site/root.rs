@@ -6,11 +6,11 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::Site;
-use crate::base::error::{Result, error, fail};
-use crate::base::os::file::{self, PRIVATE_FOLDER};
+use crate::base::os::file::PRIVATE_FOLDER;
 use crate::base::os::random;
 use crate::base::stored::{Document, StoredPath, path_key};
 use crate::base::text::shell_word;
+use crate::base::{Result, error, fail, file};
 use crate::change::{Position, Seq, Time};
 
 const FOLDER: &str = "roots";

@@ -10,7 +10,7 @@ use super::format::btree::{Side, scan};
 use super::format::pages::{PageSet, Pages};
 use super::format::record;
 use super::format::schema::SCHEMA_ROOT;
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::change::Value;
 
 const HEAD_TABLE: &str = "_rollforward_import";

@@ -7,8 +7,7 @@ use std::time::{Duration, Instant};
 use rusqlite::Connection;
 use rusqlite::backup::{Backup, StepResult};
 
-use crate::base::error::{Result, fail};
-use crate::base::os::Stop;
+use crate::base::{Result, Stop, fail};
 
 /// Repeats `attempt`, `pause` apart, until it has the lock. False if `timeout` passes first.
 pub(crate) fn wait(

@@ -14,8 +14,7 @@ use rusqlite::types::ValueRef;
 use rusqlite::{Connection, ErrorCode, OpenFlags};
 
 pub(crate) use self::apply::rows::Parameter;
-use crate::base::error::{Error, ErrorKind, IoContext, Result, fail};
-use crate::base::os::file;
+use crate::base::{Error, ErrorKind, IoContext, Result, fail, file};
 use crate::change::{Base, Encoding, Value};
 
 /// The toolkit's own tables in a user's database have names that start with this. They are never journaled.

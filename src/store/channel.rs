@@ -7,7 +7,7 @@ use std::io::{self, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream, ToSocketAddrs};
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
@@ -15,9 +15,7 @@ use serde::de::DeserializeOwned;
 use snow::{HandshakeState, StatelessTransportState};
 
 use crate::base::crypto::{Key, fill};
-use crate::base::error::{Error, Result, error, fail};
-use crate::base::os::file::NamedFile;
-use crate::base::os::{self, STOP_CHECK, Stop};
+use crate::base::{Error, NamedFile, Result, STOP_CHECK, Stop, error, fail, locked, os};
 
 /// The last byte is the version of the protocol.
 const GREETING: &[u8; 8] = b"RFWDSOC\x01";
@@ -94,7 +92,7 @@ impl Line {
     fn send(&self, payload: &[u8]) -> io::Result<()> {
         let mut frame = vec![0; 2 + payload.len() + TAG_BYTES];
         frame[..2].copy_from_slice(&((payload.len() + TAG_BYTES) as u16).to_le_bytes());
-        let mut sent = self.sent.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut sent = locked(&self.sent);
         self.cipher.write_message(*sent, payload, &mut frame[2..]).map_err(lost)?;
         *sent += 1;
         Ok((&self.socket).write_all(&frame).map_err(lost)?)
@@ -340,7 +338,7 @@ pub(crate) fn listen(
         .map(|bound| log::info!("listening on {bound}"))
         .map_err(lost)?;
     let strangers = Mutex::new(indexmap::IndexMap::new());
-    let strangers = || strangers.lock().unwrap_or_else(PoisonError::into_inner);
+    let strangers = || locked(&strangers);
     let dismiss = |(_, socket): (_, TcpStream)| drop(socket.shutdown(Shutdown::Both));
     std::thread::scope(|scope| {
         while !stop.requested() && !is_over() {

@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 #[cfg(feature = "s3")]
 use super::s3::Objects;
-use crate::base::error::{IoContext, Result, fail};
-use crate::base::os::file::{self, NamedFile, PRIVATE_FOLDER};
+use crate::base::os::file::PRIVATE_FOLDER;
+use crate::base::{IoContext, NamedFile, Result, fail, file};
 
 pub(crate) type Fill<'a> = &'a mut dyn FnMut(&mut dyn Write) -> Result<()>;
 

@@ -33,3 +33,11 @@ fn each_module_uses_only_those_before_it() {
         }
     }
 }
+
+#[test]
+fn the_source_files_that_the_architecture_names_exist() {
+    let page = std::fs::read_to_string(project().join("docs/architecture.md")).unwrap();
+    let names: Vec<_> = page.split('`').filter(|word| word.ends_with(".rs")).collect();
+    assert!(names.len() > 20);
+    names.iter().for_each(|name| assert!(project().join("src").join(name).is_file(), "{name}"));
+}

@@ -11,7 +11,7 @@ use std::cell::Cell;
 use std::fs::File;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicU64};
-use std::sync::{Arc, Mutex, MutexGuard, Once, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, Once};
 use std::time::Duration;
 
 use rustix::thread::futex;
@@ -19,6 +19,7 @@ use rustix::thread::futex;
 use super::file::NamedFile;
 use super::lock::Mode;
 use crate::base::error::{Result, fail};
+use crate::base::os::locked;
 
 /// Tokens count from 1, and their bytes follow this one.
 const TOKEN_BASE_BYTE: u64 = 16;
@@ -40,7 +41,7 @@ thread_local! {
 }
 
 fn tokens() -> MutexGuard<'static, Tokens> {
-    TOKENS.lock().unwrap_or_else(PoisonError::into_inner)
+    locked(&TOKENS)
 }
 
 /// A child that kept its parent's files open would make a dead parent look alive.

@@ -9,10 +9,9 @@ use tempfile::NamedTempFile;
 use super::{Common, Display, Listing, seen_json, summary_json, totals};
 use crate::backup::names::{self, Names};
 use crate::backup::{self, Saving, Seen};
-use crate::base::error::{IoContext, Result, error, fail};
-use crate::base::os::Stop;
-use crate::base::os::file::{self, folder_of};
+use crate::base::os::file::folder_of;
 use crate::base::text::{parse_size, shell_word};
+use crate::base::{IoContext, Result, Stop, error, fail, file};
 use crate::site::Site;
 
 /// Save files and databases while they are in use

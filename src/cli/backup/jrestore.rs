@@ -7,7 +7,7 @@ use regex::bytes::{Regex, RegexBuilder};
 
 use super::{Common, Display, Listing, label_json, summary_json, totals};
 use crate::backup::{self, Class, Contents, Existing, Relocation, Restoring, Roll, Selection, Summary};
-use crate::base::error::{Result, error};
+use crate::base::{Result, error};
 use crate::cli::create_file::is_directory_type;
 use crate::replicate::input::parse_bound;
 use crate::site::Site;

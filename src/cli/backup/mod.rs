@@ -13,8 +13,8 @@ use serde_json::{Value, json};
 
 use super::print::{Out, notice, progress};
 use crate::backup::{Label, Seen, Storage, Summary};
-use crate::base::error::{IoContext, Result, error};
 use crate::base::text::{counted, parse_size};
+use crate::base::{IoContext, Result, error};
 use crate::site::Site;
 use crate::store::volumes::{BLOCK_BYTES, Media};
 

@@ -8,9 +8,9 @@ use serde::Deserialize;
 use serde_json::json;
 
 use super::record_json;
-use crate::base::error::{Result, error, fail};
-use crate::base::os::{Stop, StoppableInput};
+use crate::base::os::StoppableInput;
 use crate::base::text::Lines;
+use crate::base::{Result, Stop, error, fail};
 use crate::cli::create_file::parse_spec;
 use crate::cli::print::Out;
 use crate::records::{Durability, RecordFile, Session, Transaction};

@@ -9,7 +9,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::print::Out;
-use crate::base::error::{IoContext, Result, error};
+use crate::base::{IoContext, Result, error};
 use crate::records::files::VALUE_MAX_BYTES;
 use crate::records::{Durability, RecordFile, Session, Transaction};
 use crate::replicate::select::entry::put_bytes;

@@ -3,8 +3,7 @@
 use std::path::Path;
 
 use super::{Action, record_json};
-use crate::base::error::error;
-use crate::base::os::file;
+use crate::base::{error, file};
 use crate::cli::jloglist::list;
 use crate::cli::print::Out;
 use crate::replicate::select::entry::Entry;

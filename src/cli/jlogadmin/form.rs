@@ -10,9 +10,8 @@ use crossterm::terminal::{self, Clear, ClearType};
 use crossterm::{cursor, queue};
 
 use super::Arguments;
-use crate::base::error::{ErrorKind, Result, error};
-use crate::base::os::{self, Stop};
 use crate::base::text::{on_or_off, printable};
+use crate::base::{ErrorKind, Result, Stop, error, os};
 use crate::journal::LogsetNumber;
 use crate::journal::control::STRIPES_MAX;
 use crate::site::Site;

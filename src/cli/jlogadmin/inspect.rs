@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::base::text::{Lines, counted, local};
 use crate::cli::Reported;
 use crate::cli::print::Out;

@@ -11,10 +11,9 @@ use std::path::PathBuf;
 
 use self::values::{Stripe, Switch};
 use super::print::Out;
-use crate::base::error::{Result, error, fail};
-use crate::base::os::{Stop, file};
 use crate::base::status_file::StatusFile;
 use crate::base::text::counted;
+use crate::base::{Result, Stop, error, fail, file};
 use crate::journal::control::Status;
 use crate::journal::{Journal, Level, LogsetNumber};
 use crate::records::session::Upkeep;

@@ -10,10 +10,10 @@ use base64::prelude::BASE64_STANDARD;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 
 use super::values::{self, OrOff};
-use crate::base::error::{IoContext, Result, fail};
 use crate::base::os::random;
 use crate::base::stored::StoredPath;
 use crate::base::text::{on_or_off, parse_size, parse_switch};
+use crate::base::{IoContext, Result, fail};
 use crate::cli::hook::{anchored, find_program};
 use crate::journal::Journal;
 use crate::journal::control::Warning;

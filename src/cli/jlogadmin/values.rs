@@ -5,8 +5,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::base::error::{Result, error, fail};
 use crate::base::text::{parse_duration, parse_keyword};
+use crate::base::{Result, error, fail};
 use crate::journal::LogsetNumber;
 use crate::journal::control::{STRIPES_MAX, Status, Warning};
 use crate::replicate::spec::split_once;

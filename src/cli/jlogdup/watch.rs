@@ -2,13 +2,13 @@
 
 use std::fs::File;
 use std::io::Write;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use indicatif::ProgressBar;
 
 use super::Display;
-use crate::base::error::{Error, Result, error};
 use crate::base::text::{counted, local, printable};
+use crate::base::{Error, Result, error, locked};
 use crate::change::{Time, Transaction};
 use crate::cli::print::{notice, progress};
 use crate::replicate::activity::{Activity, clipped};
@@ -34,11 +34,11 @@ pub(super) struct Board {
 
 impl Board {
     pub(super) fn activity(&self) -> MutexGuard<'_, Activity> {
-        self.activity.lock().unwrap_or_else(PoisonError::into_inner)
+        locked(&self.activity)
     }
 
     pub(super) fn bar(&self) -> MutexGuard<'_, Option<ProgressBar>> {
-        self.bar.lock().unwrap_or_else(PoisonError::into_inner)
+        locked(&self.bar)
     }
 
     pub(super) fn report(&self, level: &str, lines: &[String]) {
@@ -63,7 +63,7 @@ impl Board {
     }
 
     fn show(&self, transaction: &Transaction<'_>) -> Result<()> {
-        self.keyring.lock().unwrap_or_else(PoisonError::into_inner).for_each_entry(transaction, |entry| {
+        locked(&self.keyring).for_each_entry(transaction, |entry| {
             let path = self.renames.apply(entry.path);
             let mut line = format!("{} {} {} {}", entry.id(), entry.kind(), path.display(), entry.subject());
             if self.display.very_verbose {

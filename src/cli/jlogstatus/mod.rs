@@ -6,7 +6,7 @@ mod text;
 use std::time::Duration;
 
 use super::print::Out;
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::base::text::parse_duration;
 use crate::journal::Journal;
 use crate::service::overview::{Overview, Transfer};

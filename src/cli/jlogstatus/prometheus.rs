@@ -1,6 +1,6 @@
 //! The status in the text format of Prometheus. Every metric is a gauge.
 
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::cli::print::Out;
 use crate::journal::control::Status;
 use crate::service::overview::{Moment, Overview, Transfer};

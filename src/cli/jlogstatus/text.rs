@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Parts;
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::base::text::{counted, on_or_off};
 use crate::cli::print::Out;
 use crate::service::daemon::DIED;

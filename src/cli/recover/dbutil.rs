@@ -6,9 +6,8 @@ use std::path::Path;
 
 use super::Maintenance;
 use super::report::{Report, moment};
-use crate::base::error::{Result, error, fail};
-use crate::base::os::Stop;
 use crate::base::text::{Lines, parse_keyword};
+use crate::base::{Result, Stop, error, fail};
 use crate::cli::print::Out;
 use crate::cli::script::{Script, split};
 use crate::cli::{Reported, stop_on_signals};

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use super::{Destination, Maintenance};
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::cli::print::{Out, notice, progress};
 use crate::cli::{Command, stop_on_signals};
 use crate::recover::unload::DataSet;

@@ -11,9 +11,8 @@ use std::io::IsTerminal;
 use std::path::PathBuf;
 
 use super::script::Script;
-use crate::base::error::{Result, error};
-use crate::base::os::Stop;
 use crate::base::text::parse_size;
+use crate::base::{Result, Stop, error};
 use crate::recover::database::Database;
 use crate::site::Site;
 use crate::store::volumes::Media;

@@ -4,7 +4,7 @@ use std::fmt::Display;
 
 use serde_json::{Value as Json, json};
 
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::base::os::user_name;
 use crate::base::text::local_as;
 use crate::change::Time;

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use super::report::moment;
 use super::{Destination, Maintenance};
 use crate::backup::{Seen, Storage, Summary};
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::cli::print::{Out, notice, progress};
 use crate::cli::{Command, stop_on_signals};
 use crate::recover::database::Database;

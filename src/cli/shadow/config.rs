@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use crate::base::error::{Result, fail};
 use crate::base::text::{counted, parse_duration, parse_switch};
+use crate::base::{Result, fail};
 use crate::cli::print::Out;
 use crate::cli::script::{Script, abbreviation, first_word};
 use crate::shadow::Setting;

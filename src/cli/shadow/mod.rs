@@ -8,7 +8,7 @@ pub mod processes;
 mod show;
 
 use super::print::Out;
-use crate::base::error::Result;
+use crate::base::Result;
 
 fn print_help(text: &str) -> Result<()> {
     let mut out = Out::new();

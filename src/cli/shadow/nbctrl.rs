@@ -2,9 +2,8 @@
 
 use super::config::{self, NodeOptions};
 use super::show;
-use crate::base::error::{Result, error, fail};
-use crate::base::os::Stop;
 use crate::base::stored::StoredPath;
+use crate::base::{Result, Stop, error, fail};
 use crate::cli::script::{Script, abbreviation, first_word};
 use crate::cli::{Command, background, jlogsql, print, stop_on_signals};
 use crate::shadow::directory::{Direction, Directory, Link, LinkId, PSEUDO_NODE};

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::base::error::{Result, error, fail};
+use crate::base::{Result, error, fail};
 use crate::cli::Command;
 use crate::cli::print::Out;
 use crate::cli::script::{Script, abbreviation, first_word};

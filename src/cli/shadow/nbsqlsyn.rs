@@ -4,9 +4,8 @@ use std::path::Path;
 
 use serde_json::json;
 
-use crate::base::error::{Result, error, fail};
-use crate::base::os::Stop;
 use crate::base::text::counted;
+use crate::base::{Result, Stop, error, fail};
 use crate::cli::print::{self, Out};
 use crate::cli::{Command, jlogsql, stop_on_signals};
 use crate::replicate::select::entry::row_json;

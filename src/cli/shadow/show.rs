@@ -3,7 +3,7 @@
 use serde::Serialize;
 use serde_json::json;
 
-use crate::base::error::{Result, fail};
+use crate::base::{Result, fail};
 use crate::change::{Seq, Time};
 use crate::cli::print::Out;
 use crate::journal::{Bound, Journal, Set};

@@ -9,8 +9,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use super::{DIRECTORY_HEAD, NAME_MAX_BYTES, VALUE_MAX_BYTES, Visit};
-use crate::base::error::{IoContext, Result, fail};
-use crate::base::os::file::{self, NamedFile};
+use crate::base::{IoContext, NamedFile, Result, fail, file};
 
 const DRAFT: &str = ".rollforward-record";
 /// This many records are synced one by one. After any more, the checkpoint syncs the whole file system.

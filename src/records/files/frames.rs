@@ -5,9 +5,9 @@
 
 use byteorder::{ByteOrder, LE};
 
-use crate::base::error::{Error, Result, error, fail};
 use crate::base::os::map::LockedMap;
 use crate::base::stored::{agrees, seeded_checksum};
+use crate::base::{Error, Result, error, fail};
 
 pub(super) const FRAME_BYTES: usize = 4096;
 /// The checksum, then one word: the epoch in 40 bits, the kind in 8 and the length of the contents in 16.

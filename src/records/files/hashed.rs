@@ -10,7 +10,7 @@ use byteorder::{ByteOrder, LE};
 
 use super::frames::{CONTENT_BYTES, Frames, Kind, damaged};
 use super::{VALUE_MAX_BYTES, Visit};
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::change::Hashing;
 
 /// The key's length in 16 bits and the value's in 32.

@@ -7,11 +7,10 @@ use std::path::{Path, PathBuf};
 use byteorder::{ByteOrder, LE};
 
 use super::frames::{FRAME_BYTES, Frames, Tree};
-use crate::base::error::{Result, error, fail};
-use crate::base::os::file::NamedFile;
 use crate::base::os::map::LockedMap;
 use crate::base::os::random_word;
 use crate::base::stored::{Format, HEADER_BYTES, agrees, checksum};
+use crate::base::{NamedFile, Result, error, fail};
 use crate::change::{FileSpec, Position, Time};
 
 pub(crate) const FORMAT: Format = Format { magic: *b"RFWDFILE", version: 1, name: "record file" };

@@ -18,10 +18,9 @@ use std::path::{Path, PathBuf};
 use self::directory::Directory;
 use self::hashed::Hashed;
 use self::head::{Head, State};
-use crate::base::error::{IoContext, Result, fail};
-use crate::base::os::file::{self, NamedFile};
 use crate::base::os::lock::Mode;
 use crate::base::stored::path_key;
+use crate::base::{IoContext, NamedFile, Result, fail, file};
 use crate::change::{FileKind, FileSpec};
 
 pub(crate) const KEY_MAX_BYTES: usize = 1024;

@@ -5,7 +5,7 @@ use byteorder::{ByteOrder, LE};
 use super::DataFile;
 use super::frames::{FRAME_BYTES, Frames, Kind, damaged};
 use super::hashed::{DEPTH_MAX, children, entries, group_of, walk_chain};
-use crate::base::error::{Error, Result, error, fail};
+use crate::base::{Error, Result, error, fail};
 use crate::change::{FileKind, Hashing};
 
 /// What a scan comes across. Offsets are in bytes.

@@ -7,7 +7,7 @@ use super::DataFile;
 use super::frames::Kind;
 use super::head::State;
 use super::scan::{Scan, Sight};
-use crate::base::error::{ErrorKind, Result};
+use crate::base::{ErrorKind, Result};
 use crate::change::{FileKind, FileSpec, Hashing};
 
 type Model = BTreeMap<Vec<u8>, Vec<u8>>;

@@ -15,8 +15,8 @@ use self::client::Link;
 pub(super) use self::publish::Publishing;
 pub(super) use self::read::Reading;
 use super::spec::Spec;
-use crate::base::error::{Result, error, fail};
 use crate::base::stored::{Format, HEADER_BYTES};
+use crate::base::{Result, error, fail};
 use crate::change::{HistoryId, Position, Seq};
 
 const FORMAT: Format = Format { magic: *b"RFWDNATS", version: 1, name: "message" };

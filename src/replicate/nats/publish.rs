@@ -4,10 +4,10 @@ use std::io::{self, Write};
 
 use super::client::{Address, Inlet, Link};
 use super::{Label, take_address};
-use crate::base::error::{Error, Result, error, fail};
 use crate::base::os::random_word;
 use crate::base::retry::RetryPolicy;
 use crate::base::stored::HEADER_BYTES;
+use crate::base::{Error, Result, error, fail};
 use crate::change::{HistoryId, Position, Transaction};
 use crate::journal::stream::{Ending, Preamble, StreamWriter};
 use crate::replicate::BoxedSink;

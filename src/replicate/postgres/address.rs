@@ -14,8 +14,8 @@ use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use crate::base::error::{Error, ErrorKind, Result, error, fail};
 use crate::base::text::parse_keyword;
+use crate::base::{Error, ErrorKind, Result, error, fail};
 use crate::store::{tls, variable};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);

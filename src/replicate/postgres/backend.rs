@@ -9,8 +9,8 @@ use postgres::{Client, Row};
 
 use super::Address;
 use super::types::Capacity;
-use crate::base::error::{Result, error, fail};
 use crate::base::stored::checksum;
+use crate::base::{Result, error, fail};
 use crate::change::{HistoryId, Position, Seq, Time};
 use crate::sqlite::quote;
 

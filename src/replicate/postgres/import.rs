@@ -8,7 +8,7 @@ use indexmap::IndexMap;
 use super::backend::{Backend, Feeder};
 use super::rows::{Pass, RowWriter};
 use super::tables::Reshaper;
-use crate::base::error::{Result, fail};
+use crate::base::{Result, fail};
 use crate::change::{Change, Changes, Database, HistoryId, Object, ObjectKind, Table, Time, Transaction, applied};
 use crate::sqlite::has_prefix;
 

@@ -17,8 +17,8 @@ use std::path::Path;
 pub(crate) use self::address::Address;
 use self::backend::Backend;
 use self::import::Import;
-use crate::base::error::{ErrorKind, Result, fail};
 use crate::base::retry::RetryPolicy;
+use crate::base::{ErrorKind, Result, fail};
 use crate::change::{HistoryId, Position, Transaction};
 
 /// A PostgreSQL database, with a connection that is opened again whenever it breaks.

@@ -11,7 +11,7 @@ use postgres::types::Type;
 use super::backend::{Attribute, Backend, Mapping};
 use super::tables::ROWID_COLUMNS;
 use super::types::{Capacity, Cell, copy_line};
-use crate::base::error::{Error, ErrorKind, Result, error, fail};
+use crate::base::{Error, ErrorKind, Result, error, fail};
 use crate::change::{Row, Table, Value};
 use crate::sqlite::quote;
 

@@ -7,9 +7,8 @@ use std::path::{Path, PathBuf};
 
 use super::sink::PostgresSink;
 use super::{Address, Server};
-use crate::base::error::{Result, fail};
-use crate::base::os::Stop;
 use crate::base::retry::RetryPolicy;
+use crate::base::{Result, Stop, fail};
 use crate::change::{Builder, Change, Database, HistoryId, Origin, Position, Transaction};
 use crate::journal::stream::Preamble;
 use crate::replicate::Sink;

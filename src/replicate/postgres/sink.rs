@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use indexmap::IndexMap;
 
 use super::{Address, Server};
-use crate::base::error::{Result, error};
 use crate::base::retry::RetryPolicy;
+use crate::base::{Result, error};
 use crate::change::{Change, HistoryId, Position, Seq, Transaction, applied};
 use crate::journal::stream::Preamble;
 use crate::replicate::sinks::batch::{Batch, as_output_error};

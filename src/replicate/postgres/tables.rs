@@ -6,7 +6,7 @@
 
 use super::backend::{Attribute, Backend, Mapping, identifier};
 use super::types::{Capacity, literal, mapped};
-use crate::base::error::{Result, error, fail};
+use crate::base::{Result, error, fail};
 use crate::change::{Object, Table, Value};
 use crate::sqlite::format::layout::Layout;
 use crate::sqlite::quote;

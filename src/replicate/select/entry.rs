@@ -6,7 +6,7 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use serde_json::{Map, Value as Json, json};
 
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::change::{Change, Identity, Mark, Origin, Record, Row, Table, Transaction, Value};
 
 /// One change, with all that the changes before it said about it.

@@ -6,7 +6,7 @@ use std::cmp::Ordering;
 
 use super::entry::Entry;
 use super::fields::{Datum, Field};
-use crate::base::error::{Result, error, fail};
+use crate::base::{Result, error, fail};
 
 const LENGTH_MAX_BYTES: usize = 64 << 10;
 const DEPTH_MAX: usize = 64;

@@ -5,9 +5,9 @@ use std::cmp::Ordering;
 use std::str::FromStr;
 
 use super::entry::{Entry, KINDS};
-use crate::base::error::{Result, error, fail};
 use crate::base::os::user_name;
 use crate::base::text::local_as;
+use crate::base::{Result, error, fail};
 use crate::change::{Change, Extended, Time, Value};
 use crate::journal::Bound;
 use crate::replicate::timespec;

@@ -6,8 +6,8 @@ use foldhash::{HashMap, HashSet};
 
 use super::entry::{Entry, walk};
 use super::expression::Expression;
-use crate::base::error::{Result, error};
 use crate::base::text::{Lines, counted};
+use crate::base::{Result, error};
 use crate::change::{Builder, Change, Database, Link, Record, Seq, Transaction};
 use crate::replicate::{BoxedSink, Ending, Halt, Sink};
 

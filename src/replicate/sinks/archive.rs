@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use super::batch::{Destination, DestinationSink};
 use crate::base::crypto::Key;
-use crate::base::error::{Error, Result, error, fail};
-use crate::base::os::file::{self, PRIVATE_FOLDER};
+use crate::base::os::file::PRIVATE_FOLDER;
 use crate::base::retry::RetryPolicy;
 use crate::base::text::{parse_duration, parse_switch};
+use crate::base::{Error, Result, error, fail, file};
 use crate::change::{HistoryId, Position, Transaction};
 use crate::journal::archive::Archive;
 use crate::journal::merge::FILES_PER_MERGE;

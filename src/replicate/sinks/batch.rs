@@ -6,8 +6,8 @@ use std::ops::Range;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use crate::base::error::{Error, Result, error, fail};
 use crate::base::retry::RetryPolicy;
+use crate::base::{Error, Result, error, fail};
 use crate::change::spool::Spool;
 use crate::change::{HistoryId, Position, Time, Transaction};
 use crate::journal::stream::{Preamble, Times};

@@ -5,9 +5,8 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 
-use crate::base::error::{Error, ErrorKind, Result, error, fail};
-use crate::base::os::{self, Stop, file};
 use crate::base::stored::StoredPath;
+use crate::base::{Error, ErrorKind, Result, Stop, error, fail, file, os};
 use crate::change::{Change, Changes, Database, Position, Seq, Time, Transaction, applied};
 use crate::journal::stream::Preamble;
 use crate::records::receive::{FileChanges, Reception};

@@ -4,8 +4,7 @@ use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
-use crate::base::error::{Error, IoContext, Result};
-use crate::base::os::file;
+use crate::base::{Error, IoContext, Result, file};
 use crate::change::{Builder, Transaction};
 use crate::records::files::DataFile;
 use crate::records::{Durability, RecordFile};

@@ -3,11 +3,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::error::{Result, error, fail};
-use crate::base::os::file::{self, NamedFile};
 use crate::base::os::lock::Mode;
-use crate::base::os::{Stop, uptime_ms};
+use crate::base::os::uptime_ms;
 use crate::base::stored::Document;
+use crate::base::{NamedFile, Result, Stop, error, fail, file};
 use crate::change::{Builder, HistoryId, Origin, Position, Transaction};
 use crate::journal::slots::{Slot, SlotKind};
 use crate::journal::stream::Preamble;

@@ -6,8 +6,7 @@ use std::os::fd::AsFd;
 use std::path::Path;
 
 use crate::base::crypto::Key;
-use crate::base::error::{Error, IoContext, Result, error, fail};
-use crate::base::os;
+use crate::base::{Error, IoContext, Result, error, fail, os};
 use crate::change::{Position, Transaction};
 use crate::journal::stream::{Preamble, StreamWriter};
 use crate::replicate::{Ending, Halt, Sink};

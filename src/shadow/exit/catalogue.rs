@@ -4,8 +4,8 @@ use std::path::Path;
 
 use foldhash::HashMap;
 
-use crate::base::error::{Result, error};
 use crate::base::text::Lines;
+use crate::base::{Result, error};
 use crate::site::Site;
 
 const FILE: &str = "NBEXPSQL.CAT";

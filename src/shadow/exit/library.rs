@@ -11,7 +11,7 @@ use rusqlite::Connection;
 
 use super::sqlca::{self, Status};
 use super::{Answer, Call, PROCEDURES, REAPPLY, Record, owned_row};
-use crate::base::error::{Result, error, fail};
+use crate::base::{Result, error, fail};
 use crate::change::{Row, Value};
 
 const COLUMNS_MAX: usize = 256;

@@ -13,8 +13,7 @@ use serde_json::{Map, Value as Json, json};
 
 use super::sqlca::{self, Status};
 use super::{Answer, Call, PROCEDURES, REAPPLY, Record, owned_row};
-use crate::base::error::{Error, IoContext, Result, error, fail};
-use crate::base::os::{self, STOP_CHECK, Stop};
+use crate::base::{Error, IoContext, Result, STOP_CHECK, Stop, error, fail, os};
 use crate::change::{Table, Value};
 use crate::replicate::select::entry::{row_json, value_json};
 

@@ -6,7 +6,7 @@ use std::path::Path;
 use rusqlite::Connection;
 use rusqlite::types::ValueRef;
 
-use crate::base::error::{IoContext, Result};
+use crate::base::{IoContext, Result};
 use crate::change::{Base, Change, Encoding, Identity, Object, ObjectKind, Pragma, Row, Value};
 use crate::sqlite::format::layout::Layout;
 use crate::sqlite::format::record;

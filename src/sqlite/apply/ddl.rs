@@ -7,7 +7,7 @@ use rusqlite::{Connection, OptionalExtension, params_from_iter};
 
 use super::computed::Computed;
 use super::rows::Parameter;
-use crate::base::error::{Result, error, fail};
+use crate::base::{Result, error, fail};
 use crate::change::{Encoding, Object, ObjectKind, Value};
 use crate::sqlite::format::layout::Layout;
 use crate::sqlite::format::schema::{SEQUENCE_TABLE, execute_create, with_writable_schema};

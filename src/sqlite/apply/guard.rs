@@ -5,7 +5,7 @@
 use rusqlite::Connection;
 
 use super::contents::definitions;
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::change::ObjectKind;
 use crate::sqlite::{OWN_PREFIX, ask_all, has_prefix, quote};
 

@@ -6,7 +6,7 @@ use rusqlite::{Connection, params_from_iter};
 
 use super::contents::owner_of;
 use super::rows::{Parameter, Prepared};
-use crate::base::error::{Result, error};
+use crate::base::{Result, error};
 use crate::change::{Encoding, Identity, Table, Value};
 use crate::sqlite::format::layout::Layout;
 use crate::sqlite::format::record;

@@ -5,7 +5,7 @@ use rusqlite::params_from_iter;
 use super::Applier;
 use super::contents::{Definition, is_empty};
 use super::rows::Parameter;
-use crate::base::error::{Error, Result, error};
+use crate::base::{Error, Result, error};
 use crate::change::{Change, Identity, Row, Table, Value};
 use crate::sqlite::format::layout::Layout;
 use crate::sqlite::{owned_value, quote};

@@ -12,7 +12,7 @@ use super::computed::Purpose;
 use super::keyed::Keyed;
 use super::merge_rows::RowMerger;
 use super::{Applier, ddl};
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::base::os::file::folder_of;
 use crate::change::spool::Spool;
 use crate::change::{Builder, Change, Object, ObjectKind, Origin, Table};

@@ -10,7 +10,7 @@ use rusqlite::Connection;
 use super::computed::Computed;
 use super::keyed::{Found, Keyed};
 use super::rows::RowWriter;
-use crate::base::error::{Error, ErrorKind, Result, error, fail};
+use crate::base::{Error, ErrorKind, Result, error, fail};
 use crate::change::{Builder, Change, Changes, Row, Table, Value};
 
 const TRIES_MAX: usize = 3;

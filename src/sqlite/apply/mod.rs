@@ -25,8 +25,8 @@ use self::ddl::Saved;
 use self::rows::{Prepared, RowWriter};
 use super::ask;
 use super::format::layout::Layout;
-use crate::base::error::{Result, error, fail};
 use crate::base::os::file::folder_of;
+use crate::base::{Result, error, fail};
 use crate::change::{Change, Encoding, Table};
 
 const CACHE_KIB: u32 = 65_536;

@@ -10,7 +10,7 @@ use rusqlite::types::{Assign, ToSql, ValueRef};
 use rusqlite::{CachedStatement, Connection, ErrorCode, ffi};
 
 use super::computed::Computed;
-use crate::base::error::{Error, Result, error};
+use crate::base::{Error, Result, error};
 use crate::change::{Builder, Change, Changes, Encoding, Identity, Row, Value};
 use crate::sqlite::format::layout::Layout;
 use crate::sqlite::quote;

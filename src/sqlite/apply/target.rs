@@ -14,10 +14,9 @@ use rusqlite::{Connection, OptionalExtension};
 
 use super::computed::Purpose;
 use super::{Applier, ddl};
-use crate::base::error::{IoContext, Result, error, fail};
-use crate::base::os::Stop;
-use crate::base::os::file::{self, NamedFile, with_suffix};
+use crate::base::os::file::with_suffix;
 use crate::base::os::lock::Mode;
+use crate::base::{IoContext, NamedFile, Result, Stop, error, fail, file};
 use crate::change::{Base, Changes, Database, Position, Seq, Time, Transaction, applied};
 use crate::sqlite::format::pages::Header;
 use crate::sqlite::{ask, ensure_wal_mode, lock, settings_of};

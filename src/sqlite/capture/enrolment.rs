@@ -4,10 +4,9 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::error::{Result, fail};
-use crate::base::os::file::NamedFile;
 use crate::base::os::lock::Mode;
 use crate::base::stored::{Document, StoredPath, path_key};
+use crate::base::{NamedFile, Result, fail};
 use crate::journal::Journal;
 
 const FILE: &str = "enrolments";

@@ -11,8 +11,7 @@ use super::source::compare::{Request, State};
 use super::source::hold::Pace;
 use super::source::keeper::Kept;
 use super::source::{Commit, WriteMode};
-use crate::base::error::{Error, Result, fail};
-use crate::base::os::Stop;
+use crate::base::{Error, Result, Stop, fail};
 use crate::sqlite::format::diff::Tracker;
 use crate::sqlite::format::pages::Pages;
 

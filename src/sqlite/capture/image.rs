@@ -3,8 +3,8 @@
 use std::path::Path;
 
 use super::mirror::{Mirror, Progress};
-use crate::base::error::Result;
-use crate::base::os::file::{self, NamedFile, PRIVATE_FOLDER};
+use crate::base::os::file::PRIVATE_FOLDER;
+use crate::base::{NamedFile, Result, file};
 use crate::sqlite::format::pages::{Page, PageSet, Pages, offset_of, read_page};
 
 /// Each page lies at its own offset in a file, which is removed unless it has been renamed.

@@ -24,9 +24,8 @@ pub(crate) use self::mirror::snapshot::MirrorSnapshot;
 pub(crate) use self::source::WriteMode;
 pub(crate) use self::worker::Report;
 use super::format::pages::Header;
-use crate::base::error::{ErrorKind, Result, fail};
-use crate::base::os::{Stop, file};
 use crate::base::stored::StoredPath;
+use crate::base::{ErrorKind, Result, Stop, fail, file};
 use crate::journal::Journal;
 
 /// Enrols a database and journals its base, unless that is declined. Says whether it was not yet enrolled; if it was,

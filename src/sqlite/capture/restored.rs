@@ -9,9 +9,9 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::enrolment::Enrolment;
-use crate::base::error::{Result, fail};
-use crate::base::os::file::{self, with_suffix};
+use crate::base::os::file::with_suffix;
 use crate::base::stored::Document;
+use crate::base::{Result, fail, file};
 use crate::journal::Journal;
 
 /// What any write to the database's own file changes.

@@ -2,7 +2,7 @@
 
 use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -12,10 +12,8 @@ use super::Report;
 use super::attach::Purpose;
 use super::enrolment::Enrolments;
 use super::worker::Worker;
-use crate::base::error::{IoContext, Result, error, fail};
-use crate::base::os::file::{self, NamedFile};
 use crate::base::os::lock::Mode;
-use crate::base::os::{self, Stop};
+use crate::base::{IoContext, NamedFile, Result, Stop, error, fail, file, locked, os};
 use crate::journal::Journal;
 use crate::store::channel::local_address;
 
@@ -82,7 +80,7 @@ impl Pool {
     }
 
     fn drain(&self, saves: bool) -> Result<Vec<Report>> {
-        let mut workers = self.workers.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut workers = locked(&self.workers);
         let enrolments = Enrolments::of(&self.journal)?.databases;
         workers.retain(|worker| enrolments.contains(&worker.enrolment));
         for enrolment in &enrolments {
@@ -107,9 +105,7 @@ impl Pool {
         let reports = match request {
             Request::Sync | Request::Stop => self.sync(),
             Request::Save => self.drain(true),
-            Request::Show => {
-                Ok(self.workers.lock().unwrap_or_else(PoisonError::into_inner).iter().map(Worker::report).collect())
-            }
+            Request::Show => Ok(locked(&self.workers).iter().map(Worker::report).collect()),
         };
         let reply = reports.map(|reports| Reply { process: std::process::id(), instance: self.instance, reports });
         (&mut &*client).write_all(&serde_json::to_vec(&reply)?)

@@ -13,10 +13,9 @@ use super::follow::{Follower, Step};
 use super::mirror::{self, Progress};
 use super::source::WriteMode;
 use super::source::hold::Pace;
-use crate::base::error::{Error, IoContext, Result, error};
-use crate::base::os::{Stop, locked};
 use crate::base::retry::Backoff;
 use crate::base::stored::StoredPath;
+use crate::base::{Error, IoContext, Result, Stop, error, locked};
 use crate::change::{Seq, Time};
 use crate::journal::Journal;
 

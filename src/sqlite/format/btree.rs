@@ -6,7 +6,7 @@ use byteorder::{BE, ByteOrder};
 
 use super::pages::{Geometry, HEADER_BYTES, Page, PageSet, Pages, corrupt};
 use super::record::{fields, varint};
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::change::Value;
 
 /// SQLite's own trees are at most 20 pages deep.

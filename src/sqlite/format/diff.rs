@@ -11,7 +11,7 @@ use super::btree::{Cursor, Edge, Side};
 use super::layout::Layout;
 use super::pages::{HEADER_BYTES, Header, PageSet, Pages, corrupt};
 use super::schema::{SCHEMA_ROOT, Schema, Stored};
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result};
 use crate::change::{Builder, Change, Identity, Pragma, Row};
 
 /// A database grows by little more than the pages that are written. A size far beyond that is damage.

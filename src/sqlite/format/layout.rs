@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use rusqlite::Connection;
 
 use super::{record, syntax};
-use crate::base::error::{Result, error};
+use crate::base::{Result, error};
 use crate::change::{Column, Encoding, Identity, Table, Value};
 use crate::sqlite::{ask_all, owned_value};
 

@@ -5,8 +5,7 @@ use std::sync::Arc;
 
 use byteorder::{BE, ByteOrder};
 
-use crate::base::error::{Error, IoContext, Result, error, fail};
-use crate::base::os::file::NamedFile;
+use crate::base::{Error, IoContext, NamedFile, Result, error, fail};
 use crate::change::Encoding;
 
 pub(crate) const MAGIC: &[u8; 16] = b"SQLite format 3\0";

@@ -6,8 +6,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::pages::{Page, PageSet, Pages, corrupt, read_page};
-use crate::base::error::{IoContext, Result};
-use crate::base::os::file::NamedFile;
+use crate::base::{IoContext, NamedFile, Result};
 
 enum Slot {
     Memory(Page),

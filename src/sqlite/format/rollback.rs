@@ -10,8 +10,7 @@ use std::path::Path;
 
 use byteorder::{BE, ByteOrder};
 
-use crate::base::error::Result;
-use crate::base::os::file::NamedFile;
+use crate::base::{NamedFile, Result};
 
 const MAGIC: [u8; 8] = [0xd9, 0xd5, 0x05, 0xf9, 0x20, 0xa1, 0x63, 0xd7];
 

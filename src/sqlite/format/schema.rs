@@ -9,7 +9,7 @@ use super::btree::{Side, scan};
 use super::layout::Layout;
 use super::pages::{PageSet, Pages};
 use super::record;
-use crate::base::error::{Error, Result, error, fail};
+use crate::base::{Error, Result, error, fail};
 use crate::change::{Identity, Object, ObjectKind, Value};
 use crate::sqlite::{OWN_PREFIX, has_prefix};
 

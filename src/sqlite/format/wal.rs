@@ -11,9 +11,8 @@ use std::sync::Arc;
 use byteorder::{BE, ByteOrder, LE};
 
 use super::patch::{Patch, Spill};
-use crate::base::error::Result;
-use crate::base::os::file::NamedFile;
 use crate::base::stored::{agrees, checksum as hash};
+use crate::base::{NamedFile, Result};
 use crate::change::WalMark;
 
 /// The lowest bit says whether checksums read words as big-endian.

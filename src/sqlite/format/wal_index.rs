@@ -6,9 +6,8 @@ use byteorder::{BE, ByteOrder, NativeEndian};
 
 use super::pages::page_size_from;
 use super::wal::{FRAME_HEADER_BYTES, checksum, words};
-use crate::base::error::{Result, fail};
-use crate::base::os::file::NamedFile;
 use crate::base::os::lock::Mode;
+use crate::base::{NamedFile, Result, fail};
 use crate::change::WalMark;
 
 const VERSION: u32 = 3_007_000;

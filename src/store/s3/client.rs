@@ -13,8 +13,8 @@ use ureq::http::{Request, Response};
 use ureq::tls::{Certificate, TlsConfig};
 use ureq::{Agent, Body};
 
-use crate::base::error::{Error, Result, error, fail};
 use crate::base::retry::{ATTEMPTS, RetryPolicy};
+use crate::base::{Error, Result, error, fail};
 use crate::store::{tls, variable};
 
 const SIGNATURE_LIFE: Duration = Duration::from_secs(900);

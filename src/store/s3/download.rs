@@ -6,7 +6,7 @@ use std::sync::Arc;
 use ureq::BodyReader;
 
 use super::client::{Client, header};
-use crate::base::error::{Error, Result, fail};
+use crate::base::{Error, Result, fail};
 
 /// An object of up to this size is fetched at once, so that it may be merged away while it is being read.
 const WHOLE_MAX_BYTES: u64 = 4 << 20;

@@ -12,7 +12,7 @@ use rusty_s3::actions::ListObjectsV2;
 use self::client::Client;
 use self::download::Download;
 use self::upload::Upload;
-use crate::base::error::{Result, error, fail};
+use crate::base::{Result, error, fail};
 
 pub(crate) struct Objects {
     bucket: String,

@@ -11,8 +11,8 @@ use rusty_s3::actions::{CompleteMultipartUploadResponse, CreateMultipartUpload};
 use rusty_s3::{Map, Method, S3Action, signing};
 
 use super::client::{Client, element, header};
-use crate::base::error::{Result, error, fail};
 use crate::base::os::random_word;
+use crate::base::{Result, error, fail};
 
 const MARK: &str = "x-amz-meta-rollforward-upload";
 const ONLY_IF_ABSENT: (&str, &str) = ("if-none-match", "*");

@@ -15,8 +15,7 @@ pub(crate) use self::reader::VolumeReader;
 pub(crate) use self::writer::VolumeWriter;
 use byteorder::{ByteOrder, LE};
 
-use crate::base::error::{IoContext, Result, fail};
-use crate::base::os::file::NamedFile;
+use crate::base::{IoContext, NamedFile, Result, fail};
 
 const MAGIC: &[u8; 8] = b"RFWDVOLB";
 const VERSION: u32 = 1;

@@ -8,10 +8,8 @@ use std::path::Path;
 use byteorder::{ByteOrder, LE};
 
 use super::{FILE_BLOCK_BYTES, HEADER_BYTES, Header, Kind, MAGIC, Media, VERSION, standard};
-use crate::base::error::{IoContext, Result, error, fail};
-use crate::base::os::file::NamedFile;
-use crate::base::os::{self, STOP_CHECK};
 use crate::base::stored::{agrees, check_version, checksum};
+use crate::base::{IoContext, NamedFile, Result, STOP_CHECK, error, fail, os};
 
 /// Reads a set of volumes. After an error of kind damage or gap, reading on resumes at the next sound block.
 pub(crate) struct VolumeReader {

@@ -9,10 +9,9 @@ use byteorder::{ByteOrder, LE};
 use rustix::fs::Advice;
 
 use super::{FILE_BLOCK_BYTES, HEADER_BYTES, Header, Kind, MAGIC, Media, TAPE_BLOCK_BYTES, VERSION, standard};
-use crate::base::error::{Error, IoContext, Result, error, fail};
-use crate::base::os::file::{self, NamedFile};
 use crate::base::os::{self, random_word};
 use crate::base::stored::checksum;
+use crate::base::{Error, IoContext, NamedFile, Result, error, fail, file};
 
 /// The disk is set to work whenever this much waits, so that the sync at the end has little to wait for.
 const WRITE_BEHIND_BYTES: u64 = 4 << 20;

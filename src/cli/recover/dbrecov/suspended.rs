@@ -5,8 +5,8 @@ use std::ffi::OsString;
 use serde_json::json;
 
 use super::{Action, EntryPoint, Orders};
-use crate::base::error::{Error, Result, error};
 use crate::base::text::{parse_keyword, parse_switch};
+use crate::base::{Error, Result, error};
 use crate::cli::print::notice;
 use crate::cli::script::Script;
 use crate::recover::restart::Suspended;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use async_nats::{Client, ConnectErrorKind, ConnectOptions, ServerAddr};
 use percent_encoding::percent_decode_str;
 
-use crate::base::error::{IoContext, Result, error, fail};
+use crate::base::{IoContext, Result, error, fail};
 use crate::store::variable;
 
 /// A server that misses two of these in a row is given up for another.

@@ -12,8 +12,8 @@ use tokio::sync::mpsc::{Receiver, Sender, channel};
 use tokio::time::{sleep, timeout};
 
 use super::{ANSWER_TIMEOUT, Api};
-use crate::base::error::{Error, Result, error, fail};
 use crate::base::retry::Backoff;
+use crate::base::{Error, Result, error, fail};
 
 const PULL_MESSAGES: usize = 256;
 /// More than the largest message that is published.

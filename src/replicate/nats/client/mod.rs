@@ -18,7 +18,7 @@ use tokio::runtime::Runtime;
 
 pub(crate) use self::address::Address;
 pub(crate) use self::feed::Feed;
-use crate::base::error::{Error, Result, error, fail};
+use crate::base::{Error, Result, error, fail};
 
 /// A request that gets no answer in this time is made again.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(3);

@@ -1,6 +1,6 @@
 //! The SQL functions that a plan's triggers and definitions call. Most take the number of a slot first.
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use rusqlite::Connection;
 use rusqlite::functions::{Context, FunctionFlags};
@@ -9,7 +9,7 @@ use rusqlite::types::{Assign, ToSql};
 use super::agreement;
 use super::library::{Evaluator, Library, VARIABLE};
 use super::proof::REQUIRE;
-use crate::base::error::{Result, error};
+use crate::base::{Result, error, locked};
 use crate::change::{Encoding, Value};
 use crate::sqlite::{Parameter, borrowed_value};
 
@@ -53,7 +53,7 @@ impl ToSql for Output {
 
 impl Slots {
     pub(super) fn lock(&self) -> MutexGuard<'_, Vec<Slot>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        locked(&self.0)
     }
 
     pub(super) fn add(&self, slot: Slot) -> usize {

@@ -9,7 +9,7 @@ use std::sync::OnceLock;
 
 use rusqlite::ffi::{SQLITE_BLOB, SQLITE_DONE, SQLITE_FLOAT, SQLITE_INTEGER, SQLITE_OK, SQLITE_ROW, SQLITE_TEXT};
 
-use crate::base::error::{Result, error, fail};
+use crate::base::{Result, error, fail};
 use crate::change::Value;
 
 pub(super) const VARIABLE: &str = "ROLLFORWARD_SQLITE_LIBRARY";

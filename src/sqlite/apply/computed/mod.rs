@@ -21,7 +21,7 @@ use rusqlite::Connection;
 use self::functions::{REFUSAL, Slot, Slots};
 use self::library::Application;
 use self::plan::{Planner, Source, StoredColumn};
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::change::{Object, Table, Value};
 use crate::sqlite::format::layout::Layout;
 use crate::sqlite::format::syntax;

@@ -7,7 +7,7 @@ use super::expression::{Form, Node};
 use super::functions::{EVALUATE, IS_KNOWN, KEEP, KNOWN, Slot, Slots};
 use super::library::Library;
 use super::proof::{self, Condition, Prover};
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::change::{Encoding, Identity};
 use crate::sqlite::format::layout::Layout;
 use crate::sqlite::format::syntax;

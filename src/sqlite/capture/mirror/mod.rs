@@ -15,10 +15,10 @@ use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::source::WriteMode;
-use crate::base::error::{IoContext, Result, error, fail};
-use crate::base::os::file::{self, NamedFile, PRIVATE_FOLDER};
+use crate::base::os::file::PRIVATE_FOLDER;
 use crate::base::os::lock::Mode;
 use crate::base::stored::Document;
+use crate::base::{IoContext, NamedFile, Result, error, fail, file};
 use crate::change::{HistoryId, Link, Seq, WalMark};
 use crate::journal::Journal;
 use crate::sqlite::format::pages::{Page, PageSet, Pages, offset_of, read_page};

@@ -3,11 +3,9 @@
 //! Capture goes on meanwhile. Only the merging of its next save waits.
 
 use super::{PAGES_FILE, READER_BYTE, STATE_FILE, State, page_digest};
-use crate::base::error::{Result, fail};
-use crate::base::os::Stop;
-use crate::base::os::file::NamedFile;
 use crate::base::os::lock::Mode;
 use crate::base::stored::Document;
+use crate::base::{NamedFile, Result, Stop, fail};
 use crate::change::Position;
 use crate::journal::Journal;
 use crate::sqlite::capture::enrolment::Enrolment;

@@ -17,9 +17,8 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::companions::{Companions, LogFile};
-use crate::base::error::{Error, IoContext, Result, error};
-use crate::base::os::file::NamedFile;
 use crate::base::os::lock::Mode;
+use crate::base::{Error, IoContext, NamedFile, Result, error};
 use crate::change::WalMark;
 use crate::sqlite::READER_BYTE;
 use crate::sqlite::format::pages::Header;

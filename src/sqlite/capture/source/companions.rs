@@ -23,10 +23,9 @@ use rustix::fs::{AtFlags, CWD, linkat};
 use rustix::process::{Resource, geteuid, getrlimit};
 
 use super::hold;
-use crate::base::error::{IoContext, Result};
-use crate::base::os::file::{NamedFile, folder_of, with_suffix};
-use crate::base::os::locked;
+use crate::base::os::file::{folder_of, with_suffix};
 use crate::base::os::watch::{self, Listener, ReadFlags, WatchFlags};
+use crate::base::{IoContext, NamedFile, Result, locked};
 use crate::sqlite::COMPANIONS;
 use crate::sqlite::format::pages::Header;
 use crate::sqlite::format::wal_index::IndexFile;

@@ -15,7 +15,7 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::base::error::Result;
+use crate::base::Result;
 use crate::base::os::lock::Mode;
 use crate::sqlite::format::pages::Header;
 use crate::sqlite::format::wal_index::{Index, IndexFile, Lock, MARK_UNUSED};

@@ -7,8 +7,7 @@ use std::time::Duration;
 
 use super::Source;
 use super::hold::Pace;
-use crate::base::error::Result;
-use crate::base::os::locked;
+use crate::base::{Result, locked};
 
 const TICK: Duration = Duration::from_millis(3);
 const BUSY_TICK: Duration = Duration::from_micros(500);

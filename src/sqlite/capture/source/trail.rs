@@ -7,10 +7,9 @@
 use std::time::{Duration, Instant};
 
 use super::companions::{Companions, Journals};
-use crate::base::error::Result;
-use crate::base::os::file::NamedFile;
 use crate::base::os::lock::Mode;
 use crate::base::os::watch;
+use crate::base::{NamedFile, Result};
 use crate::sqlite::READER_BYTE;
 use crate::sqlite::format::pages::{Header, PageSet};
 use crate::sqlite::format::rollback::{self, JournalHeader};
