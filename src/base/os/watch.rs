@@ -23,7 +23,7 @@ use super::locked;
 /// Waking this thread costs the writer of a watched file, so a long run of events that need no reaction is taken in
 /// batches.
 const DULL_ROUNDS_MAX: u32 = 64;
-const BATCH_INTERVAL: Duration = Duration::from_micros(200);
+const BATCH_INTERVAL: Duration = Duration::from_micros(500);
 /// Reactions that are closer than this call for a second thread, which then stays for so long.
 const RUSH: Duration = Duration::from_millis(5);
 const ASSIST: Duration = Duration::from_millis(100);
