@@ -1,7 +1,8 @@
 //! Targets for libFuzzer. `scripts/fuzz` builds them, and runs them in a jail, since they obey what they read.
 //!
 //! Most plant their input in a fresh copy of a small site, and run real commands on it. Any error is a right answer;
-//! a panic, a hang or a large allocation is not. In this build every checksum passes: see [`crate::base::stored::agrees`].
+//! a panic, a hang or a large allocation is not. In this build every checksum passes: see
+//! [`crate::base::stored::agrees`].
 
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};

@@ -64,7 +64,8 @@ pub(crate) struct Contents {
 }
 
 impl Contents {
-    /// Reads as far as the label. With `resynchronises`, the input may start anywhere, and reading goes on after damage.
+    /// Reads as far as the label. With `resynchronises`, the input may start anywhere, and reading goes on after
+    /// damage.
     pub(crate) fn open(storage: &Storage, resynchronises: bool, stop: &Stop) -> Result<Self> {
         Self::start(storage, resynchronises, resynchronises, stop)
     }

@@ -2,8 +2,8 @@
 //!
 //! A status file that is there but not locked was left by a process that died or failed.
 //!
-//! A process is asked to stop through its status file, since its id means nothing in another PID namespace. The asker locks
-//! the byte that the status file names, and the process, which keeps looking at that byte, sends itself SIGTERM.
+//! A process is asked to stop through its status file, since its id means nothing in another PID namespace. The asker
+//! locks the byte that the status file names, and the process, which keeps looking at that byte, sends itself SIGTERM.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;

@@ -198,8 +198,8 @@ impl Appender {
         })
     }
 
-    /// Frees the next logset, if that is what blocks the writer. Otherwise it raises the alarm, and sleeps until it is worth trying
-    /// again. The caller holds no lock that others need.
+    /// Frees the next logset, if that is what blocks the writer. Otherwise it raises the alarm, and sleeps until it is
+    /// worth trying again. The caller holds no lock that others need.
     pub(crate) fn wait(&mut self, cause: &Error) -> Result<()> {
         let cause = match self.wants_room.take().map(|target| self.journal.make_room(target, &self.stop)) {
             Some(Ok(())) => return Ok(()),

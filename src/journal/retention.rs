@@ -151,7 +151,8 @@ mod tests {
         assert_eq!(horizon(&files(&[0, 4, 8, 12]), week, Time(0)), Some(Seq(2)));
     }
 
-    /// How many of five files go, which hold transactions 1-10, 11-20 and so on. Each database has its bases and its end.
+    /// How many of five files go, which hold transactions 1-10, 11-20 and so on. Each database has its bases and its
+    /// end.
     fn pruned(horizon: u64, held: Option<u64>, backups: &[u64], databases: &[(&[u64], Option<u64>)]) -> usize {
         let file = |last| ArchiveFile { first: Seq(last - 9), last: Seq(last), latest: Time(0) };
         let entry = |&(bases, ended): &(&[u64], Option<u64>)| Catalogued {

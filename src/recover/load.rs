@@ -66,7 +66,8 @@ impl Pieces<'_> {
 }
 
 impl Database {
-    /// Gives the sets and the number of volumes. `name` is the one that the database had when it was unloaded, if that was another.
+    /// Gives the sets and the number of volumes. `name` is the one that the database had when it was unloaded, if that
+    /// was another.
     pub(crate) fn load(
         &mut self,
         media: &Media,

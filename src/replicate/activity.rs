@@ -38,7 +38,8 @@ pub(crate) fn clipped(text: &str) -> String {
 }
 
 impl Activity {
-    /// Takes the place of the status file that the same transfer left when it failed. `None` if the home cannot be written.
+    /// Takes the place of the status file that the same transfer left when it failed. `None` if the home cannot be
+    /// written.
     pub(crate) fn post(&self, site: &Site) -> Option<OwnStatusFile<Self>> {
         let name = checksum(format!("{} {}", self.input, self.output).as_bytes());
         let path = |twin| site.config_path(FOLDER).join(format!("{name:016x}-{twin}"));

@@ -13,7 +13,8 @@ use crate::base::error::Result;
 /// The inode number that Linux gives the machine's first PID namespace. Those of the others follow it.
 const FIRST_NAMESPACE_INODE: u32 = 0xEFFF_FFFC;
 
-/// A number for this process's PID namespace that no other has at the same time. Zero outside containers, or if unknown.
+/// A number for this process's PID namespace that no other has at the same time. Zero outside containers, or if
+/// unknown.
 pub(crate) fn namespace() -> u32 {
     std::fs::metadata("/proc/self/ns/pid").map_or(0, |found| (found.ino() as u32).wrapping_sub(FIRST_NAMESPACE_INODE))
 }

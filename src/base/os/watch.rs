@@ -74,8 +74,8 @@ fn serve(events: &OwnedFd) {
     });
 }
 
-/// An idle processor can take milliseconds to wake, above all in a virtual machine. So while reactions follow each other
-/// closely, a second thread waits for events on the other processors, one of which the writer is keeping awake.
+/// An idle processor can take milliseconds to wake, above all in a virtual machine. So while reactions follow each
+/// other closely, a second thread waits for events on the other processors, one of which the writer is keeping awake.
 fn assist(events: &OwnedFd, summons: Receiver<usize>) {
     super::run_promptly();
     let Ok(allowed) = sched_getaffinity(None) else { return };

@@ -22,8 +22,8 @@ use crate::sqlite::{self, ask, ensure_wal_mode, is_busy};
 
 const SWITCH_TIMEOUT: Duration = Duration::from_secs(10);
 const SWITCH_RETRY: Duration = Duration::from_millis(10);
-/// While a connection of ours is open, the application cannot change its journal mode, and its last close leaves the log
-/// in place. So a checkpoint waits for a long pause, unless the log has grown to twice the size for one.
+/// While a connection of ours is open, the application cannot change its journal mode, and its last close leaves the
+/// log in place. So a checkpoint waits for a long pause, unless the log has grown to twice the size for one.
 const LONG_PAUSE: Duration = Duration::from_secs(1);
 const SHORT_PAUSE: Duration = Duration::from_millis(20);
 /// After a checkpoint that a reader kept from finishing.
@@ -126,7 +126,8 @@ impl Checkpointer {
         if locks && is_done {
             finish_without_writers(connection, &file, source)?;
         } else if is_done && (empties || (is_alone(&file)? && source.lock().check_in_place().is_err())) {
-            // If the application has closed and replaced the database meanwhile, closing would leave the log to damage it.
+            // If the application has closed and replaced the database meanwhile, closing would leave the log to damage
+            // it.
             source.lock().tend(true)?;
             ask::<bool>(connection, "PRAGMA wal_checkpoint(TRUNCATE)")?;
         }

@@ -187,8 +187,8 @@ impl Log {
         Ok(reader.mark == mark)
     }
 
-    /// Finds the commits after the mark by their checksums, up to frame `limit`. The wal-index vouches for the frames up
-    /// to `published`.
+    /// Finds the commits after the mark by their checksums, up to frame `limit`. The wal-index vouches for the frames
+    /// up to `published`.
     pub(crate) fn look_ahead(&self, published: u32, limit: u32) -> Result<Ahead> {
         let mut reader = self.fork(limit);
         let mut seen = Ahead { end: self.mark.frame, commits: 0 };

@@ -71,7 +71,8 @@ impl VolumeReader {
         })
     }
 
-    /// Says whether the volume has `wanted` more bytes. A tape gives a whole block to each read, so there is room for one.
+    /// Says whether the volume has `wanted` more bytes. A tape gives a whole block to each read, so there is room for
+    /// one.
     fn fill(&mut self, wanted: usize) -> io::Result<bool> {
         while self.unread.len() < wanted {
             self.buffer.copy_within(self.unread.clone(), 0);

@@ -2,8 +2,8 @@
 //!
 //! An application's last connection removes the log, and its next one makes another, perhaps within a millisecond. An
 //! open descriptor still reaches a removed file, so the thread of [`watch`] opens each one at once, whatever capture is
-//! busy with. Capture then puts empty files in the place of removed ones, which SQLite ignores until it needs them. They are
-//! never removed here: that would race with a connection that is opening them.
+//! busy with. Capture then puts empty files in the place of removed ones, which SQLite ignores until it needs them.
+//! They are never removed here: that would race with a connection that is opening them.
 //!
 //! Closing any descriptor of a file drops the process's POSIX locks on it, which are those of its SQLite connections.
 //! So the database and a wal-index are each opened once, and stay open while they are in place.
@@ -199,7 +199,8 @@ impl Companions {
         open(&self.paths[2], false)
     }
 
-    /// Asks for a wake-up at the next event: that includes a write to the log, and perhaps at the next connection's to the index.
+    /// Asks for a wake-up at the next event: that includes a write to the log, and perhaps at the next connection's to
+    /// the index.
     pub(super) fn wake_on_write(&self, or_to_index: bool) {
         let mut seen = locked(&self.seen);
         seen.wakes_owner = !seen.has_event;

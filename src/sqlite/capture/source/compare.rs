@@ -357,8 +357,8 @@ impl Moment {
     }
 }
 
-/// Whether the process that has the database locked keeps this journal. A transaction writes to its journal last, unless
-/// it shrinks the file.
+/// Whether the process that has the database locked keeps this journal. A transaction writes to its journal last,
+/// unless it shrinks the file.
 fn is_in_use(journal: &NamedFile, database: &NamedFile) -> Result<bool> {
     let modified =
         |named: &NamedFile| named.file.metadata().and_then(|found| found.modified()).cannot("inspect", &named.path);

@@ -261,8 +261,8 @@ impl Hold {
         self.take_mark(State::HandingOver, index, MARK_UNUSED, index.mark >= index.end.frame)
     }
 
-    /// A checkpoint that has found mark 4 in its way waits for the lock, whatever the mark becomes. Having had the lock,
-    /// it sets the mark to unused.
+    /// A checkpoint that has found mark 4 in its way waits for the lock, whatever the mark becomes. Having had the
+    /// lock, it sets the mark to unused.
     fn yield_mark(&mut self, index: Index) -> Result<()> {
         if self.file.try_share(Lock::Backfill)? {
             self.file.try_set_mark(index.backfilled)?;
