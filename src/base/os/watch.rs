@@ -25,7 +25,7 @@ use super::locked;
 const DULL_ROUNDS_MAX: u32 = 64;
 const BATCH_INTERVAL: Duration = Duration::from_micros(500);
 /// Reactions that are closer than this call for a second thread, which then stays for so long.
-const RUSH: Duration = Duration::from_millis(5);
+const RUSH: Duration = Duration::from_millis(25);
 const ASSIST: Duration = Duration::from_millis(100);
 
 pub(crate) trait Listener: Send + Sync {
