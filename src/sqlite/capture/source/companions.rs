@@ -39,6 +39,8 @@ const NEXT_WRITE: WatchFlags = WatchFlags::MODIFY.union(WatchFlags::ONESHOT);
 
 /// How many removed logs or journals may wait to be read. They take at most a quarter of the process's descriptors.
 const REMOVED_MAX: u64 = 4096;
+/// An attempt to read the counter that a journal left fails if the next journal has gone too by then.
+const COUNTER_ATTEMPTS: u32 = 4;
 /// An application that opens its next connection within this time makes the files itself.
 const CREATE_DELAY: Duration = Duration::from_millis(1);
 /// Whoever removes empty files that SQLite has not used may be about to remove their folder.
@@ -190,8 +192,19 @@ impl Companions {
     }
 
     /// What has happened since the last call.
-    pub(super) fn take_journals(&self) -> Journals {
-        std::mem::take(&mut locked(&self.seen).journals)
+    pub(super) fn take_journals(&self) -> Result<Journals> {
+        let mut seen = locked(&self.seen);
+        // The watching thread may have noted a removal, and not yet have read the counter that goes with it.
+        for _ in 0..COUNTER_ATTEMPTS {
+            if !seen.awaits_counter {
+                break;
+            }
+            drop(seen);
+            self.open_journal()?;
+            watch::flush();
+            seen = locked(&self.seen);
+        }
+        Ok(std::mem::take(&mut seen.journals))
     }
 
     /// The rollback journal that is in place.

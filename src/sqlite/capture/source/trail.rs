@@ -85,7 +85,7 @@ impl Trail {
         let live = self.open.as_ref().map(|open| JournalHeader::read(&open.file)).transpose()?.flatten();
         let counter = Header::read(database).ok().flatten().map(|header| header.change_counter);
         watch::flush();
-        let Journals { removed, has_lost_one, has_closed } = companions.take_journals();
+        let Journals { removed, has_lost_one, has_closed } = companions.take_journals()?;
         let mut is_whole = !has_lost_one;
         for (file, left) in &removed {
             // One that never became live changed nothing. One that was rolled back stands for no commit.
