@@ -33,7 +33,7 @@ use crate::replicate::select::filter::Sieve;
 use crate::replicate::spec::Spec;
 use crate::replicate::{Ending, Source, Transfer, Window};
 use crate::site::Site;
-use crate::sqlite::apply::target::AppliedPosition;
+use crate::sqlite::apply::position::AppliedPosition;
 
 /// How far a restore is rolled forward: through the backup's own journal, and perhaps beyond.
 #[derive(Clone, Default)]

@@ -24,7 +24,8 @@ use crate::records::{Durability, RecordFile};
 use crate::replicate::failover::{Copy, Received};
 use crate::replicate::output::Output;
 use crate::sqlite::apply::computed::Purpose;
-use crate::sqlite::apply::target::{self, AppliedPosition};
+use crate::sqlite::apply::draft::set_leftovers_aside;
+use crate::sqlite::apply::position::{self, AppliedPosition};
 use crate::sqlite::capture::enrolment::{Enrolment, Enrolments};
 use crate::sqlite::{COMPANIONS, READER_BYTE};
 
@@ -144,7 +145,7 @@ impl Restorer<'_> {
             let is_final = self.options.roll.as_ref().is_some_and(Roll::is_final);
             if is_final && store.position.is_some() && self.enrolment(&store.draft.target).is_some() {
                 store.position = None;
-                target::disown(&store.draft.path)?;
+                position::disown(&store.draft.path)?;
             }
             return Ok(true);
         }
@@ -282,7 +283,7 @@ impl Restorer<'_> {
             if replaces {
                 file::remove_if_present(&target)?;
             }
-            target::set_leftovers_aside(&target)?;
+            set_leftovers_aside(&target)?;
         }
         draft.publish(replaces)
     }

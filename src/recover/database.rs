@@ -20,7 +20,7 @@ use crate::replicate::part::FilePart;
 use crate::site::Site;
 use crate::site::root::Root;
 use crate::sqlite::apply::computed::Purpose;
-use crate::sqlite::apply::target::AppliedPosition;
+use crate::sqlite::apply::position::AppliedPosition;
 use crate::sqlite::apply::{Applier, contents, guard};
 use crate::sqlite::capture::enrolment::{Enrolment, Enrolments};
 use crate::sqlite::capture::service::{self, Request};

@@ -8,7 +8,7 @@ use crate::journal::Bound;
 use crate::records::Durability;
 use crate::records::maintenance::Terms;
 use crate::site::root::{Handover, Restored};
-use crate::sqlite::apply::target;
+use crate::sqlite::apply::position;
 use crate::sqlite::capture;
 
 pub(super) fn end_asked_for(run: &Run<'_>) -> String {
@@ -40,7 +40,7 @@ pub(super) fn hand_over(database: &mut Database, run: &Run<'_>) -> Result<()> {
     };
     let hand_over = || {
         if database.kind == Some(Kind::Sqlite) {
-            target::disown(&database.path)?;
+            position::disown(&database.path)?;
             let Some((id, partition)) = enrolment else { return Ok(()) };
             return capture::resume(&run.site.journal()?, &database.path, id, partition, run.stop);
         }

@@ -18,7 +18,7 @@ use crate::records::RecordFile;
 use crate::replicate::part::FilePart;
 use crate::replicate::plan::{Break, find_break};
 use crate::site::root::Restored;
-use crate::sqlite::apply::target::AppliedPosition;
+use crate::sqlite::apply::position::AppliedPosition;
 
 /// What the log has shown of one file so far.
 #[derive(Clone, Copy)]

@@ -15,7 +15,8 @@ use crate::records::usage::AccessMode;
 use crate::records::{Durability, RecordFile};
 use crate::site::root::{Root, Settings, Word};
 use crate::sqlite::apply::contents::definitions;
-use crate::sqlite::apply::target;
+use crate::sqlite::apply::draft::set_leftovers_aside;
+use crate::sqlite::apply::position;
 use crate::sqlite::{self, ask, capture, has_prefix, quote};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -222,7 +223,7 @@ impl Database {
             (Some(_), false) => capture::remove(&journal, &self.path, stop),
             (None, true) => {
                 let (id, partition) = known.unwrap_or_default();
-                target::disown(&self.path)?;
+                position::disown(&self.path)?;
                 capture::resume(&journal, &self.path, id, partition, stop)
             }
             _ => Ok(()),
@@ -295,7 +296,7 @@ pub(super) fn create_sqlite(path: &Path, schema: &str, mode: Option<u32>) -> Res
         sqlite::ensure_wal_mode(&connection)?;
         connection.close().map_err(|(_, cause)| cause)?;
         NamedFile::read_write(&draft)?.sync()?;
-        target::set_leftovers_aside(path)?;
+        set_leftovers_aside(path)?;
         match file::rename_if_absent(&draft, path)? {
             true => Ok(()),
             false => Err(std::io::Error::from(std::io::ErrorKind::AlreadyExists)).cannot("create", path),

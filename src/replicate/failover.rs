@@ -13,7 +13,7 @@ use crate::journal::control::Status;
 use crate::journal::slots::{Slot, SlotKind};
 use crate::records::RecordFile;
 use crate::site::Site;
-use crate::sqlite::apply::target::{self, AppliedPosition};
+use crate::sqlite::apply::position::{self, AppliedPosition};
 use crate::sqlite::capture::enrolment::Enrolments;
 use crate::sqlite::capture::{self, service};
 
@@ -135,7 +135,7 @@ impl Site {
         session.rebase(&files.iter().map(|copy| copy.path.0.clone()).collect::<Vec<_>>(), false)?;
         session.close()?;
         for copy in databases {
-            target::disown(&copy.path)?;
+            position::disown(&copy.path)?;
             match Enrolments::of(&journal)?.find(&copy.path) {
                 Some(_) => capture::first_error(service::sync(&journal, stop)?)?,
                 None => capture::resume(&journal, &copy.path, String::new(), 0, stop)?,

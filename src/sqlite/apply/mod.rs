@@ -5,11 +5,13 @@
 pub(crate) mod computed;
 pub(crate) mod contents;
 pub(crate) mod ddl;
+pub(crate) mod draft;
 pub(crate) mod guard;
 pub(crate) mod keyed;
 pub(crate) mod load;
 pub(crate) mod merge;
 pub(crate) mod merge_rows;
+pub(crate) mod position;
 pub(crate) mod rows;
 pub(crate) mod target;
 

@@ -3,118 +3,25 @@
 //! The copy holds its own applied position, written in the same SQLite transaction as the rows. A new copy is built
 //! under another name, and appears whole.
 
-use std::ffi::OsStr;
 use std::ops::Range;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use rusqlite::{Connection, OptionalExtension};
+use rusqlite::Connection;
 
+use super::Applier;
 use super::computed::Purpose;
-use super::{Applier, ddl};
-use crate::base::os::file::with_suffix;
-use crate::base::os::lock::Mode;
-use crate::base::{IoContext, NamedFile, Result, Stop, error, fail, file};
-use crate::change::{Base, Changes, Database, Position, Seq, Time, Transaction, applied};
+use super::draft::Draft;
+use super::position::{AppliedPosition, POSITION_TABLE, create_position_table};
+use crate::base::{IoContext, Result, Stop, error, fail};
+use crate::change::{Base, Changes, Database, Position, Transaction};
 use crate::sqlite::format::pages::Header;
 use crate::sqlite::{ask, ensure_wal_mode, lock, settings_of};
 
-const POSITION_TABLE: &str = "_rollforward_position";
 /// Transactions share a commit until they are this large, or the first is this old.
 const BATCH_MAX_BYTES: usize = 24 << 20;
 const BATCH_MAX_AGE: Duration = Duration::from_secs(1);
-/// A new copy appears after this long even if it has not caught up, so that a broken transfer can resume.
-const DRAFT_MAX_AGE: Duration = Duration::from_secs(30);
 const BUSY_TIMEOUT: Duration = Duration::from_secs(1);
-
-/// Where a copy stands: after the last transaction of its source that it has.
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct AppliedPosition {
-    pub(crate) position: Position,
-    /// The database's path where it was captured.
-    pub(crate) source: PathBuf,
-    pub(crate) time: Time,
-}
-
-fn create_position_table(connection: &Connection) -> Result<()> {
-    let columns = "history TEXT, seq INTEGER, checksum INTEGER, source BLOB, time INTEGER";
-    Ok(connection.execute_batch(&format!("CREATE TABLE IF NOT EXISTS {POSITION_TABLE}({columns})"))?)
-}
-
-/// Makes a copy an ordinary database, which no transfer will write.
-pub(crate) fn disown(path: &Path) -> Result<()> {
-    Ok(crate::sqlite::open(path)?.execute_batch(&format!("DROP TABLE IF EXISTS {POSITION_TABLE}"))?)
-}
-
-impl AppliedPosition {
-    /// Where the database at `path` stands, if it is there and is a copy.
-    pub(crate) fn of(path: &Path) -> Result<Option<Self>> {
-        if path.exists() {
-            crate::sqlite::open(path)
-                .and_then(|connection| Self::read(&connection))
-                .map_err(|error| error.within(path.display()))
-        } else {
-            Ok(None)
-        }
-    }
-
-    /// Makes the database at `path` a copy that stands here.
-    pub(crate) fn stamp(&self, path: &Path) -> Result<()> {
-        let connection = crate::sqlite::open(path)?;
-        connection.execute_batch("BEGIN IMMEDIATE")?;
-        create_position_table(&connection).and_then(|()| self.write(&connection))?;
-        Ok(connection.execute_batch("COMMIT")?)
-    }
-
-    fn read(connection: &Connection) -> Result<Option<Self>> {
-        if ddl::find(connection, "table", POSITION_TABLE)?.is_none() {
-            return Ok(None);
-        }
-        let mut statement =
-            connection.prepare_cached(&format!("SELECT history, seq, checksum, source, time FROM {POSITION_TABLE}"))?;
-        let read = |row: &rusqlite::Row<'_>| -> rusqlite::Result<(String, i64, i64, Vec<u8>, i64)> { row.try_into() };
-        let Some((history, seq, checksum, source, time)) = statement.query_row([], read).optional()? else {
-            return Ok(None);
-        };
-        let history = history.parse().map_err(|_| error!(Damage, "table {POSITION_TABLE} has been edited"))?;
-        let position = Position { history, seq: Seq(seq as u64), checksum: checksum as u64 };
-        Ok(Some(Self { position, source: OsStr::from_bytes(&source).into(), time: Time(time) }))
-    }
-
-    fn write(&self, connection: &Connection) -> Result<()> {
-        let Position { history, seq, checksum } = self.position;
-        let values =
-            (history.to_string(), seq.0 as i64, checksum as i64, self.source.as_os_str().as_bytes(), self.time.0);
-        let sql = format!(
-            "REPLACE INTO {POSITION_TABLE}(rowid, history, seq, checksum, source, time) VALUES(1, ?, ?, ?, ?, ?)"
-        );
-        Ok(connection.prepare_cached(&sql)?.execute(values).map(drop)?)
-    }
-
-    fn needs(&self, transaction: &Transaction<'_>, database: &Database<'_>, base: Option<&Base<'_>>) -> Result<bool> {
-        let is_other =
-            |base: &&Base<'_>| base.source != self.source && self.position.history == transaction.position.history;
-        if let Some(base) = base.filter(is_other) {
-            fail!(
-                Foreign,
-                "it is a copy of {}, not of {}; name another target with rename=",
-                self.source.display(),
-                base.source.display()
-            );
-        }
-        applied::needs(self.position, transaction, database.previous, base.is_some())
-    }
-}
-
-/// A copy that has yet to get its name.
-struct Draft {
-    /// Locked while the copy is being built.
-    file: NamedFile,
-    mode: u32,
-    started: Instant,
-}
 
 pub(crate) struct Target {
     pub(crate) path: PathBuf,
@@ -179,18 +86,10 @@ impl Target {
 
     /// Starts a new copy, for a transaction with `base`.
     pub(crate) fn create(path: &Path, base: &Base<'_>, is_exclusive: bool, stop: &Stop) -> Result<Self> {
-        file::create_folder(file::folder_of(path), 0o777)?;
-        let draft_path = with_suffix(path, ".rollforward-new");
-        let file = NamedFile::open_no_follow(&draft_path)?;
-        if !file.try_lock(0, Mode::Exclusive)? || !file.is_in_place() {
-            fail!(Failed, "another transfer is creating {}; let it finish", path.display());
-        }
-        file::remove_if_present(&with_suffix(&draft_path, "-journal"))?;
-        file.set_size(0)?;
-        let applier = Applier::open_for(&draft_path, Purpose::Copy)?;
+        let draft = Draft::create(path, base.mode)?;
+        let applier = Applier::open_for(&draft.file.path, Purpose::Copy)?;
         applier.connection.execute_batch(&format!("PRAGMA synchronous=OFF; {}", settings_of(base)))?;
         create_position_table(&applier.connection)?;
-        let draft = Draft { file, mode: base.mode & 0o777 | 0o600, started: Instant::now() };
         Ok(Self::new(path, applier, Some(draft), None, is_exclusive, stop))
     }
 
@@ -323,7 +222,7 @@ impl Target {
     /// Whether readers have waited long enough for what has been applied.
     pub(crate) fn is_due(&self, now: Instant) -> bool {
         match &self.draft {
-            Some(draft) => now > draft.started + DRAFT_MAX_AGE,
+            Some(draft) => draft.is_due(now),
             None => self.batch_started.is_some_and(|started| now > started + BATCH_MAX_AGE),
         }
     }
@@ -342,24 +241,11 @@ impl Target {
     }
 }
 
-impl Drop for Draft {
-    fn drop(&mut self) {
-        // Once published, the name is free for another transfer's draft.
-        if self.file.is_in_place() {
-            file::remove_if_present(&self.file.path).unwrap_or_else(|error| log::warn!("{error}"));
-        }
-    }
-}
-
 fn publish(connection: Connection, draft: &Draft, path: &Path, stop: &Stop) -> Result<()> {
     if !path.try_exists().cannot("open", path)? {
         ensure_wal_mode(&connection)?;
         connection.close().map_err(|(_, cause)| cause)?;
-        let NamedFile { file, path: draft_path, .. } = &draft.file;
-        file.set_permissions(PermissionsExt::from_mode(draft.mode)).cannot("set the mode of", draft_path)?;
-        draft.file.sync()?;
-        set_leftovers_aside(path)?;
-        if file::rename_if_absent(&draft.file.path, path)? {
+        if draft.publish(path)? {
             return Ok(());
         }
     }
@@ -373,20 +259,4 @@ fn publish(connection: Connection, draft: &Draft, path: &Path, stop: &Stop) -> R
         ensure_wal_mode(&destination).map(drop)
     };
     fill().map_err(|error| error.within(path.display()))
-}
-
-/// SQLite would take a log that outlived its database for the new one's. It may hold the only copy of some commits.
-pub(crate) fn set_leftovers_aside(path: &Path) -> Result<()> {
-    if path.try_exists().cannot("open", path)? {
-        return Ok(());
-    }
-    for leftover in ["-wal", "-journal"].map(|suffix| with_suffix(path, suffix)) {
-        if std::fs::metadata(&leftover).is_ok_and(|found| found.len() > 0) {
-            let aside = with_suffix(&leftover, &format!(".orphan-{}", Time::now().0));
-            file::rename(&leftover, &aside)?;
-            log::warn!("{} had no database, and is now {}", leftover.display(), aside.display());
-        }
-    }
-    file::remove_if_present(&with_suffix(path, "-wal"))?;
-    file::remove_if_present(&with_suffix(path, "-shm"))
 }
