@@ -44,6 +44,8 @@ pub(crate) struct Restoring {
     /// Whether record files become directory files or hashed files, whatever they were.
     pub(crate) as_directories: Option<bool>,
     pub(crate) roll: Option<Roll>,
+    /// A database is to be rolled forward later, so its position goes beside it and not into a table.
+    pub(crate) keeps_pages: bool,
 }
 
 pub(super) struct Restorer<'a> {

@@ -33,6 +33,7 @@ use crate::replicate::select::filter::Sieve;
 use crate::replicate::spec::Spec;
 use crate::replicate::{Ending, Source, Transfer, Window};
 use crate::site::Site;
+use crate::sqlite::apply::exact::beside;
 use crate::sqlite::apply::position::AppliedPosition;
 
 /// How far a restore is rolled forward: through the backup's own journal, and perhaps beyond.
@@ -299,7 +300,11 @@ impl Restorer<'_> {
         let kept = output.finish(Ending::Complete).cannot("set the journal aside in", &scratch)?;
         let mut renames = Renames::default();
         for store in changed.keys().map(|&place| &self.stores[place]) {
-            renames.add_pair(&store.source, &store.draft.path)?;
+            let (path, applied) = (&store.draft.path, store.applied());
+            renames.add_pair(&store.source, path)?;
+            if let Some(applied) = applied.filter(|_| store.is_database && path.is_file()) {
+                applied.move_out(path, self.stop)?.map(|slot| slot.put(path)).transpose()?;
+            }
         }
         let home = tempfile::Builder::new().prefix(DRAFT_PREFIX).tempdir_in(&scratch);
         let home = home.cannot("make a folder in", &scratch)?;
@@ -314,7 +319,11 @@ impl Restorer<'_> {
             }
             if let Some(&user) = changed.get(&place) {
                 store.position = match store.is_database {
-                    true => AppliedPosition::of(path)?.map(|applied| applied.position),
+                    true => {
+                        let applied =
+                            AppliedPosition::of(path).and_then(|applied| beside::remove(path).map(|()| applied))?;
+                        applied.inspect(|applied| store.time = applied.time).map(|applied| applied.position)
+                    }
                     false => DataFile::open(path)?.and_then(|file| file.state().position),
                 };
                 let attributes = store.attributes.take().map_or_else(|| Attributes::of_new(path, user), Ok)?;

@@ -13,12 +13,13 @@ use foldhash::HashMap;
 use rustix::fs::{CWD, RenameFlags};
 
 use super::attributes::Attributes;
-use crate::base::os::file::{folder_of, with_suffix};
+use crate::base::os::file::folder_of;
 use crate::base::os::lock::Mode;
 use crate::base::os::{fault, random_word};
 use crate::base::{Error, IoContext, NamedFile, Result, error, fail, file};
-use crate::change::Position;
-use crate::sqlite::COMPANIONS;
+use crate::change::{Position, Time};
+use crate::sqlite::apply::exact::beside::Slot;
+use crate::sqlite::apply::position::AppliedPosition;
 
 pub(super) const DRAFT_PREFIX: &str = ".rollforward-restore-";
 
@@ -44,6 +45,9 @@ pub(super) struct DataDraft {
     pub(super) is_database: bool,
     /// Its applied position, if it is journaled.
     pub(super) position: Option<Position>,
+    /// For a database: the time of that position, and the slot that is to lie beside it, if it gets no table.
+    pub(super) time: Time,
+    pub(super) slot: Option<Slot>,
     /// Its position was reached at that path, and not by a file that was copied or moved there.
     pub(super) is_original: bool,
     /// It is no longer as it was saved.
@@ -54,7 +58,21 @@ pub(super) struct DataDraft {
 impl DataDraft {
     /// One that holds nothing of the backup yet.
     pub(super) fn new(draft: Draft, source: PathBuf, is_database: bool) -> Self {
-        Self { draft, source, is_database, position: None, is_original: false, is_changed: true, attributes: None }
+        Self {
+            draft,
+            source,
+            is_database,
+            position: None,
+            time: Time(0),
+            slot: None,
+            is_original: false,
+            is_changed: true,
+            attributes: None,
+        }
+    }
+
+    pub(super) fn applied(&self) -> Option<AppliedPosition> {
+        self.position.map(|position| AppliedPosition { position, source: self.source.clone(), time: self.time })
     }
 }
 
@@ -62,7 +80,7 @@ impl Draft {
     /// Removes what has been built, with anything that SQLite left beside it.
     pub(super) fn clear(&self) {
         remove_any(&self.path);
-        COMPANIONS.iter().for_each(|suffix| drop(fs::remove_file(with_suffix(&self.path, suffix))));
+        drop(crate::sqlite::remove(&self.path));
     }
 
     pub(super) fn publish(&mut self, replaces: bool) -> Result<()> {

@@ -25,7 +25,7 @@ use crate::replicate::failover::{Copy, Received};
 use crate::replicate::output::Output;
 use crate::sqlite::apply::computed::Purpose;
 use crate::sqlite::apply::draft::set_leftovers_aside;
-use crate::sqlite::apply::position::{self, AppliedPosition};
+use crate::sqlite::apply::position;
 use crate::sqlite::capture::enrolment::{Enrolment, Enrolments};
 use crate::sqlite::{COMPANIONS, READER_BYTE};
 
@@ -80,14 +80,17 @@ impl Restorer<'_> {
             _ => self.write_file(&draft)?.map(|(_, extent)| extent),
         };
         let Some(extent) = extent else { return Ok(None) };
-        if let Some(position) = entry.position.filter(|_| is_database) {
-            let time = self.contents.label.as_ref().map_or(Time(0), |label| label.started);
-            let applied = AppliedPosition { position, source: source.clone(), time };
-            applied.stamp(&draft.path).map_err(|error| error.within(target.display()))?;
-        }
+        let time = self.contents.label.as_ref().map_or(Time(0), |label| label.started);
         let is_original = !matches!(entry.kind, Kind::Records { source_key, .. } if source_key != path_key(&source));
         let (attributes, empty) = (Some(entry.attributes.clone()), DataDraft::new(draft, source, is_database));
-        self.stores.push(DataDraft { position: entry.position, is_original, is_changed: false, attributes, ..empty });
+        self.stores.push(DataDraft {
+            position: entry.position,
+            time,
+            is_original,
+            is_changed: false,
+            attributes,
+            ..empty
+        });
         Ok(Some(extent))
     }
 
@@ -141,13 +144,7 @@ impl Restorer<'_> {
     fn shape_database(&mut self, store: &mut DataDraft, is_merged: bool) -> Result<bool> {
         let wanted = &self.options.selection.tables;
         if wanted.is_empty() {
-            // A database that has been rolled forward to where it is wanted stops being a copy.
-            let is_final = self.options.roll.as_ref().is_some_and(Roll::is_final);
-            if is_final && store.position.is_some() && self.enrolment(&store.draft.target).is_some() {
-                store.position = None;
-                position::disown(&store.draft.path)?;
-            }
-            return Ok(true);
+            return self.leave_position(store).map(|()| true);
         }
         let found = tables::among(&store.draft.path, wanted)?;
         self.unmatched.note_tables(&found);
@@ -170,6 +167,18 @@ impl Restorer<'_> {
         tables::copy(&store.draft.path, &extract.path, &found, Existing::Refuse, Purpose::Copy, self.stop)?;
         (store.draft, store.position) = (extract, None);
         Ok(true)
+    }
+
+    /// A database that may go back into service gets no table of ours. One that has been rolled forward in its own
+    /// place is no copy at all.
+    fn leave_position(&self, store: &mut DataDraft) -> Result<()> {
+        let (Some(applied), path) = (store.applied(), &store.draft.path) else { return Ok(()) };
+        let is_final = self.options.roll.as_ref().is_some_and(Roll::is_final);
+        match (is_final, self.enrolment(&store.draft.target).is_some()) {
+            (true, true) => position::disown(path).map(|()| store.position = None),
+            (false, false) if !self.options.keeps_pages => applied.stamp(path),
+            _ => applied.move_out(path, self.stop).map(|slot| store.slot = slot),
+        }
     }
 
     fn enrolment(&self, target: &Path) -> Option<(Journal, Enrolment)> {
@@ -254,6 +263,7 @@ impl Restorer<'_> {
             true => self.publish_database(&mut store.draft).map_err(|error| error.within(target.display()))?,
             false => self.site.install(&path, self.stop, || publish_records(&mut store.draft, replaces))?,
         }
+        store.slot.as_ref().map(|slot| slot.put(&target)).transpose()?;
         let copy =
             |position| Copy { path: StoredPath(path.path().to_owned()), is_database: store.is_database, position };
         self.copies.extend(store.position.map(copy));

@@ -30,6 +30,10 @@ pub(super) mod entry {
     pub const SEALED: u8 = 19;
     /// Tags from here up change no data, so a reader that does not know one passes over it.
     pub const FIRST_ADVISORY: u8 = 128;
+    pub const DELTA: u8 = 132;
+    pub const PIECE: u8 = 133;
+    pub const ACCESS: u8 = 134;
+    pub const PAGE_STATE: u8 = 135;
 }
 
 /// The first byte of a value.

@@ -48,7 +48,7 @@ pub(super) fn origin(body: &[u8]) -> Result<Origin<'_>> {
 /// The changes of a transaction. It ends after the first error.
 #[derive(Clone, Debug)]
 pub struct Changes<'a> {
-    rest: Fields<'a>,
+    pub(super) rest: Fields<'a>,
     /// The width of the rows that may come next.
     columns: Option<usize>,
     has_stored: bool,

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use super::codec::{Put, entry, value};
 use super::spool::Spool;
-use super::{Change, Link, Object, Origin, Record, Row, Table, Value};
+use super::{Change, Changes, Link, Object, Origin, Record, Row, Table, Value};
 use crate::base::Result;
 
 /// Collects the changes of one transaction, on disk once they outgrow memory. It can be used again and again.
@@ -148,6 +148,11 @@ impl Builder {
         self.spool.write(entries)
     }
 
+    /// Adds all that is left of another body, with its notes and its pages.
+    pub(crate) fn push_rest(&mut self, changes: &Changes<'_>) -> Result<()> {
+        self.push_encoded(changes.rest.0)
+    }
+
     /// How many bytes have been collected.
     pub(crate) fn size_bytes(&self) -> u64 {
         self.spool.size_bytes()
@@ -175,7 +180,7 @@ impl Builder {
         Ok(())
     }
 
-    fn add(&mut self, tag: u8, fields: impl FnOnce(&mut Vec<u8>)) -> Result<()> {
+    pub(super) fn add(&mut self, tag: u8, fields: impl FnOnce(&mut Vec<u8>)) -> Result<()> {
         self.entry.clear();
         fields(&mut self.entry);
         // The tag and length come first in the body, but are known last.

@@ -6,9 +6,11 @@
 pub(crate) mod applied;
 mod codec;
 mod decode;
+pub(crate) mod delta;
 mod encode;
 mod inverse;
 pub(crate) mod notes;
+pub(crate) mod pages;
 mod position;
 mod records;
 pub(crate) mod seal;

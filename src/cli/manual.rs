@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use clap_complete::Shell;
 use clap_mangen::Man;
 
-use super::rollforward;
+use super::{Command, rollforward, verbs};
 use crate::base::error::EXIT_CODES;
 
 /// The day on which the manual last changed in substance.
@@ -31,7 +31,7 @@ Environment:
 /// such as `rollforward.7`, and a text whose first line is the summary.
 pub fn files(sources: &[(String, String)]) -> Vec<(PathBuf, String)> {
     let mut files: Vec<_> = sources.iter().filter_map(|(name, text)| topic_page(name, text, sources)).collect();
-    for mut command in rollforward::commands().chain([rollforward::definition()]) {
+    for mut command in rollforward::commands().chain([verbs::Arguments::definition()]) {
         let name = command.get_name().to_owned();
         files.push((format!("man1/{name}.1").into(), command_page(command.clone())));
         for (shell, file) in [

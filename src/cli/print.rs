@@ -96,16 +96,25 @@ pub(super) fn notice(text: impl Display) {
 
 /// A count that runs on a terminal once the work has taken a moment, and shows nothing elsewhere.
 pub(super) fn progress(length: Option<u64>, unit: &str) -> ProgressBar {
-    if !io::stderr().is_terminal() {
-        return ProgressBar::hidden();
-    }
     let template = match length {
         Some(_) => format!("{{wide_bar}} {{human_pos}}/{{human_len}} {unit}, {{eta}} left"),
         None => format!("{{spinner}} {{human_pos}} {unit}"),
     };
+    start_bar(length, &template)
+}
+
+/// The same for bytes. Its length is set once that is known.
+pub(super) fn progress_in_bytes() -> ProgressBar {
+    start_bar(Some(0), "{wide_bar} {bytes}/{total_bytes}, {eta} left")
+}
+
+fn start_bar(length: Option<u64>, template: &str) -> ProgressBar {
+    if !io::stderr().is_terminal() {
+        return ProgressBar::hidden();
+    }
     let bar =
         length.map_or_else(ProgressBar::no_length, ProgressBar::new).with_finish(indicatif::ProgressFinish::AndClear);
-    bar.set_style(ProgressStyle::with_template(&template).unwrap_or_else(|_| ProgressStyle::default_bar()));
+    bar.set_style(ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()));
     bar.enable_steady_tick(Duration::from_millis(250));
     bar
 }

@@ -4,7 +4,7 @@ use std::ffi::{CString, OsStr, OsString};
 use std::path::Path;
 use std::process::ExitCode;
 
-use super::{Command, run_with, with_version};
+use super::{Command, run_with, verbs};
 use crate::site::programs;
 
 type Entry = (fn() -> clap::Command, fn(Vec<OsString>) -> ExitCode);
@@ -51,18 +51,7 @@ pub(super) fn commands() -> impl Iterator<Item = clap::Command> {
     COMMANDS.iter().map(|(definition, _)| definition())
 }
 
-pub(super) fn definition() -> clap::Command {
-    let summary = |command: clap::Command| {
-        let name: &str = command.get_name().to_owned().leak();
-        clap::Command::new(name).about(command.get_about().cloned().unwrap_or_default())
-    };
-    let command =
-        clap::Command::new("rollforward").about("Run any command of the journaling, standby and recovery toolkit");
-    let command = command.subcommands(commands().map(summary)).disable_help_subcommand(true);
-    with_version(command.subcommand_required(true).arg_required_else_help(true), include_str!("help/rollforward.txt"))
-}
-
-/// Acts as the command that it is called by, or else that its first argument names.
+/// Acts as the command that it is called by, or that its first argument names. Otherwise that is a verb.
 pub fn main() -> ExitCode {
     let arguments: Vec<_> = std::env::args_os().collect();
     let find = |(place, word): (usize, &OsString)| {
@@ -71,9 +60,8 @@ pub fn main() -> ExitCode {
         Some((place, CString::new(name.as_encoded_bytes().to_ascii_lowercase()).ok()?, run))
     };
     let Some((place, name, run)) = arguments.iter().take(2).enumerate().find_map(find) else {
-        // This prints the help, the version or what is wrong, and exits.
-        definition().get_matches_from(arguments);
-        return ExitCode::from(2);
+        programs::run_all_from_this_file();
+        return run_with::<verbs::Arguments>(arguments);
     };
     programs::run_all_from_this_file();
     // The name that ps and pkill go by.

@@ -1,19 +1,18 @@
 //! The archive: compressed streams that are named by what they hold, in a folder for each history.
 
-use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
 use super::Journal;
 use super::control::{Control, Cursor, LogsetNumber, Segment};
 use super::exit::Reason;
+use super::index::Index;
 use super::logset::SegmentReader;
 use super::stream::{Ending, Event, Preamble, StreamReader, StreamWriter};
 use crate::base::crypto::Key;
 use crate::base::os::lock::Mode;
-use crate::base::stored::HEADER_BYTES;
 use crate::base::{Error, ErrorKind, NamedFile, Result, Stop, error, fail};
-use crate::change::{HistoryId, Position, Seq, Time};
+use crate::change::{HistoryId, Position, Seq, Time, Transaction};
 use crate::store::objects::{self, ObjectStore};
 
 const EXTENSION: &str = ".jlog";
@@ -64,8 +63,8 @@ fn has_hole(files: &[ArchiveFile]) -> bool {
     files.windows(2).any(|pair| pair[1].first > pair[0].last.next())
 }
 
-/// Writes the transactions of an archive file.
-pub(crate) type Contents<'a> = &'a mut dyn FnMut(&mut StreamWriter<&mut dyn std::io::Write>) -> Result<()>;
+/// Visits the transactions of an archive file. It is called once for the index, and again to write them.
+pub(crate) type Contents<'a> = &'a dyn Fn(&mut dyn FnMut(&Transaction<'_>) -> Result<()>) -> Result<()>;
 
 impl Archive {
     /// All that is at `location`, whatever its history.
@@ -92,6 +91,16 @@ impl Archive {
                 fail!(Usage, "{} holds several histories; name one of {}", location.display(), names.join(", "))
             }
         }
+    }
+
+    /// The same, with `journal` if that has its history. It must have files.
+    pub(super) fn beside(location: &Path, journal: Option<Journal>, key: &Key) -> Result<(Self, Option<Journal>)> {
+        let history = journal.as_ref().and_then(|journal| journal.control().ok()).map(|control| control.history);
+        let archive = Self::at(location, history, key)?;
+        let last =
+            archive.files()?.pop().ok_or_else(|| error!(Usage, "{} holds no archive files", location.display()))?;
+        let is_ours = archive.preamble(&last).map_or(true, |preamble| Some(preamble.start.history) == history);
+        Ok((archive, journal.filter(|_| is_ours)))
     }
 
     pub(crate) fn location(&self) -> String {
@@ -151,11 +160,19 @@ impl Archive {
     /// A file's preamble, or an earlier one if the file has been merged.
     pub(crate) fn preamble(&self, file: &ArchiveFile) -> Result<Preamble> {
         self.despite_merging(file, |file| {
-            let (input, mut header) = (self.objects.open(&self.path_of(file))?, Vec::new());
-            let read = input.take(HEADER_BYTES as u64).read_to_end(&mut header).map_err(Error::from_io);
-            read.and_then(|_| Preamble::decode(header.first_chunk().unwrap_or(&[0; HEADER_BYTES])))
-                .map_err(|error| error.within(self.locate(file)))
+            Preamble::read(self.objects.open(&self.path_of(file))?).map_err(|error| error.within(self.locate(file)))
         })
+    }
+
+    /// `None` if the file has none.
+    pub(super) fn index(&self, file: &ArchiveFile) -> Result<Option<Index>> {
+        let mut input = self.objects.open(&self.path_of(file))?;
+        // What is not encrypted in a bucket is refused when it is opened.
+        let is_trusted = |preamble: &Preamble| preamble.encrypted || !self.is_remote();
+        let preamble = Preamble::read(&mut input).map(|preamble| Some(preamble).filter(is_trusted));
+        let index =
+            preamble.and_then(|preamble| preamble.map_or(Ok(None), |preamble| preamble.read_index(input, &self.key)));
+        index.map_err(|error| error.within(self.locate(file)))
     }
 
     pub(crate) fn open(&self, file: &ArchiveFile, spool_folder: &Path) -> Result<StreamReader> {
@@ -190,10 +207,17 @@ impl Archive {
         let file = ArchiveFile { first: preamble.start.seq.next(), last: end.seq, latest: preamble.times.latest };
         let preamble =
             Preamble { compressed: true, encrypted: preamble.encrypted || self.objects.is_remote(), ..preamble };
+        let (mut index, mut is_known) = (Index::default(), true);
+        // A transaction that this release cannot decode is archived all the same, in a file with no index.
+        contents(&mut |transaction| {
+            is_known &= index.note(transaction).is_ok();
+            Ok(())
+        })?;
         let is_new = self.objects.put(&self.path_of(&file), &mut |output| {
             let cannot = |cause| Error::from_io(cause).within(format_args!("cannot write {}", self.locate(&file)));
-            let mut writer = StreamWriter::new(output, &preamble, &self.key).map_err(cannot)?;
-            contents(&mut writer)?;
+            let mut writer =
+                StreamWriter::indexed(output, &preamble, &self.key, is_known.then_some(&index)).map_err(cannot)?;
+            contents(&mut |transaction| writer.write(transaction).map_err(cannot))?;
             writer.finish(Ending::Complete).map(drop).map_err(cannot)
         })?;
         if !is_new && self.end_of(&file)? != end {
@@ -300,16 +324,14 @@ impl Journal {
             }
         }
         let preamble = Preamble { times: segment.times(end), ..Preamble::at(start, control.parent) };
-        let mut contents = |output: &mut StreamWriter<&mut dyn std::io::Write>| {
+        let contents = |visit: &mut dyn FnMut(&Transaction<'_>) -> Result<()>| {
             let (mut part, mut position) =
                 (SegmentReader::new(self.open_stripes(control, end.generation)?, segment.start, self.folder()), start);
             while part.next(&mut position)? {
-                output.write(&part.transaction()).map_err(|cause| {
-                    Error::from_io(cause).within(format_args!("cannot write in {}", archive.location()))
-                })?;
+                visit(&part.transaction())?;
             }
             Ok(())
         };
-        archive.store(preamble, end.position(segment.history), &mut contents).map(drop)
+        archive.store(preamble, end.position(segment.history), &contents).map(drop)
     }
 }

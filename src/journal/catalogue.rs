@@ -17,12 +17,15 @@ const FILE: &str = "landmarks";
 const KEPT_MAX: usize = 256;
 
 /// A database or record file, from its first transaction to its last.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Catalogued {
     pub(crate) path: StoredPath,
     /// The journal has nothing of it before this transaction.
     pub(crate) born: Seq,
     pub(crate) bases: Vec<(Seq, Time)>,
+    /// For a base whose snapshot ends in a later transaction: both.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(super) snapshots: Vec<(Seq, Seq)>,
     /// Its last transaction, once it has been removed.
     pub(crate) ended: Option<Seq>,
 }
@@ -96,10 +99,20 @@ impl Journal {
             }
             if catalogue.living(path).is_none() {
                 let path = StoredPath(path.to_owned());
-                catalogue.databases.push(Catalogued { path, born: position.seq, bases: Vec::new(), ended: None });
+                catalogue.databases.push(Catalogued { path, born: position.seq, ..Catalogued::default() });
             }
             if let Some((entry, time)) = catalogue.living(path).zip(time) {
                 push_bounded(&mut entry.bases, (position.seq, time));
+            }
+        })
+    }
+
+    /// Notes the last transaction of a snapshot, if its first is a base.
+    pub(crate) fn note_snapshot(&self, path: &Path, first: Seq, last: Seq) -> Result<()> {
+        self.change_catalogue(|catalogue| {
+            if let Some(entry) = catalogue.living(path) {
+                entry.snapshots.push((first, last));
+                entry.snapshots.retain(|(first, _)| entry.bases.iter().any(|base| base.0 == *first));
             }
         })
     }

@@ -171,7 +171,8 @@ impl Journal {
         if let Some(archive) = self.archive(&control)? {
             for file in archive.files()? {
                 match archive
-                    .preamble(&file)
+                    .index(&file)
+                    .and_then(|_| archive.preamble(&file))
                     .and_then(|preamble| Ok((preamble.start, archive.end_of(&file)?, archive.locate(&file))))
                 {
                     Ok(span) => spans.push(span),

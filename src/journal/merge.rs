@@ -7,7 +7,7 @@ use foldhash::HashMap;
 
 use super::archive::{Archive, ArchiveFile};
 use super::stream::{Event, Preamble, Times};
-use crate::base::{Error, Result, fail};
+use crate::base::{Result, fail};
 use crate::change::Time;
 
 /// Files are merged when this many small ones follow one another.
@@ -40,31 +40,30 @@ impl Archive {
             encrypted = encrypted || self.preamble(file)?.encrypted;
         }
         let preamble = Preamble { times: Times { latest, ..first.times }, encrypted, ..first };
-        let mut is_checked = false;
-        let merged = self.store(preamble, end, &mut |output| {
+        let merged = self.store(preamble, end, &|visit| {
             // What the merged file has at each point where a part starts or ends.
             let edges = group.iter().flat_map(|file| [file.first.previous(), file.last]);
             let mut edges: HashMap<_, _> = edges.map(|seq| (seq, None)).collect();
             edges.insert(first.start.seq, Some(first.start));
+            let mut written = first.start;
             for file in group {
                 let mut part = self.open(file, &std::env::temp_dir())?;
                 let mut agrees = edges.get(&part.position().seq) == Some(&Some(part.position()));
                 while part.position().seq < file.last && part.advance()? == Event::Transaction {
-                    let (position, written) = (part.position(), output.position());
+                    let position = part.position();
+                    agrees &= position.seq != written.seq || position == written;
                     if position.seq > written.seq {
-                        output.write(&part.transaction()).map_err(Error::from_io)?;
+                        visit(&part.transaction()).map(|()| written = position)?;
                         edges.entry(position.seq).and_modify(|edge| *edge = Some(position));
                     }
-                    agrees &= position.seq != written.seq || position == written;
                 }
                 if !agrees || edges[&file.last] != Some(part.position()) {
                     fail!(Fork, "{} disagrees with the files before it", self.locate(file));
                 }
             }
-            is_checked = true;
             Ok(())
         })?;
-        group.iter().filter(|file| is_checked && **file != merged).try_for_each(|file| self.remove(file))
+        group.iter().filter(|file| **file != merged).try_for_each(|file| self.remove(file))
     }
 }
 

@@ -29,8 +29,11 @@ fn horizon(files: &[ArchiveFile], keep: Duration, now: Time) -> Option<Seq> {
 /// How many files at the start of the archive can go, if everything must stay recoverable from `horizon` on
 /// and a consumer needs what follows `held`.
 fn prunable(files: &[ArchiveFile], catalogue: &Catalogue, horizon: Seq, held: Option<Seq>) -> usize {
-    let needed_for =
-        |entry: &Catalogued| entry.bases.iter().map(|base| base.0).rfind(|&seq| seq <= horizon).unwrap_or(entry.born);
+    let needed_for = |entry: &Catalogued| {
+        let whole_at =
+            |base: Seq| entry.snapshots.iter().find(|(first, _)| *first == base).map_or(base, |(_, last)| *last);
+        entry.bases.iter().map(|base| base.0).rfind(|&seq| whole_at(seq) <= horizon).unwrap_or(entry.born)
+    };
     let backup = catalogue.backups.iter().rfind(|&&seq| seq <= horizon).or(catalogue.backups.first());
     let mut first = held.into_iter().chain(backup.copied()).fold(horizon, Seq::min).next();
     loop {
@@ -156,10 +159,10 @@ mod tests {
     fn pruned(horizon: u64, held: Option<u64>, backups: &[u64], databases: &[(&[u64], Option<u64>)]) -> usize {
         let file = |last| ArchiveFile { first: Seq(last - 9), last: Seq(last), latest: Time(0) };
         let entry = |&(bases, ended): &(&[u64], Option<u64>)| Catalogued {
-            path: Default::default(),
             born: Seq(bases[0]),
             bases: bases.iter().map(|&seq| (Seq(seq), Time(0))).collect(),
             ended: ended.map(Seq),
+            ..Catalogued::default()
         };
         let mut catalogue = Catalogue::default();
         catalogue.backups = backups.iter().copied().map(Seq).collect();
@@ -185,6 +188,15 @@ mod tests {
     fn a_database_keeps_its_last_base_before_the_horizon() {
         assert_eq!(pruned(40, None, &[], &[(&[1], None)]), 0);
         assert_eq!(pruned(40, None, &[], &[(&[1, 25, 45], None)]), 2);
+    }
+
+    #[test]
+    fn a_base_counts_once_its_snapshot_is_whole() {
+        let files = [10, 20, 30, 40].map(|last| ArchiveFile { first: Seq(last - 9), last: Seq(last), latest: Time(0) });
+        let (bases, snapshots) = (vec![(Seq(1), Time(0)), (Seq(25), Time(0))], vec![(Seq(25), Seq(35))]);
+        let mut catalogue = Catalogue::default();
+        catalogue.databases.push(Catalogued { born: Seq(1), bases, snapshots, ..Catalogued::default() });
+        assert_eq!([30, 40].map(|horizon| prunable(&files, &catalogue, Seq(horizon), None)), [0, 2]);
     }
 
     #[test]

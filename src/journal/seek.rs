@@ -8,7 +8,7 @@ use super::control::LogsetNumber;
 use super::reader::{Bound, Reader};
 use super::stream::Times;
 use crate::base::crypto::Key;
-use crate::base::{Result, error, fail};
+use crate::base::{Result, fail};
 use crate::change::{Position, Seq};
 
 /// How far back a reader may look.
@@ -80,13 +80,9 @@ impl Reader {
         must_be_encrypted: bool,
         start: Option<Bound>,
     ) -> Result<Self> {
-        let history = journal.as_ref().and_then(|journal| journal.control().ok()).map(|control| control.history);
-        let mut archive = Archive::at(location, history, key)?;
+        let (mut archive, journal) = Archive::beside(location, journal, key)?;
         archive.must_be_encrypted = must_be_encrypted;
-        let files = archive.files()?;
-        let last = files.last().ok_or_else(|| error!(Usage, "{} holds no archive files", location.display()))?;
-        let is_ours = archive.preamble(last).map_or(true, |preamble| Some(preamble.start.history) == history);
-        open(journal.filter(|_| is_ours), Some(archive), key, Set::Archive, start)
+        open(journal, Some(archive), key, Set::Archive, start)
     }
 }
 

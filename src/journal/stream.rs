@@ -6,10 +6,11 @@
 use std::io::{self, BufWriter, Read, Write};
 use std::path::Path;
 
+use super::index::Index;
 use super::record::{Decoder, Found, Header, kind};
 use crate::base::crypto::{Key, Opener, Sealer};
 use crate::base::stored::{Format, HEADER_BYTES, checksum};
-use crate::base::{Result, error, fail};
+use crate::base::{Error, Result, error, fail};
 use crate::change::{Position, Time, Transaction};
 
 const FORMAT: Format = Format { magic: *b"RFWDSTRM", version: 1, name: "stream" };
@@ -65,7 +66,22 @@ impl Preamble {
         FORMAT.header(&[&flags[..], &start, &times, &parent].concat())
     }
 
-    pub(super) fn decode(bytes: &[u8; HEADER_BYTES]) -> Result<Self> {
+    /// Reads the index of a stream, if it has one. `input` stands after the header.
+    pub(super) fn read_index(&self, input: impl Read, key: &Key) -> Result<Option<Index>> {
+        match (self.compressed, self.encrypted) {
+            (false, _) => Ok(None),
+            (true, false) => Index::read(input),
+            (true, true) => Index::read(Opener::new(input, key, checksum(&self.encode()))?),
+        }
+    }
+
+    pub(super) fn read(input: impl Read) -> Result<Self> {
+        let mut header = Vec::new();
+        input.take(HEADER_BYTES as u64).read_to_end(&mut header).map_err(Error::from_io)?;
+        Self::decode(header.first_chunk().unwrap_or(&[0; HEADER_BYTES]))
+    }
+
+    fn decode(bytes: &[u8; HEADER_BYTES]) -> Result<Self> {
         let fields = FORMAT.fields(bytes)?;
         let (flags, time) = (fields[0], |index: usize| Time(fields[index] as i64));
         if flags & !(COMPRESSED | FOLLOWING | ENCRYPTED | HAS_PARENT) != 0 {
@@ -144,7 +160,12 @@ pub(crate) struct StreamWriter<W: Write> {
 
 impl<W: Write> StreamWriter<W> {
     /// The key is used only if the preamble says so.
-    pub(crate) fn new(mut output: W, preamble: &Preamble, key: &Key) -> io::Result<Self> {
+    pub(crate) fn new(output: W, preamble: &Preamble, key: &Key) -> io::Result<Self> {
+        Self::indexed(output, preamble, key, None)
+    }
+
+    /// Only a compressed stream can have an index.
+    pub(super) fn indexed(mut output: W, preamble: &Preamble, key: &Key, index: Option<&Index>) -> io::Result<Self> {
         let header = preamble.encode();
         output.write_all(&header)?;
         let mut output = if preamble.encrypted {
@@ -153,6 +174,8 @@ impl<W: Write> StreamWriter<W> {
             Layer::Plain(output)
         };
         if preamble.compressed {
+            // The flush gives the index a sealed frame of its own, so that reading it is quick.
+            index.map_or(Ok(()), |index| index.write(&mut output).and_then(|()| output.flush()))?;
             output = Layer::Compressed(Box::new(zstd::Encoder::new(output, COMPRESSION_LEVEL)?));
         }
         Ok(Self { output: BufWriter::with_capacity(WRITE_BUFFER_BYTES, output), position: preamble.start })

@@ -11,7 +11,7 @@ use super::touch;
 use crate::base::os::process;
 use crate::base::stored::StoredPath;
 use crate::base::text::shell_word;
-use crate::base::{IoContext, NamedFile, Result, Stop, error, fail, file};
+use crate::base::{ErrorKind, IoContext, NamedFile, Result, Stop, error, fail, file};
 use crate::change::{Change, NewFile, Record, Time};
 use crate::records::files::{DIRECTORY_HEAD, head};
 use crate::records::usage::{AccessMode, Usage};
@@ -20,6 +20,7 @@ use crate::replicate::part::FilePart;
 use crate::site::Site;
 use crate::site::root::Root;
 use crate::sqlite::apply::computed::Purpose;
+use crate::sqlite::apply::exact::{self, beside};
 use crate::sqlite::apply::position::AppliedPosition;
 use crate::sqlite::apply::{Applier, contents, guard};
 use crate::sqlite::capture::enrolment::{Enrolment, Enrolments};
@@ -183,7 +184,19 @@ impl Database {
 
     /// Where it stands, if it is a copy of an SQLite database.
     pub(super) fn applied(&self) -> Result<Option<AppliedPosition>> {
-        if self.kind == Some(Kind::Sqlite) { AppliedPosition::of(&self.path) } else { Ok(None) }
+        match self.kind {
+            Some(Kind::Sqlite) if self.enrolment()?.is_some() => AppliedPosition::of(&self.path),
+            Some(Kind::Sqlite) => AppliedPosition::last_of(&self.path),
+            _ => Ok(None),
+        }
+    }
+
+    /// An exact copy that has been changed can go on only by rows.
+    pub(super) fn stamp_if_changed(&self) -> Result<()> {
+        match self.applied()? {
+            Some(applied) if AppliedPosition::of(&self.path)?.is_none() => applied.stamp(&self.path),
+            _ => Ok(()),
+        }
     }
 
     pub(super) fn holds(&self, part: &FilePart<'_>) -> bool {
@@ -279,6 +292,10 @@ impl Database {
     /// Takes the write lock of an SQLite database, with its guards lifted until [`Database::commit`].
     pub(super) fn begin(&self, stop: &Stop) -> Result<Applier> {
         Header::of_file(&self.path)?;
+        // A copy that is about to be written stays one only by rows.
+        if !beside::slots(&self.path)?.is_empty() && self.enrolment()?.is_none() {
+            AppliedPosition::of(&self.path)?.map_or(Ok(()), |applied| applied.stamp(&self.path))?;
+        }
         let begin = || {
             let mut applier = Applier::open_for(&self.path, Purpose::Live)?;
             applier.connection.busy_timeout(BUSY_TIMEOUT)?;
@@ -298,6 +315,10 @@ impl Database {
     /// Makes the guards of an SQLite database agree with its flag.
     pub(super) fn settle_guards(&self, stop: &Stop) -> Result<()> {
         if self.kind == Some(Kind::Sqlite) { self.commit(self.begin(stop)?) } else { Ok(()) }
+    }
+
+    pub(super) fn guard_if_closed(&self, stop: &Stop) -> Result<()> {
+        if self.root.settings.refuses_access { self.settle_guards(stop) } else { Ok(()) }
     }
 
     /// Returns when an SQLite database's commits are in the journal, if it is enrolled. Says whether it is.
@@ -337,11 +358,17 @@ impl Database {
     /// A checksum of all that it holds, which does not depend on how that is laid out.
     pub(super) fn digest(&self, stop: &Stop) -> Result<u64> {
         let mut digest = touch::Digest::default();
-        self.walk(stop, &mut |change| {
+        let walked = self.walk(stop, &mut |change| {
             digest.add(change);
             Ok(())
-        })?;
-        Ok(digest.sum)
+        });
+        match walked {
+            // Our SQLite cannot read every schema, so the pages stand in for the rows.
+            Err(error) if self.kind == Some(Kind::Sqlite) && error.kind() != ErrorKind::Interrupted => {
+                exact::state_of(&self.path, stop).ok().flatten().map(|state| state.checksum).ok_or(error)
+            }
+            walked => walked.map(|()| digest.sum),
+        }
     }
 
     /// Whether any of it is a copy that follows a journal, and whether any record file is this site's own.

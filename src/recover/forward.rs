@@ -122,7 +122,7 @@ pub(crate) fn recover(
         // After an error the entries go on saying that a recovery is under way, so that it can be run again.
         databases
             .iter_mut()
-            .try_for_each(|database| database.refresh().and_then(|()| settle_access(database, run)))
+            .try_for_each(|database| database.refresh().and_then(|()| database.guard_if_closed(run.stop)))
             .and(outcome)?;
         let restart_file = pass.conclude(databases, &recovery, is_suspended)?;
         let needs =
@@ -145,10 +145,6 @@ pub(crate) fn recover(
 
 fn is_own_history(run: &Run<'_>, position: Position) -> bool {
     run.site.journal().and_then(|journal| journal.control()).is_ok_and(|control| control.history == position.history)
-}
-
-fn settle_access(database: &Database, run: &Run<'_>) -> Result<()> {
-    if database.root.settings.refuses_access { database.settle_guards(run.stop) } else { Ok(()) }
 }
 
 /// Reads from where the databases stand. A gap after that is no failure yet, and is given back.
@@ -276,6 +272,10 @@ impl<'a> Pass<'a> {
                         Change::File { path, previous }
                     };
                     builder.push(&omissions.mark_filtered(&header))?;
+                    if is_sqlite {
+                        builder.push_rest(&changes)?;
+                        continue;
+                    }
                     while let Some(change) = changes.next_in_file()? {
                         builder.push(&change)?;
                     }
@@ -367,6 +367,7 @@ impl<'a> Pass<'a> {
                 // A guard would not follow its table through a renaming.
                 database.begin(self.run.stop)?.commit()?;
             }
+            database.stamp_if_changed()?;
             start.correct(database, self.run)?;
         }
         Ok(())

@@ -13,6 +13,7 @@ mod handover;
 pub(crate) mod load;
 mod load_rows;
 pub(crate) mod restart;
+pub(crate) mod restore;
 mod revert_records;
 mod revert_rows;
 pub(crate) mod spool;

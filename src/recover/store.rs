@@ -101,10 +101,10 @@ impl Database {
         if enrolment.is_some() {
             capture::release(&self.site.journal()?, &self.path, stop)?;
         }
-        let mut restoring = Restoring::default();
+        let mut restoring = Restoring { keeps_pages: true, ..Restoring::default() };
         restoring.relocation.add_pair(&note.path, &self.path)?;
         let summary = backup::restore(&self.site, contents, &restoring, watch, stop)?;
-        self.refresh().and_then(|()| self.settle_guards(stop))?;
+        self.refresh().and_then(|()| self.guard_if_closed(stop))?;
         let source: PathBuf = note.path.0;
         let own = Restored {
             since: label.start.filter(|_| summary.journaled > 0),

@@ -11,6 +11,7 @@ use super::journal_source::{ARCHIVE_RETRY, JournalSource, Terminate};
 use super::keyring::Keyring;
 use super::select::expression::Expression;
 use super::select::filter::Selection;
+use super::sinks::isolation::Rewind;
 use super::spec::{Endpoint, Spec};
 use super::{Event, Source, Window, timespec};
 use crate::base::crypto::Key;
@@ -208,6 +209,15 @@ impl Input {
     /// Whether it can be opened again at any transaction.
     pub(crate) fn can_resume(&self) -> bool {
         matches!(self.kind, Kind::Journal { .. }) || self.discards()
+    }
+
+    /// When it goes back to an earlier transaction, for an output that asks.
+    pub(crate) fn rewind(&self) -> Rewind {
+        match self.kind {
+            Kind::Socket(_) => Rewind::Always,
+            _ if self.can_resume() && self.window.start.is_none() && !self.terminate.at_logset_end => Rewind::ForPages,
+            _ => Rewind::Never,
+        }
     }
 
     /// Whether it drops old transactions with no regard for its readers, who must notice what they have missed.

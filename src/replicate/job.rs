@@ -9,7 +9,7 @@ use super::rename::Renames;
 use super::select::filter::Selecting;
 use super::{BoxedSink, Ending, Halt, Layer, Sink, Source, Totals, Transfer, Window, plan};
 use crate::base::{Error, Result, Stop};
-use crate::change::{Builder, Position, Transaction};
+use crate::change::{Builder, Position, Seq, Transaction};
 use crate::site::Site;
 
 /// Whoever shows how a job is going. It may be called from several threads.
@@ -52,7 +52,16 @@ impl Job<'_> {
         if let Some(seq) = plan::resumption(self.input, self.output, self.is_whole(), &*source, &mut *sink)? {
             source = self.input.reopen_after(seq, self.site).map_err(Error::of_input)?;
         }
-        self.pump(&mut *source, &mut *sink, self.input.window)
+        let mut outcome = self.pump(&mut *source, &mut *sink, self.input.window);
+        // A copy that has turned to pages needs a snapshot that has gone by. Each asks for that only once.
+        let rewinds = |error: &Error| self.output.isolation.as_ref().is_some_and(|terms| terms.rewinds_for(error));
+        while outcome.as_ref().is_err_and(rewinds) {
+            drop(sink);
+            source = self.input.reopen_after(Seq(0), self.site).map_err(Error::of_input)?;
+            sink = self.dress(self.output.open(self.site, self.stop)?);
+            outcome = self.pump(&mut *source, &mut *sink, self.input.window);
+        }
+        outcome
     }
 
     /// Whether the output gets all of every transaction.

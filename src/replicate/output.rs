@@ -7,6 +7,7 @@ use super::BoxedSink;
 use super::rename::Renames;
 use super::sinks::archive::Archiving;
 use super::sinks::database::{DatabaseSink, Placement};
+use super::sinks::isolation::Isolation;
 use super::sinks::relay::RelaySink;
 use super::sinks::stream::{Packing, Standard, StreamSink};
 use super::spec::{Endpoint, Spec};
@@ -15,6 +16,7 @@ use crate::base::text::parse_switch;
 use crate::base::{Result, Stop, error, fail};
 use crate::change::Transaction;
 use crate::site::Site;
+use crate::sqlite::apply::replica::Method;
 use crate::store::volumes::{Media, VolumeWriter};
 
 #[derive(Clone)]
@@ -44,6 +46,9 @@ pub(crate) struct Output {
     pub(super) ignores_transactions: bool,
     /// Nothing else may use the databases meanwhile.
     pub(crate) is_exclusive: bool,
+    /// How copies of databases are kept.
+    pub(crate) method: Method,
+    pub(crate) isolation: Option<Isolation>,
     /// Tells this output from the others of a site.
     pub(crate) identity: String,
 }
@@ -95,18 +100,29 @@ impl Output {
         }
         let (flushes, ignores_transactions) =
             (spec.take("noflush", parse_switch)? != Some(true), spec.take("notrans", parse_switch)? == Some(true));
+        let is_exact = matches!(kind, Kind::Database { .. }) && spec.take("exact", parse_switch)? == Some(true);
         spec.finish(&format!("output set={name}"))?;
-        Ok(Self { flushes, ignores_transactions, ..Self::new(&name, kind, renames) })
+        let method = if is_exact { Method::Exact } else { Method::Rows };
+        Ok(Self { flushes, ignores_transactions, method, ..Self::new(&name, kind, renames) })
     }
 
     fn new(name: &str, kind: Kind, renames: Renames) -> Self {
         let identity = format!("{name} {}", renames.identity());
-        Self { kind, renames, flushes: true, ignores_transactions: false, is_exclusive: false, identity }
+        Self {
+            kind,
+            renames,
+            flushes: true,
+            ignores_transactions: false,
+            is_exclusive: false,
+            method: Method::Rows,
+            isolation: None,
+            identity,
+        }
     }
 
-    /// The output that applies transactions where `renames` puts them.
+    /// The output that applies transactions where `renames` puts them, by pages where it can.
     pub(crate) fn database(renames: Renames) -> Self {
-        Self::new("database", Kind::Database { root: None }, renames)
+        Self { method: Method::Pages, ..Self::new("database", Kind::Database { root: None }, renames) }
     }
 
     /// The output that gives decrypted transactions to the caller's sinks. A sender knows it as the null output.
@@ -195,8 +211,15 @@ impl Output {
                 let (renames, is_exclusive, allows_halves) =
                     (self.renames.clone(), self.is_exclusive, self.ignores_transactions);
                 let root = root.as_deref().map(crate::base::os::file::resolve).transpose()?;
-                let placement =
-                    Placement { renames, root, is_exclusive, allows_halves, identity: self.identity.clone() };
+                let placement = Placement {
+                    renames,
+                    root,
+                    is_exclusive,
+                    allows_halves,
+                    identity: self.identity.clone(),
+                    method: self.method,
+                    isolation: self.isolation.clone(),
+                };
                 Box::new(DatabaseSink::new(site, placement, stop))
             }
         })

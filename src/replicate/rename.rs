@@ -140,14 +140,14 @@ impl Renames {
         builder: &'a mut Builder,
     ) -> Result<Transaction<'a>> {
         builder.begin(&transaction.origin()?)?;
+        if let Some((database, changes)) = transaction.database()? {
+            builder
+                .push(&Change::Database(crate::change::Database { path: &self.apply(database.path), ..database }))?;
+            builder.push_rest(&changes)?;
+            return Ok(transaction.with_body(builder.finish()?));
+        }
         for change in transaction.changes() {
             match change? {
-                Change::Database(database) => {
-                    builder.push(&Change::Database(crate::change::Database {
-                        path: &self.apply(database.path),
-                        ..database
-                    }))?;
-                }
                 Change::File { path, previous } => builder.push(&Change::File { path: &self.apply(path), previous })?,
                 other => builder.push(&other)?,
             }

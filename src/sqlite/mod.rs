@@ -57,6 +57,13 @@ pub(crate) fn open(path: &Path) -> Result<Connection> {
     equip(Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX)?)
 }
 
+/// The same, for work that must not depend on the schema. Definitions that this SQLite cannot parse are passed over.
+pub(crate) fn open_for_pages(path: &Path) -> Result<Connection> {
+    let connection = open(path)?;
+    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_WRITABLE_SCHEMA, true)?;
+    Ok(connection)
+}
+
 /// Puts a database into WAL mode, and says whether it was in another.
 pub(crate) fn ensure_wal_mode(connection: &Connection) -> Result<bool> {
     if ask::<String>(connection, "PRAGMA journal_mode")? == "wal" {
@@ -70,7 +77,7 @@ pub(crate) fn ensure_wal_mode(connection: &Connection) -> Result<bool> {
 
 /// Removes a database and its companions, as far as they exist.
 pub(crate) fn remove(path: &Path) -> Result<()> {
-    file::remove_if_present(path)?;
+    file::remove_if_present(path).and_then(|()| apply::exact::beside::remove(path))?;
     COMPANIONS.iter().try_for_each(|suffix| file::remove_if_present(&file::with_suffix(path, suffix)))
 }
 

@@ -138,7 +138,7 @@ impl Arguments {
             _ => Existing::Refuse,
         };
         let (selection, as_directories) = (self.selection(), self.file_type);
-        Ok(Restoring { selection, relocation, existing, as_directories, roll: self.roll(site)? })
+        Ok(Restoring { selection, relocation, existing, as_directories, roll: self.roll(site)?, keeps_pages: false })
     }
 
     fn report(&self, summary: &Summary) {

@@ -15,17 +15,19 @@ use super::Reported;
 use super::print::notice;
 use crate::base::os::processor_time;
 use crate::base::text::{counted, parse_switch};
-use crate::base::{ErrorKind, IoContext, Result, STOP_CHECK, error, fail};
+use crate::base::{Error, ErrorKind, IoContext, Result, STOP_CHECK, error, fail};
 use crate::change::{Seq, Time};
 use crate::journal::Level;
 use crate::replicate::Totals;
 use crate::replicate::activity::{Activity, clipped};
 use crate::replicate::input::Input;
-use crate::replicate::job::Job;
+use crate::replicate::job::{Job, Observer};
 use crate::replicate::output::Output;
 use crate::replicate::sinks::dead_letter::ErrorFile;
+use crate::replicate::sinks::isolation::Isolation;
 use crate::replicate::spec::Spec;
 use crate::site::Site;
+use crate::sqlite::apply::replica::Method;
 
 const ERRORS_MAX: u64 = 10_000;
 
@@ -168,6 +170,13 @@ impl super::Command for Arguments {
         };
         let is_explained = input.take("verbose", parse_switch)? == Some(true);
         let (input, mut output) = (Input::parse(input, None, site)?, Output::parse(output, site)?);
+        if output.method == Method::Exact && !input.selection.is_of_whole_files() {
+            return Err(error!(
+                Usage,
+                "exact=true copies whole databases, so where= may test only PATH, and select= nothing"
+            )
+            .into());
+        }
         output.is_exclusive = self.exclusive;
         let board = Arc::new(self.board(
             site,
@@ -175,6 +184,9 @@ impl super::Command for Arguments {
             &output,
             Activity { is_following: input.is_following(), applies: output.applies(), ..activity },
         )?);
+        let told = board.clone();
+        let tell = Arc::new(move |error: Option<&Error>| told.trouble(error));
+        output.isolation = Some(Isolation::new(input.rewind(), board.withholds(), tell));
         let (stop, started, totals) = (super::stop_on_signals()?, Instant::now(), Totals::default());
         board.report(
             "STATUS",

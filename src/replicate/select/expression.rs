@@ -127,6 +127,14 @@ fn is_like(mut text: &[u8], pieces: &[Vec<u8>]) -> bool {
 }
 
 impl Node {
+    fn tests_only_paths(&self) -> bool {
+        match self {
+            Self::Compare(field, _) => field.name.eq_ignore_ascii_case("PATH"),
+            Self::Not(inner) => inner.tests_only_paths(),
+            Self::Join(_, parts) => parts.iter().all(Self::tests_only_paths),
+        }
+    }
+
     fn judge(&self, entry: &Entry<'_>) -> Option<bool> {
         match self {
             Self::Compare(field, Test::Like(pieces)) => Some(is_like(&field.of(entry)?.text(), pieces)),
@@ -158,6 +166,10 @@ impl Expression {
         parser
             .take("")
             .map_or(Ok(Self(node)), |extra| Err(error!(Usage, "'{extra}' stands where AND, OR or the end should")))
+    }
+
+    pub(super) fn tests_only_paths(&self) -> bool {
+        self.0.tests_only_paths()
     }
 
     /// `None` if it depends on a field that the change does not have.

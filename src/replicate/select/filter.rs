@@ -42,6 +42,22 @@ impl Selection {
         self.ids.is_none() && self.expression.is_none()
     }
 
+    /// Whether it takes each database or record file whole or not at all.
+    pub(crate) fn is_of_whole_files(&self) -> bool {
+        self.ids.is_none() && self.expression.as_ref().is_none_or(Expression::tests_only_paths)
+    }
+
+    /// Whether it takes all of the SQLite database that a transaction changes.
+    fn takes_database_of(&self, transaction: &Transaction<'_>) -> Result<bool> {
+        let Some((database, _)) = transaction.database()?.filter(|_| self.is_of_whole_files()) else {
+            return Ok(false);
+        };
+        let (origin, path, is_catch_up) = (&transaction.origin()?, database.path, database.catch_up);
+        let change = &Change::Database(database);
+        Ok(self.judge(&Entry { transaction, origin, number: 0, path, table: None, is_catch_up, error: None, change })
+            == Some(true))
+    }
+
     /// `None` if it depends on a field that the change does not have.
     pub(crate) fn judge(&self, entry: &Entry<'_>) -> Option<bool> {
         let seq = entry.transaction.position.seq.0;
@@ -180,7 +196,11 @@ impl Sink for Selecting {
     fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
         let seq = transaction.position.seq.0;
         self.seen = Some((self.seen.map_or(seq, |(first, _)| first), seq));
-        let sifted = self.sieve.sift(transaction, |entry| Ok(self.selection.judge(entry)))?;
+        // Pages hold other rows than those that changed, so they pass only with the whole database.
+        let sifted = match self.selection.takes_database_of(transaction)? {
+            true => Sifted { transaction: *transaction, kept: 1, left_out: 0 },
+            false => self.sieve.sift(transaction, |entry| Ok(self.selection.judge(entry)))?,
+        };
         let is_split = sifted.kept > 0 && sifted.left_out > 0;
         self.counts = [self.counts[0] + u64::from(is_split), self.counts[1] + u64::from(sifted.kept > 0)];
         if is_split && self.counts[0] == 1 && self.warns_of_splits {

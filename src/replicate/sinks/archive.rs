@@ -9,7 +9,7 @@ use crate::base::crypto::Key;
 use crate::base::os::file::PRIVATE_FOLDER;
 use crate::base::retry::RetryPolicy;
 use crate::base::text::{parse_duration, parse_switch};
-use crate::base::{Error, Result, error, fail, file};
+use crate::base::{Result, error, fail, file};
 use crate::change::{HistoryId, Position, Transaction};
 use crate::journal::archive::Archive;
 use crate::journal::merge::FILES_PER_MERGE;
@@ -118,9 +118,7 @@ impl Destination for ArchiveDestination {
         }
         let preamble = Preamble { encrypted: self.terms.encrypts, ..preamble };
         retry.run(|| {
-            archive.store(preamble, batch[batch.len() - 1].position, &mut |output| {
-                batch.iter().try_for_each(|transaction| output.write(transaction)).map_err(Error::from_io)
-            })
+            archive.store(preamble, batch[batch.len() - 1].position, &|visit| batch.iter().try_for_each(visit))
         })?;
         self.unmerged += 1;
         if self.unmerged >= FILES_PER_MERGE && self.merger.as_ref().is_none_or(JoinHandle::is_finished) {

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 
+use super::isolation::{Isolation, Troubles};
 use crate::base::stored::StoredPath;
 use crate::base::{Error, ErrorKind, Result, Stop, error, fail, file, os};
 use crate::change::{Change, Changes, Database, Position, Seq, Time, Transaction, applied};
@@ -15,11 +16,14 @@ use crate::replicate::failover::{Copy, Received};
 use crate::replicate::rename::Renames;
 use crate::replicate::{Ending, Halt, Sink};
 use crate::site::Site;
-use crate::sqlite::apply::target::Target;
+use crate::sqlite::apply::position::AppliedPosition;
+use crate::sqlite::apply::replica::{Method, Replica};
 use crate::sqlite::capture::enrolment::Enrolments;
 
 /// How many transactions pass between looks at the clock.
 const CLOCK_EVERY: u64 = 64;
+/// Errors of one transaction, after which later ones may still apply.
+const CONFLICTS: &[ErrorKind] = &[ErrorKind::Foreign, ErrorKind::Usage, ErrorKind::Unsupported];
 const SAVE_INTERVAL: Duration = Duration::from_secs(2);
 
 /// Where copies go, and on what terms.
@@ -30,22 +34,39 @@ pub(crate) struct Placement {
     /// A transaction is applied to the files that are there, even if others of it are not.
     pub(crate) allows_halves: bool,
     pub(crate) identity: String,
+    pub(crate) method: Method,
+    /// Without it, the first error of any database ends the transfer.
+    pub(crate) isolation: Option<Isolation>,
 }
 
 /// Where one path of the journal leads.
 struct Route {
     file: RecordFile,
-    is_database: bool,
-    /// For a database: `None` until there is a copy, or a base to make one from.
-    target: Option<Target>,
+    /// `None` for a record file.
+    replica: Option<Replica>,
     /// Where the copy stands, if there is one.
     position: Option<Position>,
-    /// A transaction that was passed over for want of a base. Nothing is applied until one comes.
+    /// For a record file: a transaction that was passed over for want of its creation. Nothing is applied until one comes.
     unplaced: Option<Seq>,
     /// The input has shown the transaction at which the copy stands, or starts after it.
     is_confirmed: bool,
-    /// The copy is this site's own database, whose commits this very journal holds.
-    is_captured_here: bool,
+    role: Role,
+}
+
+/// What a copy of a database is to this site.
+#[derive(Clone, Copy, PartialEq)]
+enum Role {
+    Copy,
+    /// The site's own database, whose commits this very journal holds.
+    Captured,
+    /// The same, but it was lost, and is being rebuilt in its place.
+    Lost,
+}
+
+impl Route {
+    fn is_waiting(&self) -> bool {
+        self.unplaced.is_some() || self.replica.as_ref().is_some_and(Replica::is_waiting)
+    }
 }
 
 pub(crate) struct DatabaseSink {
@@ -54,6 +75,7 @@ pub(crate) struct DatabaseSink {
     stop: Stop,
     opening: Preamble,
     routes: HashMap<PathBuf, Route>,
+    troubles: Troubles,
     /// The path in the journal of each copy that a route leads to.
     sources: HashMap<PathBuf, PathBuf>,
     /// Opened at the first transaction of record files.
@@ -69,11 +91,11 @@ pub(crate) struct DatabaseSink {
 }
 
 fn unplaced(source: &Path, route: &Route, seq: Seq) -> Error {
-    let (path, what) = (route.file.path().display(), if route.is_database { "base" } else { "CREATEFILE" });
+    let path = route.file.path().display();
     let gap = match route.position {
         None => error!(
             Gap,
-            "{path} does not exist, and the input has no {what} of {} before transaction {seq}",
+            "{path} does not exist, and the input has no CREATEFILE of {} before transaction {seq}",
             source.display()
         ),
         Some(_) => error!(Gap, "{path} stops before transaction {seq}, which also changes a file that is missing"),
@@ -87,6 +109,7 @@ impl DatabaseSink {
         let (opening, routes) = (Preamble::at(Position::NOWHERE, None), HashMap::default());
         Self {
             site: site.clone(),
+            troubles: Troubles::new(placement.isolation.clone()),
             placement,
             stop: stop.clone(),
             opening,
@@ -128,13 +151,16 @@ impl DatabaseSink {
         }
     }
 
-    /// Whether this site captures the database at `path` into the history of `position`.
-    fn captures(&self, path: &Path, position: Position) -> Result<bool> {
-        let Ok(journal) = self.site.journal() else { return Ok(false) };
-        if Enrolments::of(&journal)?.find(path).is_none() || !path.exists() {
-            return Ok(false);
+    /// What the database at `path` is to this site, for a transaction at `position`.
+    fn role(&self, path: &Path, position: Position) -> Result<Role> {
+        let Ok(journal) = self.site.journal() else { return Ok(Role::Copy) };
+        if Enrolments::of(&journal)?.find(path).is_none() {
+            return Ok(Role::Copy);
         }
         let history = journal.control()?.history;
+        if !path.exists() {
+            return Ok(if history == position.history { Role::Lost } else { Role::Copy });
+        }
         if let Some(parent) = self.opening.parent.filter(|parent| parent.history == history) {
             // Commits that capture never saw count too.
             drop(crate::sqlite::capture::service::sync(&journal, &self.stop));
@@ -144,29 +170,33 @@ impl DatabaseSink {
             }
             fail!(NotReady, "this site is still the primary of {}; run 'jlogadmin --demote' first", path.display());
         }
-        Ok(history == position.history)
+        Ok(if history == position.history { Role::Captured } else { Role::Copy })
     }
 
     fn route(&mut self, source: &Path, is_database: bool, next: Position) -> Result<()> {
-        if self.routes.get(source).is_some_and(|route| route.is_database == is_database) {
+        if self.routes.get(source).is_some_and(|route| route.replica.is_some() == is_database) {
             return Ok(());
         }
         let file = self.place(source)?;
-        let is_captured_here = is_database && self.captures(file.path(), next)?;
-        let target =
-            if is_database { Target::open(file.path(), self.placement.is_exclusive, &self.stop)? } else { None };
-        let position =
-            if is_database { target.as_ref().and_then(Target::position) } else { self.session()?.applied(&file)? };
+        let role = if is_database { self.role(file.path(), next)? } else { Role::Copy };
+        let Placement { method, is_exclusive, .. } = self.placement;
+        let method = if role == Role::Lost && method == Method::Rows { Method::Pages } else { method };
+        let opened = is_database.then(|| Replica::open(file.path(), method, is_exclusive, &self.stop)).transpose();
+        self.sources.insert(file.path().to_owned(), source.to_owned());
+        let replica = match opened {
+            Err(error) => return self.troubles.stop(source, error.conflict_if(CONFLICTS)),
+            Ok(replica) => replica,
+        };
+        let position = match &replica {
+            Some(replica) => replica.position(),
+            None => self.session()?.applied(&file)?,
+        };
         let start = self.opening.start;
         let is_confirmed = position.is_none_or(|here| here.history != start.history || here.seq <= start.seq);
-        if let Some(old) = self.routes.get(source) {
+        if let Some(old) = self.routes.get(source).filter(|old| old.file.path() != file.path()) {
             self.sources.remove(old.file.path());
         }
-        self.sources.insert(file.path().to_owned(), source.to_owned());
-        self.routes.insert(
-            source.to_owned(),
-            Route { file, is_database, target, position, unplaced: None, is_confirmed, is_captured_here },
-        );
+        self.routes.insert(source.to_owned(), Route { file, replica, position, unplaced: None, is_confirmed, role });
         Ok(())
     }
 
@@ -176,22 +206,26 @@ impl DatabaseSink {
         database: &Database<'_>,
         changes: Changes<'_>,
     ) -> Result<bool> {
-        self.route(database.path, true, transaction.position)?;
-        let Some(route) = self.routes.get_mut(database.path) else { return Ok(false) };
-        let (base, path) = (changes.base(), route.file.path());
-        route.target.take_if(|target| base.as_ref().is_some_and(|base| target.must_restart_for(base)));
-        let target = match (&mut route.target, &base) {
-            (Some(target), _) => target,
-            (none, Some(base)) => none.insert(Target::create(path, base, self.placement.is_exclusive, &self.stop)?),
-            (_, None) => {
-                route.unplaced.get_or_insert(transaction.position.seq);
-                return Ok(false);
-            }
-        };
-        route.unplaced = None;
-        if !target.needs(transaction, database, base.as_ref())? {
-            route.is_confirmed |= target.position() == Some(transaction.position);
+        if self.troubles.has(database.path) {
             return Ok(false);
+        }
+        self.route(database.path, true, transaction.position)?;
+        let outcome = self.write_routed(transaction, database, changes).map_err(|error| error.conflict_if(CONFLICTS));
+        outcome.or_else(|error| self.troubles.stop(database.path, error).map(|()| false))
+    }
+
+    fn write_routed(
+        &mut self,
+        transaction: &Transaction<'_>,
+        database: &Database<'_>,
+        changes: Changes<'_>,
+    ) -> Result<bool> {
+        let Some(route) = self.routes.get_mut(database.path) else { return Ok(false) };
+        let Some(replica) = &mut route.replica else { return Ok(false) };
+        let (base, path) = (changes.base(), route.file.path());
+        if !replica.needs(transaction, database, &changes)? {
+            route.is_confirmed |= replica.position() == Some(transaction.position);
+            return replica.pass(transaction, database, &changes).map(|()| false);
         }
         if base.is_some() && !route.is_confirmed && database.previous.is_none_or(|link| link.filtered == 0) {
             fail!(
@@ -200,16 +234,16 @@ impl DatabaseSink {
                 path.display()
             );
         }
-        if route.is_captured_here {
+        if route.role == Role::Captured {
             fail!(
                 Usage,
                 "{} is captured into this very journal; name another target with rename=, or leave it out with where=",
                 path.display()
             );
         }
-        let outcome = target.write(transaction, database, changes);
-        self.has_lost_some |= outcome.is_err() && target.position().map(|at| at.seq) < route.position.map(|at| at.seq);
-        route.position = target.position();
+        let outcome = replica.write(transaction, database, changes);
+        self.has_lost_some |= replica.position().map(|at| at.seq) < route.position.map(|at| at.seq);
+        route.position = replica.position();
         outcome.map_err(|error| error.conflict_if(&[ErrorKind::Fork]))
     }
 
@@ -250,30 +284,46 @@ impl DatabaseSink {
         Ok(is_applied)
     }
 
-    fn settle(&mut self, is_wanted: impl Fn(&Target) -> bool) -> Result<()> {
+    fn settle(&mut self, is_wanted: impl Fn(&Replica) -> bool) -> Result<()> {
         let mut outcome = Ok(());
-        for route in self.routes.values_mut() {
-            if let Some(target) = route.target.take_if(|target| is_wanted(target)) {
-                outcome = outcome.and(target.settle().map(|target| route.target = target));
+        for (source, route) in &mut self.routes {
+            if let Some(Err(error)) = route.replica.as_mut().filter(|replica| is_wanted(replica)).map(Replica::settle) {
+                self.has_lost_some = true;
+                outcome = outcome.and(self.troubles.stop(source, error));
             }
         }
-        outcome.inspect_err(|_| self.has_lost_some = true)
+        outcome
     }
 
-    fn check_complete(&self, halt: Halt, is_exact: bool) -> Result<()> {
-        let mut lacking: Vec<_> = self
-            .routes
-            .iter()
-            .filter_map(|(source, route)| Some((route.position.is_some(), route.unplaced?, source)))
-            .collect();
-        lacking.sort();
-        if let Some(&(_, seq, source)) = lacking.first() {
+    /// Whether a copy is in good order, of those that the input has shown or that the output had before.
+    fn has_sound_copy(&self) -> bool {
+        let is_sound = |source: &Path, route: &Route| {
+            route.position.is_some() && !route.is_waiting() && !self.troubles.has(source)
+        };
+        let is_unseen = |copy: &Copy| !self.sources.contains_key(&*copy.path);
+        self.routes.iter().any(|(source, route)| is_sound(source, route))
+            || self.received.iter().flat_map(|(received, _)| &received.copies).any(is_unseen)
+    }
+
+    /// `ending` is `None` while more may come.
+    fn check_complete(&mut self, halt: Halt, ending: Option<Ending>) -> Result<()> {
+        let mut waiting = Vec::new();
+        for (source, route) in self.routes.iter().filter(|(source, _)| !self.troubles.has(source)) {
+            let shortfall = route.replica.as_ref().map(|replica| replica.shortfall(source, ending.is_some()));
+            waiting.extend(shortfall.transpose()?.flatten().map(|error| (source.clone(), error)));
+        }
+        waiting.sort_by(|one, other| one.0.cmp(&other.0));
+        let goes_on = ending.is_none() && (!waiting.is_empty() || !self.troubles.is_empty()) && self.has_sound_copy();
+        self.troubles.judge(waiting, goes_on)?;
+        let lacking =
+            self.routes.iter().filter_map(|(source, route)| Some((route.position.is_some(), route.unplaced?, source)));
+        if let Some((_, seq, source)) = lacking.min() {
             return Err(unplaced(source, &self.routes[source], seq));
         }
         for route in self.routes.values() {
             let (Some(here), path) = (route.position, route.file.path()) else { continue };
             halt.check_not_ahead(path.display(), here)?;
-            if is_exact {
+            if ending == Some(Ending::Chosen) {
                 let step = "recover to a new path with rename=, or leave it out with where=";
                 halt.check_not_past(path.display(), here, step)?;
             }
@@ -284,18 +334,18 @@ impl DatabaseSink {
     /// Notes the progress for the next connection and for a promotion. All that has been applied is durable.
     fn remember(&mut self, is_final: bool) {
         let Some((received, saved_at)) = &mut self.received else { return };
-        let (mut is_news, is_whole) = (false, self.routes.values().all(|route| route.unplaced.is_none()));
+        let (mut is_news, is_whole) = (false, self.troubles.is_empty() && !self.routes.values().any(Route::is_waiting));
         let mut unlisted: HashMap<_, _> = self.routes.values().map(|route| (route.file.path(), route)).collect();
         received.copies.retain_mut(|copy| {
             let Some(route) = unlisted.remove(&*copy.path) else { return true };
-            is_news |= route.position.is_none() || route.is_database != copy.is_database;
-            (copy.position, copy.is_database) = (route.position.unwrap_or(copy.position), route.is_database);
+            is_news |= route.position.is_none() || route.replica.is_some() != copy.is_database;
+            (copy.position, copy.is_database) = (route.position.unwrap_or(copy.position), route.replica.is_some());
             route.position.is_some()
         });
         for (path, route) in unlisted {
             if let Some(position) = route.position {
                 let path = StoredPath(path.to_owned());
-                received.copies.push(Copy { path, is_database: route.is_database, position });
+                received.copies.push(Copy { path, is_database: route.replica.is_some(), position });
                 is_news = true;
             }
         }
@@ -335,12 +385,11 @@ impl Sink for DatabaseSink {
             return Ok(None);
         };
         let is_intact = |copy: &Copy| {
-            copy.applied(&self.site)
-                .ok()
-                .flatten()
-                .is_some_and(|here| here.history == copy.position.history && here.seq >= copy.position.seq)
+            let here = copy.applied(&self.site).ok().flatten();
+            here.is_some_and(|here| here.history == copy.position.history && here.seq >= copy.position.seq)
+                && !(copy.is_database && Replica::wants_snapshot(&copy.path, self.placement.method))
         };
-        // If a copy has been removed or put back, everything is wanted again.
+        // If a copy has been removed or put back, or is to turn to pages, everything is wanted again.
         Ok(Some(if received.copies.iter().all(is_intact) {
             received.position
         } else {
@@ -351,7 +400,7 @@ impl Sink for DatabaseSink {
     fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
         if transaction.position.seq.0.is_multiple_of(CLOCK_EVERY) {
             let now = Instant::now();
-            self.settle(|target| target.is_due(now))?;
+            self.settle(|replica| replica.is_due(now))?;
         }
         let first = transaction.origin()?.relayed_from();
         if first.is_some() && self.received.is_none() {
@@ -374,23 +423,20 @@ impl Sink for DatabaseSink {
             Some((database, changes)) => self.write_database(&own, &database, changes),
             None => self.write_records(&own),
         }
-        .map_err(|error| error.conflict_if(&[ErrorKind::Foreign, ErrorKind::Usage, ErrorKind::Unsupported]))?;
+        .map_err(|error| error.conflict_if(CONFLICTS))?;
         self.position = transaction.position;
         Ok(is_written)
     }
 
     fn pause(&mut self) -> Result<()> {
         let now = Instant::now();
-        self.settle(|target| !target.is_draft() || target.is_due(now))
+        self.settle(|replica| !replica.is_draft() || replica.is_due(now))
     }
 
     fn sync(&mut self, _: Position) -> Result<bool> {
         self.pause()?;
-        if self
-            .routes
-            .values()
-            .any(|route| route.unplaced.is_some() || route.target.as_ref().is_some_and(Target::is_draft))
-        {
+        let is_unsettled = |route: &Route| route.is_waiting() || route.replica.as_ref().is_some_and(Replica::is_draft);
+        if !self.troubles.is_empty() || self.routes.values().any(is_unsettled) {
             return Ok(false);
         }
         self.session.as_mut().map_or(Ok(()), Session::sync)?;
@@ -400,17 +446,29 @@ impl Sink for DatabaseSink {
 
     fn caught_up(&mut self, halt: Halt) -> Result<()> {
         self.settle(|_| true)?;
-        self.sync(halt.position)?;
-        self.check_complete(halt, false)
+        if !self.sync(halt.position)? {
+            // A promotion must know of the copies that go on beside one in trouble.
+            self.remember(false);
+        }
+        self.check_complete(halt, None)
     }
 
     fn finish(&mut self, halt: Halt, ending: Ending) -> Result<()> {
         self.abandon()?;
         if ending == Ending::Interrupted {
-            return Ok(());
+            return self.troubles.judge(Vec::new(), false);
         }
         self.placement.renames.warn_of_unused();
-        self.check_complete(halt, ending == Ending::Chosen)
+        self.check_complete(halt, Some(ending))?;
+        // A database that goes back into service keeps no table of ours.
+        for route in self.routes.values_mut().filter(|route| route.role == Role::Lost) {
+            if route.replica.take().is_some_and(|replica| replica.is_by_rows()) {
+                let path = route.file.path();
+                let slot = AppliedPosition::of(path)?.map(|applied| applied.move_out(path, &self.stop)).transpose()?;
+                slot.flatten().map(|slot| slot.put(path)).transpose()?;
+            }
+        }
+        Ok(())
     }
 
     fn abandon(&mut self) -> Result<()> {

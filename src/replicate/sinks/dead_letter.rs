@@ -5,7 +5,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use crate::base::{Error, IoContext, Result, file};
-use crate::change::{Builder, Transaction};
+use crate::change::{Builder, Change, Transaction};
 use crate::records::files::DataFile;
 use crate::records::{Durability, RecordFile};
 use crate::replicate::select::entry::{Entry, for_each_entry};
@@ -79,7 +79,14 @@ pub(crate) fn dead_letters(
         let mut filtered = *transaction;
         if !omissions.is_empty() {
             builder.begin(&transaction.origin()?)?;
-            transaction.changes().try_for_each(|change| builder.push(&omissions.mark_filtered(&change?)))?;
+            match transaction.database()? {
+                Some((database, changes)) => builder
+                    .push(&omissions.mark_filtered(&Change::Database(database)))
+                    .and_then(|()| builder.push_rest(&changes))?,
+                None => {
+                    transaction.changes().try_for_each(|change| builder.push(&omissions.mark_filtered(&change?)))?
+                }
+            }
             filtered = transaction.with_body(builder.finish()?);
         }
         match sink.write(&filtered) {

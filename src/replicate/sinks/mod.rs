@@ -4,5 +4,6 @@ pub(crate) mod archive;
 pub(crate) mod batch;
 pub(crate) mod database;
 pub(crate) mod dead_letter;
-pub(crate) mod relay;
+pub(crate) mod isolation;
+pub(super) mod relay;
 pub(crate) mod stream;

@@ -6,12 +6,14 @@ pub(crate) mod computed;
 pub(crate) mod contents;
 pub(crate) mod ddl;
 pub(crate) mod draft;
+pub(crate) mod exact;
 pub(crate) mod guard;
 pub(crate) mod keyed;
 pub(crate) mod load;
 pub(crate) mod merge;
 pub(crate) mod merge_rows;
 pub(crate) mod position;
+pub(crate) mod replica;
 pub(crate) mod rows;
 pub(crate) mod target;
 

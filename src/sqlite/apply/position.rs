@@ -1,4 +1,4 @@
-//! Where a copy of a database stands.
+//! Where a copy of a database stands. A copy by rows has that in a table, and any other in a file beside it.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -7,8 +7,11 @@ use std::path::{Path, PathBuf};
 use rusqlite::{Connection, OptionalExtension};
 
 use super::ddl;
-use crate::base::{Result, error, fail};
+use super::exact::beside::{self, Slot};
+use super::exact::{self, target};
+use crate::base::{Result, Stop, error, fail};
 use crate::change::{Base, Database, Position, Seq, Time, Transaction, applied};
+use crate::sqlite::open_for_pages;
 
 pub(super) const POSITION_TABLE: &str = "_rollforward_position";
 
@@ -28,27 +31,45 @@ pub(super) fn create_position_table(connection: &Connection) -> Result<()> {
 
 /// Makes a copy an ordinary database, which no transfer will write.
 pub(crate) fn disown(path: &Path) -> Result<()> {
-    Ok(crate::sqlite::open(path)?.execute_batch(&format!("DROP TABLE IF EXISTS {POSITION_TABLE}"))?)
+    drop_position_table(path).and_then(|()| beside::remove(path))
+}
+
+fn drop_position_table(path: &Path) -> Result<()> {
+    Ok(open_for_pages(path)?.execute_batch(&format!("DROP TABLE IF EXISTS {POSITION_TABLE}"))?)
 }
 
 impl AppliedPosition {
-    /// Where the database at `path` stands, if it is there and is a copy.
+    /// Where the database at `path` stands, if it is there and is a copy. This process must have no connection to it.
     pub(crate) fn of(path: &Path) -> Result<Option<Self>> {
-        if path.exists() {
-            crate::sqlite::open(path)
-                .and_then(|connection| Self::read(&connection))
-                .map_err(|error| error.within(path.display()))
-        } else {
-            Ok(None)
+        if !path.exists() {
+            return Ok(None);
         }
+        let find = || match target::matching_slot(path, &Stop::default())? {
+            Some(slot) => Ok(Some(slot.applied)),
+            None => Self::read(&open_for_pages(path)?),
+        };
+        find().map_err(|error| error.within(path.display()))
     }
 
-    /// Makes the database at `path` a copy that stands here.
+    /// The same, or else where it stood before something else changed it.
+    pub(crate) fn last_of(path: &Path) -> Result<Option<Self>> {
+        let beside = || Ok(beside::slots(path)?.into_iter().next().map(|slot| slot.applied));
+        Self::of(path)?.map_or_else(beside, |applied| Ok(Some(applied)))
+    }
+
+    /// Makes the database at `path` a copy by rows that stands here.
     pub(crate) fn stamp(&self, path: &Path) -> Result<()> {
-        let connection = crate::sqlite::open(path)?;
+        let connection = open_for_pages(path)?;
         connection.execute_batch("BEGIN IMMEDIATE")?;
         create_position_table(&connection).and_then(|()| self.write(&connection))?;
-        Ok(connection.execute_batch("COMMIT")?)
+        connection.execute_batch("COMMIT")?;
+        beside::remove(path)
+    }
+
+    /// Takes our table out of the database at `path`. Gives the slot that then makes it a copy which stands here.
+    pub(crate) fn move_out(self, path: &Path, stop: &Stop) -> Result<Option<Slot>> {
+        drop_position_table(path)?;
+        Ok(exact::state_of(path, stop)?.map(|state| Slot::new(self, state)))
     }
 
     pub(super) fn read(connection: &Connection) -> Result<Option<Self>> {

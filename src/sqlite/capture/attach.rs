@@ -3,24 +3,31 @@
 //! | The mirror is | The journal has | What is journaled |
 //! |---|---|---|
 //! | sound | nothing later | the difference from the mirror, if any, as a catch-up |
-//! | sound | later transactions | the same, from a scratch copy of the mirror to which those were applied |
-//! | lost, damaged or from another journal | anything | a new base |
+//! | sound | later transactions | the same, once their deltas have been applied to the mirror |
+//! | damaged | a snapshot | the same, from a mirror that is restored from the journal; and a new snapshot |
+//! | lost, or from another journal | anything | a new base |
+//!
+//! Transactions of a release that journaled no deltas are applied by rows, to a scratch copy of the mirror.
 
 use std::path::Path;
 
 use super::enrolment::Enrolment;
 use super::follow::Follower;
 use super::image::Image;
-use super::mirror::{Mirror, Progress};
+use super::mirror::{self, Mirror, Progress};
+use super::paging::Paging;
 use super::record::Recorder;
 use super::source::compare::{Request, State};
 use super::source::keeper::Kept;
 use super::source::{Source, WriteMode};
 use crate::base::{ErrorKind, IoContext, NamedFile, Result, Stop, fail, file};
-use crate::change::WalMark;
 use crate::change::notes::{self, Note};
+use crate::change::pages::PageChanges;
+use crate::change::{WalMark, delta};
+use crate::journal::route::{Planner, Start};
 use crate::journal::{Bound, Journal, Set};
 use crate::sqlite::apply::Applier;
+use crate::sqlite::apply::exact::restore::restore;
 use crate::sqlite::format::diff::Tracker;
 use crate::sqlite::format::pages::{FilePages, Header, Pages, differing};
 use crate::sqlite::format::schema;
@@ -60,6 +67,7 @@ impl Follower {
             imported: 0,
             catch_ups: 0,
             mode: WriteMode::Wal,
+            paging: Paging::default(),
         };
         let mut recorder = Recorder::new(journal, enrolment, fresh, stop)?;
         let folder = enrolment.mirror_folder(journal);
@@ -92,8 +100,9 @@ impl Follower {
             _ if purpose == (Purpose::Enrolment { with_base: false }) => {
                 let tail = recorder.mark_break()?.unwrap_or(tail);
                 recorder.progress.imported = recorder.ledger_serial(&image.over(None))?;
-                let mut mirror = image.into_mirror(&folder, recorder.progress)?;
-                mirror.save(journal, recorder.progress)?;
+                recorder.progress.paging = Paging::without_snapshot();
+                let mut mirror = image.into_mirror(&folder, recorder.progress.clone())?;
+                mirror.save(journal, recorder.progress.clone())?;
                 journal.note_base(&enrolment.path, tail, None)?;
                 let tracker = Tracker::new(&mirror, None)?;
                 (mirror, tracker)
@@ -106,17 +115,24 @@ impl Follower {
 
 /// Opens the mirror, and moves the recorder on to the database's last transaction in the journal.
 fn find_known(folder: &Path, recorder: &mut Recorder) -> Result<Known> {
-    let (mut mirror, saved) = Mirror::open(folder)?;
+    let (saved, mut mirror) = match Mirror::open(folder) {
+        Err(damage) if damage.kind() == ErrorKind::Damage => {
+            let restored = restore_mirror(folder, recorder).ok().flatten().ok_or_else(|| damage.clone())?;
+            log::warn!("{damage}; it has been restored from the journal, and a new snapshot is taken");
+            restored
+        }
+        opened => opened?,
+    };
     let (journal, tail) = (recorder.journal.clone(), recorder.progress.scanned);
     if saved.history != recorder.progress.history || saved.scanned > tail {
         fail!(Foreign, "the mirror belongs to another journal");
     }
-    recorder.progress = Progress { scanned: tail, is_closed: false, ..saved };
+    recorder.progress = Progress { scanned: tail, is_closed: false, ..saved.clone() };
     if saved.is_closed {
-        return mirror.save(&journal, recorder.progress).map(|()| Known { mirror, redone: None });
+        return mirror.save(&journal, recorder.progress.clone()).map(|()| Known { mirror, redone: None });
     }
     let scratch_path = folder.join("redo");
-    let mut scratch = None;
+    let (mut scratch, mut outcome) = (None::<Applier>, Ok(()));
     let mut reader = journal.reader(Set::Archive, Some(Bound::Seq(saved.scanned.next())))?;
     while reader.position().seq < tail
         && let Some(transaction) = reader.next_transaction()?
@@ -130,26 +146,60 @@ fn find_known(folder: &Path, recorder: &mut Recorder) -> Result<Known> {
             recorder.progress.last = None;
             fail!(Fork, "transaction {} does not follow from the mirror", transaction.position.seq);
         }
-        let applier = match &mut scratch {
-            Some(applier) => applier,
-            none => none.insert(open_scratch(mirror.pages_path(), &scratch_path)),
-        };
-        if let Ok(Err(cause)) = applier.as_mut().map(|applier| applier.apply(changes)) {
-            // The search goes on, so that a new base can name the transaction before it.
-            *applier = Err(cause);
-        }
+        let (pages, has_rows) = (PageChanges::of(transaction.body)?, changes.clone().next().is_some());
         (recorder.progress.last, recorder.progress.wal) = (Some(transaction.position.link()), database.wal);
-        recorder.progress.catch_ups += u64::from(database.catch_up);
+        recorder.progress.catch_ups += u64::from(database.catch_up && has_rows);
+        recorder.progress.paging.note(transaction.position.seq, transaction.body.len() as u64, pages.as_ref());
+        // After a failure the search goes on, so that a new base can name the transaction before it.
+        match (pages, &mut scratch) {
+            _ if outcome.is_err() => {}
+            (Some(pages), None) => outcome = redo(&mut mirror, &pages),
+            (_, Some(applier)) => outcome = applier.apply(changes),
+            (None, none) => {
+                let applier = open_scratch(mirror.pages_path(), &scratch_path).map(|applier| none.insert(applier));
+                outcome = applier.and_then(|applier| applier.apply(changes));
+            }
+        }
         if let Some(serial) =
             notes::find(transaction.body, Note::LedgerSerial)?.first().and_then(|note| note.first_chunk())
         {
             recorder.progress.imported = i64::from_le_bytes(*serial);
         }
     }
-    let redone =
-        scratch.map(|applier| applier?.commit().and_then(|()| NamedFile::read_only(&scratch_path))).transpose();
+    let read = |applier: Applier| applier.commit().and_then(|()| NamedFile::read_only(&scratch_path));
+    let redone = outcome.and_then(|()| scratch.map(read).transpose());
     file::remove_if_present(&scratch_path)?;
     Ok(Known { mirror, redone: redone? })
+}
+
+/// Makes the mirror anew as of its last save. `None` if the journal has no snapshot for that.
+fn restore_mirror(folder: &Path, recorder: &Recorder) -> Result<Option<(Progress, Mirror)>> {
+    let (journal, enrolment) = (&recorder.journal, &recorder.enrolment);
+    let Some((last, mut progress)) = mirror::saved_progress(folder)?.and_then(|saved| Some((saved.last?, saved)))
+    else {
+        return Ok(None);
+    };
+    let mut planner = Planner::of_journal(journal, &enrolment.path, Some(Bound::Seq(last.seq)))?;
+    let (route, image) = (planner.route(Start::Snapshot)?, Image::new(&enrolment.image_path(journal), 0, None)?);
+    let reached = restore(&mut planner, &route, Some(&image.file), &|_| Ok(()))?;
+    let Some(chain) = reached.map(|reached| reached.chain).filter(|chain| chain.position.link() == last) else {
+        return Ok(None);
+    };
+    progress.paging.start_again();
+    let mirror = Mirror::create(folder, &image.file, (chain.state.page_size, chain.state.count), progress.clone())?;
+    Ok(Some((progress, mirror)))
+}
+
+fn redo(mirror: &mut Mirror, pages: &PageChanges<'_>) -> Result<()> {
+    mirror.resize(pages.state.count)?;
+    pages.for_each_delta(|number, delta| {
+        let mut page = mirror.page(number)?.to_vec();
+        delta::apply(delta, &mut page).and_then(|()| mirror.put(number, &page))
+    })?;
+    if mirror.state() != pages.state {
+        fail!(Fork, "the journal's deltas do not fit the mirror");
+    }
+    Ok(())
 }
 
 fn open_scratch(pages: &Path, path: &Path) -> Result<Applier> {
@@ -168,11 +218,11 @@ fn catch_up(Known { mut mirror, redone }: Known, image: &Image, recorder: &mut R
         None => (&mirror, stale.clone()),
     };
     let mut tracker = Tracker::new(old, None)?;
-    if recorder.record(&mut tracker, old, &now, dirty, true)? {
+    let rows = recorder.record_rows(&mut tracker, old, &now, dirty, true)?;
+    if recorder.record_pages(rows, &mut mirror, &image.over(None), &stale)? {
         log::info!("{}: commits that capture did not see are journaled as one", recorder.enrolment.path.display());
     }
-    mirror.absorb(&image.over(None), &stale)?;
-    if !stale.is_empty() || redone.is_some() {
+    if mirror.unsaved_bytes() > 0 || redone.is_some() {
         let progress = recorder.progress_now()?;
         mirror.start_save(&recorder.journal, progress)?;
     }

@@ -12,6 +12,7 @@ use super::source::hold::Pace;
 use super::source::keeper::Kept;
 use super::source::{Commit, WriteMode};
 use crate::base::{Error, Result, Stop, fail};
+use crate::sqlite::apply::exact::beside::{self, Slot};
 use crate::sqlite::format::diff::Tracker;
 use crate::sqlite::format::pages::Pages;
 
@@ -29,7 +30,7 @@ const AUDIT_INTERVAL: Duration = Duration::from_secs(60);
 /// So many misses within this time are frequent.
 const FREQUENT_MISSES: usize = 5;
 const MISS_WINDOW: Duration = Duration::from_secs(600);
-const CATALOGUE_CHECK: Duration = Duration::from_secs(1);
+const UPKEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// These bound what a crash leaves to be redone.
 const SAVE_INTERVAL: Duration = Duration::from_secs(60);
 const SAVE_BYTES: u64 = 256 << 20;
@@ -42,6 +43,8 @@ pub(super) struct Step {
     pub(super) current_at: Option<Instant>,
     /// Why capture cannot keep up for now.
     pub(super) trouble: Option<Error>,
+    /// A snapshot is under way, and whether it is urgent.
+    pub(super) snapshot: Option<bool>,
 }
 
 pub(super) struct Follower {
@@ -55,7 +58,9 @@ pub(super) struct Follower {
     is_torn: bool,
     last_commit: Instant,
     last_save: Instant,
-    last_catalogue_check: Option<Instant>,
+    last_upkeep: Option<Instant>,
+    /// The position that lay beside the database when capture attached.
+    position: Option<Slot>,
     /// When the database was last read in full, and how long that took.
     last_read: (Instant, Duration),
     /// Since then, only the pages that rollback journals named have been.
@@ -70,6 +75,7 @@ impl Follower {
         let now = Instant::now();
         Self {
             checkpointer: Checkpointer::new(&recorder.enrolment),
+            position: beside::slots(&recorder.enrolment.path).unwrap_or_default().into_iter().next(),
             source,
             mirror,
             tracker,
@@ -78,12 +84,16 @@ impl Follower {
             is_torn: false,
             last_commit: now,
             last_save: now,
-            last_catalogue_check: None,
+            last_upkeep: None,
             last_read: (now, Duration::ZERO),
             needs_audit: false,
             doubt_since: None,
             misses: VecDeque::new(),
         }
+    }
+
+    pub(super) fn has_damaged_mirror(&self) -> bool {
+        self.mirror.is_damaged()
     }
 
     pub(super) fn misses_often(&self) -> bool {
@@ -94,6 +104,11 @@ impl Follower {
     /// If somebody `is_waiting`, nothing is put off.
     pub(super) fn step(&mut self, is_waiting: bool) -> Result<Step> {
         let (started, mut has_commits) = (Instant::now(), false);
+        let is_upkeep_due = is_waiting || self.last_upkeep.is_none_or(|last| last.elapsed() >= UPKEEP_INTERVAL);
+        if is_upkeep_due {
+            self.last_upkeep = Some(started);
+            self.recorder.look_at_access();
+        }
         self.source.lock().look()?;
         while started.elapsed() < BATCH {
             let Some(commit) = self.source.lock().next()? else { break };
@@ -109,11 +124,19 @@ impl Follower {
         if self.checkpointer.tend(&self.source, self.recorder.progress.mode, self.last_commit.elapsed())? {
             pace = Pace::Now;
         }
+        if is_upkeep_due {
+            self.restate_if_wanted()?;
+            self.remove_stale_position();
+        }
+        let has_pieces_left = self.recorder.record_upkeep(&self.mirror)?;
+        if has_pieces_left {
+            pace = Pace::Now;
+        }
         self.recorder.appender.keep_sync_interval()?;
-        self.snapshot_if_wanted(is_waiting)?;
         self.save_if_due()?;
         self.source.set_busy(self.last_commit.elapsed() < PAUSE);
-        Ok(Step { has_commits, pace, current_at: self.source.lock().current_at, trouble })
+        let snapshot = has_pieces_left.then(|| self.recorder.progress.paging.is_urgent());
+        Ok(Step { has_commits, pace, current_at: self.source.lock().current_at, trouble, snapshot })
     }
 
     /// What is to be done once all known commits are journaled.
@@ -147,8 +170,8 @@ impl Follower {
             let image = Image::copy_of(&self.recorder.enrolment.image_path(&self.recorder.journal), &new)?;
             self.rebase(image)?;
         } else {
-            self.recorder.record(&mut self.tracker, &self.mirror, &new, dirty.clone(), false)?;
-            self.mirror.absorb(patch, &dirty)?;
+            let rows = self.recorder.record_rows(&mut self.tracker, &self.mirror, &new, dirty.clone(), false)?;
+            self.recorder.record_pages(rows, &mut self.mirror, patch, &dirty)?;
         }
         self.is_torn = false;
         Ok(())
@@ -188,11 +211,11 @@ impl Follower {
             .filter(|_| new.header().is_ok_and(|new| new.geometry == self.tracker.header.geometry))
         {
             Some(changed) => {
-                if self.recorder.record(&mut self.tracker, &self.mirror, &new, changed.clone(), true)? {
+                let rows = self.recorder.record_rows(&mut self.tracker, &self.mirror, &new, changed.clone(), true)?;
+                if self.recorder.record_pages(rows, &mut self.mirror, &image.over(None), changed)? {
                     self.last_commit = Instant::now();
                     self.note_miss()?;
                 }
-                self.mirror.absorb(&image.over(None), changed)?;
             }
             None => self.rebase(image.into_whole(Some(&self.mirror))?)?,
         }
@@ -216,11 +239,7 @@ impl Follower {
     }
 
     /// Journals a new base when pruning has asked for one.
-    fn snapshot_if_wanted(&mut self, is_waiting: bool) -> Result<()> {
-        if !is_waiting && self.last_catalogue_check.is_some_and(|last| last.elapsed() < CATALOGUE_CHECK) {
-            return Ok(());
-        }
-        self.last_catalogue_check = Some(Instant::now());
+    fn restate_if_wanted(&mut self) -> Result<()> {
         if self.recorder.appender.settings()?.keep_ms.is_some()
             && self.recorder.journal.catalogue()?.wanting_bases().any(|path| *path == *self.recorder.enrolment.path)
         {
@@ -228,6 +247,15 @@ impl Follower {
             self.recorder.journal_mirror(&mut self.mirror, true)?;
         }
         Ok(())
+    }
+
+    /// A database that was restored in place is a copy no longer once it has been written.
+    fn remove_stale_position(&mut self) {
+        let (path, history) = (&self.recorder.enrolment.path, self.recorder.progress.history);
+        let Some(slot) = self.position.take_if(|slot| slot.state != self.mirror.state()) else { return };
+        if slot.applied.position.history == history {
+            beside::remove(path).unwrap_or_else(|error| log::debug!("{error}"));
+        }
     }
 
     fn save_if_due(&mut self) -> Result<()> {
@@ -253,7 +281,7 @@ impl Follower {
 
     /// Saves the mirror for the next start, and gives back the source, which keeps the log from starting again.
     pub(super) fn close(mut self) -> Result<Kept> {
-        if self.is_torn {
+        if self.is_torn || self.has_damaged_mirror() {
             fail!(Failed, "capture stopped in the middle of a commit");
         }
         self.source.set_busy(false);

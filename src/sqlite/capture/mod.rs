@@ -9,6 +9,7 @@ pub(crate) mod enrolment;
 mod follow;
 mod image;
 mod mirror;
+mod paging;
 mod record;
 mod restored;
 pub(crate) mod service;

@@ -1,17 +1,23 @@
-//! Turning the difference between two states of a database into a transaction of the journal.
+//! Turning the difference between two states of a database into a transaction of the journal: rows, and then pages.
 
-use std::os::unix::fs::PermissionsExt;
+use std::ops::Range;
+use std::os::unix::fs::MetadataExt;
 
 use super::enrolment::Enrolment;
 use super::image::Image;
 use super::mirror::{Mirror, Progress};
-use crate::base::{Result, Stop};
+use crate::base::{Error, Result, Stop};
 use crate::change::notes::Note;
+use crate::change::pages::{Access, PageChanges};
 use crate::change::{Base, Builder, Change, Changes, Database, Mark, Origin, Position, Time};
 use crate::journal::{Appender, Journal};
 use crate::sqlite::format::diff::Tracker;
+use crate::sqlite::format::exact::{differs, encode_delta};
 use crate::sqlite::format::pages::{PageSet, Pages};
 use crate::sqlite::ledger::{self, Head, Watch};
+
+/// How many pages may await the next transaction.
+const DEFERRED_MAX: usize = 256;
 
 /// Writes one database's transactions to the journal.
 pub(super) struct Recorder {
@@ -23,20 +29,43 @@ pub(super) struct Recorder {
     origin: Origin<'static>,
     ledger: Watch,
     /// Of the database file, when it was last seen.
-    mode: u32,
+    access: Access,
+    delta: Vec<u8>,
+}
+
+/// What the rows of a transaction that has been begun come to.
+pub(super) struct Rows {
+    has_any: bool,
+    is_catch_up: bool,
+    /// A copy by rows cannot get past them.
+    needs_pages: bool,
 }
 
 impl Recorder {
     pub(super) fn new(journal: &Journal, enrolment: &Enrolment, progress: Progress, stop: &Stop) -> Result<Self> {
         let (appender, builder) = (journal.appender(stop.clone())?, Builder::new(journal.folder()));
-        let origin = Origin::here(enrolment.partition);
+        let (origin, ledger) = (Origin::here(enrolment.partition), Watch::default());
         let (journal, enrolment) = (journal.clone(), enrolment.clone());
-        Ok(Self { journal, enrolment, progress, appender, builder, origin, ledger: Watch::default(), mode: 0o600 })
+        let access = Access { mode: 0o600, user: origin.user, group: rustix::process::getegid().as_raw() };
+        let mut recorder =
+            Self { journal, enrolment, progress, appender, builder, origin, ledger, access, delta: Vec::new() };
+        recorder.look_at_access();
+        Ok(recorder)
+    }
+
+    pub(super) fn look_at_access(&mut self) {
+        if let Ok(found) = self.enrolment.path.metadata() {
+            self.access = Access { mode: found.mode() & 0o777, user: found.uid(), group: found.gid() };
+        }
+    }
+
+    fn has_new_access(&self) -> bool {
+        self.progress.paging.access.is_some_and(|journaled| journaled != self.access)
     }
 
     pub(super) fn progress_now(&mut self) -> Result<Progress> {
         self.progress.scanned = self.journal.tail()?.seq;
-        Ok(self.progress)
+        Ok(self.progress.clone())
     }
 
     /// The commit of an `import` keeps the origin that it came with.
@@ -56,9 +85,34 @@ impl Recorder {
         self.builder.push_note(Note::LedgerSerial, &serial.to_le_bytes())
     }
 
-    fn append(&mut self) -> Result<Position> {
-        let position = self.appender.append(self.builder.finish()?)?;
+    fn push_delta(&mut self, number: u32, old: Option<&[u8]>, new: &[u8]) -> Result<()> {
+        self.delta.clear();
+        encode_delta(number, old, new, &mut self.delta);
+        self.builder.push_delta(number, &self.delta)
+    }
+
+    /// Ends a transaction that leads to the mirror's state, with these pieces of a snapshot, and journals it.
+    fn append(&mut self, mirror: &Mirror, pieces: Range<u32>, needs_pages: bool) -> Result<Position> {
+        for number in self.progress.paging.deferred.clone().into_iter().filter(|&number| number <= mirror.count()) {
+            self.push_delta(number, None, &mirror.page(number)?)?;
+        }
+        if pieces.contains(&0) || self.has_new_access() {
+            self.builder.push_access(&self.enrolment.path, self.access)?;
+        }
+        let (state, mut run) = (mirror.state(), Vec::new());
+        for index in pieces {
+            let (first, size_bytes) = state.extent_of(index);
+            run.resize(size_bytes, 0);
+            mirror.read_run(first, &mut run).and_then(|()| self.builder.push_piece(index, &run))?;
+        }
+        self.builder.push_page_state(state, needs_pages)?;
+        let body = self.builder.finish()?;
+        let position = self.appender.append(body)?;
         self.progress.last = Some(position.link());
+        let started = self.progress.paging.note(position.seq, body.len() as u64, PageChanges::of(body)?.as_ref());
+        if let Some(start) = started.filter(|start| *start < position.seq) {
+            self.journal.note_snapshot(&self.enrolment.path, start, position.seq)?;
+        }
         Ok(position)
     }
 
@@ -78,26 +132,31 @@ impl Recorder {
         Ok(self.ledger.head(pages, None)?.unwrap_or_default().serial)
     }
 
-    /// Journals the changes from `old` to `new`, and says whether there were any.
-    pub(super) fn record(
+    /// Says whether there are any such reasons.
+    fn tell_why_pages_are_needed(&self, reasons: Vec<Error>) -> bool {
+        reasons
+            .first()
+            .inspect(|reason| {
+                log::info!("{}: {reason}; restores and standbys use its pages", self.enrolment.path.display());
+            })
+            .is_some()
+    }
+
+    /// Begins a transaction with the rows that differ from `old` to `new`. [`Recorder::record_pages`] ends it.
+    pub(super) fn record_rows(
         &mut self,
         tracker: &mut Tracker,
         old: &dyn Pages,
         new: &dyn Pages,
         dirty: PageSet,
-        catch_up: bool,
-    ) -> Result<bool> {
+        is_catch_up: bool,
+    ) -> Result<Rows> {
         let known = self.progress.imported;
-        let head = self.ledger.head(new, (!catch_up).then_some(&dirty))?.filter(|head| head.serial != known);
-        let import = head.as_ref().filter(|head| !catch_up && head.serial > known);
-        self.begin(catch_up, import)?;
+        let head = self.ledger.head(new, (!is_catch_up).then_some(&dirty))?.filter(|head| head.serial != known);
+        let import = head.as_ref().filter(|head| !is_catch_up && head.serial > known);
+        self.begin(is_catch_up, import)?;
         let empty_bytes = self.builder.size_bytes();
-        for unsupported in tracker.advance(old, new, dirty, &mut self.builder)? {
-            log::warn!(
-                "{}: {unsupported}; it is journaled, but no copy can get past it",
-                self.enrolment.path.display()
-            );
-        }
+        let reasons = tracker.advance(old, new, dirty, &mut self.builder)?;
         if let Some(Head { serial, .. }) = head {
             if import.is_none()
                 && ledger::pieces(new, known, |piece| self.builder.push_note(Note::Imports, piece))? != serial
@@ -106,25 +165,65 @@ impl Recorder {
             }
             self.note_ledger(serial)?;
         }
-        if self.builder.size_bytes() == empty_bytes {
+        let has_any = self.builder.size_bytes() > empty_bytes;
+        // Copies have turned to pages already, if the database had a reason before.
+        let is_first = !reasons.is_empty() && !std::mem::replace(&mut self.progress.paging.needs_pages, true);
+        Ok(Rows { has_any, is_catch_up, needs_pages: is_first && self.tell_why_pages_are_needed(reasons) })
+    }
+
+    /// Gives the mirror the `dirty` pages of `new`, and journals the transaction unless nothing has changed.
+    /// Says whether it had rows.
+    pub(super) fn record_pages(
+        &mut self,
+        rows: Rows,
+        mirror: &mut Mirror,
+        new: &dyn Pages,
+        dirty: &PageSet,
+    ) -> Result<bool> {
+        let (mut numbers, mut changed): (Vec<_>, Vec<_>) = (dirty.iter().copied().collect(), Vec::new());
+        numbers.sort_unstable();
+        for number in numbers {
+            let (old, new) = (mirror.page(number)?, new.page(number)?);
+            if old != new && !self.progress.paging.deferred.contains(&number) {
+                self.push_delta(number, Some(&old), &new)?;
+                changed.extend((changed.len() <= DEFERRED_MAX && differs(number, &old, &new)).then_some(number));
+            }
+        }
+        let is_resized = new.count() != mirror.count();
+        mirror.absorb(new, dirty)?;
+        // An import writes down how far it has got. Were that a transaction, two nodes would answer each other for ever.
+        let room = if self.enrolment.partition == 0 { 0 } else { DEFERRED_MAX - self.progress.paging.deferred.len() };
+        if !rows.has_any && !is_resized && changed.len() <= room {
+            self.progress.paging.deferred.extend(changed);
             return Ok(false);
         }
-        self.append()?;
-        self.progress.catch_ups += u64::from(catch_up);
-        Ok(true)
+        self.append(mirror, 0..rows.needs_pages.into(), rows.needs_pages)?;
+        self.progress.catch_ups += u64::from(rows.is_catch_up && rows.has_any);
+        Ok(rows.has_any)
+    }
+
+    /// Journals the next piece of a snapshot if one is due, or else a new mode or owner. Says whether more is due.
+    pub(super) fn record_upkeep(&mut self, mirror: &Mirror) -> Result<bool> {
+        let due = |progress: &Progress| progress.paging.due_piece(mirror.state().size_bytes());
+        let piece = due(&self.progress);
+        if piece.is_some() || self.has_new_access() {
+            self.begin(false, None)?;
+            self.append(mirror, piece.map_or(0..0, |index| index..index + 1), false)?;
+        }
+        Ok(due(&self.progress).is_some())
     }
 
     /// Makes a new mirror of a whole image, and journals all of it.
     pub(super) fn record_base(&mut self, image: Image) -> Result<(Mirror, Tracker)> {
-        let mut mirror = image.into_mirror(&self.enrolment.mirror_folder(&self.journal), self.progress)?;
+        let mut mirror = image.into_mirror(&self.enrolment.mirror_folder(&self.journal), self.progress.clone())?;
+        self.progress.paging.deferred.clear();
         self.journal_mirror(&mut mirror, false).map(|tracker| (mirror, tracker))
     }
 
+    /// A new base holds a whole snapshot. A restatement only starts one, which the later transactions go on with.
     pub(super) fn journal_mirror(&mut self, mirror: &mut Mirror, is_restatement: bool) -> Result<Tracker> {
         let header = mirror.header()?;
-        if let Ok(found) = self.enrolment.path.metadata() {
-            self.mode = found.permissions().mode() & 0o777;
-        }
+        self.look_at_access();
         self.begin(false, None)?;
         self.builder.push(&Change::Base(Base {
             source: &self.enrolment.path,
@@ -132,7 +231,7 @@ impl Recorder {
             page_size: header.geometry.page_size,
             encoding: header.geometry.encoding,
             auto_vacuum: header.auto_vacuum,
-            mode: self.mode,
+            mode: self.access.mode,
             is_restatement,
         }))?;
         let tracker = Tracker::new(mirror, Some(&mut self.builder))?;
@@ -140,7 +239,11 @@ impl Recorder {
         if serial != self.progress.imported {
             self.note_ledger(serial)?;
         }
-        let (position, progress) = (self.append()?, self.progress_now()?);
+        self.progress.paging.start_again();
+        self.progress.paging.needs_pages = self.tell_why_pages_are_needed(tracker.unsupported());
+        let pieces = 0..if is_restatement { 1 } else { mirror.state().pieces() };
+        let (position, progress) =
+            (self.append(mirror, pieces, self.progress.paging.needs_pages)?, self.progress_now()?);
         mirror.save(&self.journal, progress)?;
         self.journal.note_base(&self.enrolment.path, position, Some(Time::now())).map(|()| tracker)
     }

@@ -79,6 +79,7 @@ impl Worker {
             report: report.clone(),
             follower: None,
             failed_at: None,
+            wants_snapshot: false,
             purpose,
         };
         let thread = thread::Builder::new().name("capture".into()).spawn(move || task.run(&inbox));
@@ -133,6 +134,8 @@ struct Task {
     follower: Option<Follower>,
     /// An error stands until capture is current as of a later time.
     failed_at: Option<Instant>,
+    /// The mirror was found damaged.
+    wants_snapshot: bool,
 }
 
 impl Task {
@@ -158,7 +161,12 @@ impl Task {
             let is_answered = |asked_at: Instant| {
                 outcome.as_ref().is_none_or(|step| step.trouble.is_some() || step.current_at >= Some(asked_at))
             };
-            waiters.extract_if(.., |waiter| is_answered(waiter.asked_at)).for_each(|waiter| self.answer(&waiter));
+            // Only a daemon can finish a snapshot later.
+            let snapshot = outcome.as_ref().and_then(|step| step.snapshot);
+            let awaits_snapshot = snapshot.is_some_and(|is_urgent| is_urgent || self.purpose != Purpose::Daemon);
+            waiters
+                .extract_if(.., |waiter| is_answered(waiter.asked_at) && !awaits_snapshot)
+                .for_each(|waiter| self.answer(&waiter));
             if closed_at.is_some_and(is_answered) {
                 break;
             }
@@ -243,7 +251,15 @@ impl Task {
                 none.insert(Follower::attach(&self.journal, &self.enrolment, self.purpose, &self.stop)?)
             }
         };
-        follower.step(is_waiting)
+        if std::mem::take(&mut self.wants_snapshot) {
+            follower.recorder.progress.paging.start_again();
+        }
+        follower.step(is_waiting).inspect_err(|error| {
+            if follower.has_damaged_mirror() {
+                log::warn!("{error}; it is made anew");
+                self.wants_snapshot = true;
+            }
+        })
     }
 
     fn detach(&mut self) {

@@ -40,6 +40,10 @@ impl Tracker {
         Ok(tracker)
     }
 
+    pub(crate) fn unsupported(&self) -> Vec<Error> {
+        self.schema.unsupported_since(&Schema::default())
+    }
+
     /// Adds to `out` the changes from `old`, the state last seen, to `new`, which has the same geometry.
     /// Returns what is new in the schema and cannot be copied.
     pub(crate) fn advance(

@@ -2,6 +2,7 @@
 
 pub(crate) mod btree;
 pub(crate) mod diff;
+pub(crate) mod exact;
 pub(crate) mod layout;
 pub(crate) mod pages;
 pub(crate) mod patch;
@@ -11,3 +12,4 @@ pub(crate) mod schema;
 pub(crate) mod syntax;
 pub(crate) mod wal;
 pub(crate) mod wal_index;
+pub(crate) mod wal_writer;

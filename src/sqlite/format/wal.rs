@@ -36,12 +36,12 @@ pub(super) fn words<Order: ByteOrder>(bytes: &[u8]) -> [u32; 2] {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct LogHeader {
     pub(crate) page_size: u32,
-    is_big_endian: bool,
+    pub(super) is_big_endian: bool,
     /// How often the connection that wrote the header had started the log again.
     pub(crate) restarts: u32,
     /// A restart adds one to the first word, and draws the second at random.
     pub(crate) salt: [u32; 2],
-    checksum: [u32; 2],
+    pub(super) checksum: [u32; 2],
 }
 
 impl LogHeader {
@@ -59,15 +59,24 @@ impl LogHeader {
         Ok(is_valid.then_some(header))
     }
 
+    /// Starts a new generation of the log.
+    pub(super) fn write(file: &NamedFile, page_size: u32, salt: [u32; 2]) -> Result<Self> {
+        let mut bytes = [0; HEADER_BYTES as usize];
+        BE::write_u32_into(&[MAGIC, super::wal_index::VERSION, page_size, 0, salt[0], salt[1]], &mut bytes[..24]);
+        let checksum = checksum::<LE>([0, 0], &bytes[..24]);
+        BE::write_u32_into(&checksum, &mut bytes[24..]);
+        file.write_at(&bytes, 0).map(|()| Self { page_size, is_big_endian: false, restarts: 0, salt, checksum })
+    }
+
     fn frame_bytes(&self) -> usize {
         FRAME_HEADER_BYTES + self.page_size as usize
     }
 
-    fn offset_of(&self, frame: u32) -> u64 {
+    pub(super) fn offset_of(&self, frame: u32) -> u64 {
         HEADER_BYTES + u64::from(frame - 1) * self.frame_bytes() as u64
     }
 
-    fn extend(&self, seed: [u32; 2], bytes: &[u8]) -> [u32; 2] {
+    pub(super) fn extend(&self, seed: [u32; 2], bytes: &[u8]) -> [u32; 2] {
         if self.is_big_endian { checksum::<BE>(seed, bytes) } else { checksum::<LE>(seed, bytes) }
     }
 }

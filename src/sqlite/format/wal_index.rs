@@ -10,7 +10,8 @@ use crate::base::os::lock::Mode;
 use crate::base::{NamedFile, Result, fail};
 use crate::change::WalMark;
 
-const VERSION: u32 = 3_007_000;
+/// Of the index, and of the log.
+pub(super) const VERSION: u32 = 3_007_000;
 /// Where the last of the five read marks is stored.
 const MARK_OFFSET: usize = 116;
 /// The value of a read mark that holds no frame back.
@@ -36,6 +37,8 @@ pub(crate) struct Index {
     pub(crate) salt: [u32; 2],
     /// The last commit.
     pub(crate) end: WalMark,
+    /// The size of the database at that commit, in pages.
+    pub(crate) count: u32,
     /// How many commits there have been since the index was last rebuilt, in all generations of the log.
     pub(crate) commits: u32,
     /// How many frames are in the database file.
@@ -51,12 +54,8 @@ impl Index {
         self.backfilled >= self.end.frame
     }
 
-    pub(crate) fn bytes_of(&self, frames: u32) -> u64 {
-        u64::from(frames) * (FRAME_HEADER_BYTES as u64 + u64::from(self.page_size))
-    }
-
     pub(crate) fn size_bytes(&self) -> u64 {
-        self.bytes_of(self.end.frame)
+        u64::from(self.end.frame) * (FRAME_HEADER_BYTES as u64 + u64::from(self.page_size))
     }
 }
 
@@ -84,6 +83,7 @@ impl IndexFile {
             page_size: page_size_from(NativeEndian::read_u16(&bytes[14..])),
             salt: words::<BE>(&bytes[32..]),
             end: WalMark { frame: word(16), checksum: words::<NativeEndian>(&bytes[24..]) },
+            count: word(20),
             commits: word(8),
             backfilled: word(96),
             attempted: word(128),

@@ -3,9 +3,12 @@
 //! Changed pages go to a *layer* file that is never synced while it grows. A save seals the layer, names it in the
 //! state file and merges it into the pages, on a thread of its own. After a crash the mirror is therefore exactly
 //! as of its last save, and the journal has whatever came later.
+//!
+//! A hash of each page is kept in memory, and a page is checked against it whenever it is read.
 
 pub(super) mod snapshot;
 
+use std::cell::Cell;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
@@ -14,13 +17,16 @@ use byteorder::{ByteOrder, LE};
 use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
+use super::paging::Paging;
 use super::source::WriteMode;
 use crate::base::os::file::PRIVATE_FOLDER;
 use crate::base::os::lock::Mode;
 use crate::base::stored::Document;
 use crate::base::{IoContext, NamedFile, Result, error, fail, file};
+use crate::change::pages::PageState;
 use crate::change::{HistoryId, Link, Seq, WalMark};
 use crate::journal::Journal;
+use crate::sqlite::format::exact::{page_checksum, page_hash};
 use crate::sqlite::format::pages::{Page, PageSet, Pages, offset_of, read_page};
 
 const STATE_FILE: &str = "state";
@@ -30,7 +36,7 @@ const LAYER_FILES: [&str; 2] = ["layer.0", "layer.1"];
 const READER_BYTE: u64 = 0;
 
 /// Where the mirror stands in the journal and in the database's log.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Progress {
     pub(super) history: HistoryId,
     /// The database's last transaction.
@@ -48,14 +54,16 @@ pub(super) struct Progress {
     pub(super) catch_ups: u64,
     #[serde(default)]
     pub(super) mode: WriteMode,
+    #[serde(default)]
+    pub(super) paging: Paging,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 struct State {
     progress: Progress,
     page_size: u32,
     count: u32,
-    /// The checksums of all pages, combined by exclusive or.
+    /// The hashes of all pages, combined by exclusive or.
     digest: u64,
     /// A sealed layer that belongs on top of the pages file: which one, and how many pages it has.
     layer: Option<(usize, u32)>,
@@ -63,11 +71,6 @@ struct State {
 
 impl Document for State {
     const KIND: &str = "mirror";
-}
-
-/// A page of zeros counts for nothing, so that holes need not be visited.
-fn page_digest(number: u32, page: &[u8]) -> u64 {
-    if page.iter().all(|&byte| byte == 0) { 0 } else { twox_hash::XxHash3_64::oneshot_with_seed(number.into(), page) }
 }
 
 /// Pages in the order of their first change. Sealing adds the list of their numbers.
@@ -122,29 +125,21 @@ impl Saved {
         read_page(&self.pages, offset_of(number, self.state.page_size), self.state.page_size)
     }
 
-    fn digest(&self) -> Result<u64> {
-        (1..=self.state.count).try_fold(0, |digest, number| Ok(digest ^ page_digest(number, &self.page(number)?)))
+    fn hashes(&self) -> Result<Vec<u64>> {
+        (1..=self.state.count).map(|number| Ok(page_hash(number, &self.page(number)?))).collect()
     }
 
     fn store(&self) -> Result<()> {
         self.state.save(&self.folder.join(STATE_FILE))
     }
 
-    fn advance(mut self, journal: &Journal, layer: &Layer, count: u32, progress: Progress) -> Result<Self> {
+    fn advance(mut self, journal: &Journal, layer: &Layer, next: State) -> Result<Self> {
         // The mirror must never be ahead of the journal, even after a power cut.
-        journal.sync_through(progress.scanned)?;
-        self.state.progress = progress;
-        if layer.slots.is_empty() && count == self.state.count {
+        journal.sync_through(next.progress.scanned)?;
+        if std::mem::replace(&mut self.state, next).count == self.state.count && layer.slots.is_empty() {
             return self.store().map(|()| self);
         }
-        for entry in layer.pages(count, self.state.page_size) {
-            let (number, page) = entry?;
-            self.state.digest ^= page_digest(number, &self.page(number)?) ^ page_digest(number, &page);
-        }
-        for number in (count..self.state.count).map(|before| before + 1) {
-            self.state.digest ^= page_digest(number, &self.page(number)?);
-        }
-        (self.state.count, self.state.layer) = (count, Some(layer.seal(self.state.page_size)?));
+        self.state.layer = Some(layer.seal(self.state.page_size)?);
         self.store()?;
         self.merge(layer).map(|()| self)
     }
@@ -172,7 +167,14 @@ pub(super) struct Mirror {
     /// A save failed, and took its layer with it.
     is_broken: bool,
     layer: Layer,
-    count: u32,
+    /// Of each page, and of all.
+    hashes: Vec<u64>,
+    digest: u64,
+    /// What turns the digest into the database's checksum, which leaves a part of the first page out.
+    masked: u64,
+    /// Up to here, the files may still have pages that the database has cut off.
+    highest_count: u32,
+    is_damaged: Cell<bool>,
 }
 
 pub(super) fn remove(folder: &Path) -> Result<()> {
@@ -191,12 +193,17 @@ pub(super) fn saved_progress(folder: &Path) -> Result<Option<Progress>> {
 
 impl Mirror {
     fn new(saved: Saved) -> Result<Self> {
+        let (hashes, first) = (saved.hashes()?, saved.page(1)?);
         Ok(Self {
             layer: Layer::create(&saved.folder, 0)?,
-            count: saved.state.count,
+            digest: hashes.iter().fold(0, |digest, hash| digest ^ hash),
+            hashes,
+            masked: page_hash(1, &first) ^ page_checksum(1, &first),
+            highest_count: saved.state.count,
             saved,
             saving: None,
             is_broken: false,
+            is_damaged: Cell::new(false),
         })
     }
 
@@ -213,24 +220,23 @@ impl Mirror {
         file::rename(&image.path, &folder.join(PAGES_FILE))?;
         let pages = Arc::new(NamedFile::read_write(&folder.join(PAGES_FILE))?);
         let state = State { progress, page_size, count, digest: 0, layer: None };
-        let mut saved = Saved { folder: folder.to_owned(), pages, state };
-        saved.state.digest = saved.digest()?;
-        Self::new(saved)
+        Self::new(Saved { folder: folder.to_owned(), pages, state })
     }
 
     /// Opens and checks the mirror in `folder`, as of its last save.
-    pub(super) fn open(folder: &Path) -> Result<(Self, Progress)> {
+    pub(super) fn open(folder: &Path) -> Result<(Progress, Self)> {
         let state = State::load(&folder.join(STATE_FILE))?.ok_or_else(|| error!(Failed, "there is no mirror"))?;
         let pages = Arc::new(NamedFile::read_write(&folder.join(PAGES_FILE))?);
         let mut saved = Saved { folder: folder.to_owned(), pages, state };
-        if let Some(layer) = state.layer {
-            saved.merge(&Layer::open_sealed(folder, layer, state.page_size)?)?;
-        }
-        if saved.digest()? != state.digest {
-            fail!(Damage, "{} fails its checksum", saved.pages.path.display());
+        if let Some(layer) = saved.state.layer {
+            saved.merge(&Layer::open_sealed(folder, layer, saved.state.page_size)?)?;
         }
         file::remove_if_present(&folder.join(LAYER_FILES[1]))?;
-        Ok((Self::new(saved)?, state.progress))
+        let mirror = Self::new(saved)?;
+        if mirror.digest != mirror.saved.state.digest {
+            fail!(Damage, "{} fails its checksum", mirror.saved.pages.path.display());
+        }
+        Ok((mirror.saved.state.progress.clone(), mirror))
     }
 
     /// The file that holds all of a mirror that has just been opened.
@@ -242,6 +248,23 @@ impl Mirror {
         self.saved.state.page_size
     }
 
+    pub(super) fn state(&self) -> PageState {
+        PageState { page_size: self.page_size(), count: self.count(), checksum: self.digest ^ self.masked }
+    }
+
+    /// Whether a page has failed its check.
+    pub(super) fn is_damaged(&self) -> bool {
+        self.is_damaged.get()
+    }
+
+    fn check(&self, number: u32, page: &[u8]) -> Result<()> {
+        if self.hashes.get(number as usize - 1).is_some_and(|hash| *hash != page_hash(number, page)) {
+            self.is_damaged.set(true);
+            fail!(Damage, "page {number} of the mirror {} fails its checksum", self.saved.folder.display());
+        }
+        Ok(())
+    }
+
     /// Fills `run` with the pages from number `first` on.
     pub(super) fn read_run(&self, first: u32, run: &mut [u8]) -> Result<()> {
         let page_size = self.page_size();
@@ -251,18 +274,34 @@ impl Mirror {
             if let Some((layer, &slot)) = layers.find_map(|layer| Some((layer, layer.slots.get(&number)?))) {
                 layer.file.read_padded_at(page, offset_of(slot, page_size))?;
             }
+            self.check(number, page)?;
         }
         Ok(())
     }
 
     /// Takes the `dirty` pages of a later state.
     pub(super) fn absorb(&mut self, source: &dyn Pages, dirty: &PageSet) -> Result<()> {
-        self.count = source.count();
-        dirty.iter().try_for_each(|&number| {
-            let next = self.layer.slots.len() as u32 + 1;
-            let slot = *self.layer.slots.entry(number).or_insert(next);
-            self.layer.file.write_at(&source.page(number)?, offset_of(slot, self.saved.state.page_size))
-        })
+        self.resize(source.count())?;
+        dirty.iter().try_for_each(|&number| self.put(number, &source.page(number)?))
+    }
+
+    /// The pages by which it grows are zeros.
+    pub(super) fn resize(&mut self, count: u32) -> Result<()> {
+        let stale = self.count()..count.min(self.highest_count);
+        self.digest = self.hashes.iter().skip(count as usize).fold(self.digest, |digest, hash| digest ^ hash);
+        self.hashes.resize(count as usize, 0);
+        self.highest_count = self.highest_count.max(count);
+        stale.into_iter().try_for_each(|below| self.put(below + 1, &vec![0; self.page_size() as usize]))
+    }
+
+    pub(super) fn put(&mut self, number: u32, page: &[u8]) -> Result<()> {
+        let (hash, next) = (page_hash(number, page), self.layer.slots.len() as u32 + 1);
+        self.digest ^= hash ^ std::mem::replace(&mut self.hashes[number as usize - 1], hash);
+        if number == 1 {
+            self.masked = hash ^ page_checksum(number, page);
+        }
+        let slot = *self.layer.slots.entry(number).or_insert(next);
+        self.layer.file.write_at(page, offset_of(slot, self.saved.state.page_size))
     }
 
     pub(super) fn unsaved_bytes(&self) -> u64 {
@@ -281,10 +320,10 @@ impl Mirror {
         self.finish_save()?;
         let next = Layer::create(&self.saved.folder, 1 - self.layer.which)?;
         let sealed = Arc::new(std::mem::replace(&mut self.layer, next));
-        let (saved, journal, layer, count) = (self.saved.clone(), journal.clone(), sealed.clone(), self.count);
-        let thread = thread::Builder::new()
-            .name("mirror".into())
-            .spawn(move || saved.advance(&journal, &layer, count, progress));
+        let (saved, journal, layer) = (self.saved.clone(), journal.clone(), sealed.clone());
+        let state =
+            State { progress, page_size: self.page_size(), count: self.count(), digest: self.digest, layer: None };
+        let thread = thread::Builder::new().name("mirror".into()).spawn(move || saved.advance(&journal, &layer, state));
         self.is_broken = thread.is_err();
         self.saving = Some((sealed, thread.cannot("start saving", &self.saved.folder)?));
         Ok(())
@@ -316,13 +355,18 @@ impl Drop for Mirror {
 
 impl Pages for Mirror {
     fn count(&self) -> u32 {
-        self.count
+        self.hashes.len() as u32
     }
 
+    /// A page beyond the end is zeros.
     fn page(&self, number: u32) -> Result<Page> {
         let page_size = self.saved.state.page_size;
-        (self.layer.page(number, page_size))
+        if number > self.count() {
+            return Ok(vec![0; page_size as usize].into());
+        }
+        let page = (self.layer.page(number, page_size))
             .or_else(|| self.saving.as_ref()?.0.page(number, page_size))
-            .unwrap_or_else(|| self.saved.page(number))
+            .unwrap_or_else(|| self.saved.page(number))?;
+        self.check(number, &page).map(|()| page)
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! Capture goes on meanwhile. Only the merging of its next save waits.
 
-use super::{PAGES_FILE, READER_BYTE, STATE_FILE, State, page_digest};
+use super::{PAGES_FILE, READER_BYTE, STATE_FILE, State};
 use crate::base::os::lock::Mode;
 use crate::base::stored::Document;
 use crate::base::{NamedFile, Result, Stop, fail};
@@ -10,6 +10,7 @@ use crate::change::Position;
 use crate::journal::Journal;
 use crate::sqlite::capture::enrolment::Enrolment;
 use crate::sqlite::capture::service;
+use crate::sqlite::format::exact::page_hash;
 use crate::sqlite::format::pages::offset_of;
 
 const ATTEMPTS_MAX: u32 = 20;
@@ -76,7 +77,7 @@ impl MirrorSnapshot {
             let run = &mut run[..RUN_BYTES.min(size_bytes - offset) as usize];
             self.pages.read_padded_at(run, offset)?;
             for (page, number) in run.chunks(page_size as usize).zip((offset / u64::from(page_size)) as u32 + 1..) {
-                digest ^= page_digest(number, page);
+                digest ^= page_hash(number, page);
             }
             visit(offset, run)?;
         }

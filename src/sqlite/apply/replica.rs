@@ -1,0 +1,400 @@
+//! One database of a transfer's output, kept by rows or by pages.
+//!
+//! | The copy is | The transaction | What is done |
+//! |---|---|---|
+//! | exact | has deltas that give its checksum | they are applied |
+//! | exact | is a base with a snapshot | a draft is built from that, and replaces the pages |
+//! | exact | is any other | the copy goes on by rows, unless it must be exact |
+//! | by rows, or missing | can be applied by rows, and pages are not wanted | the rows are applied |
+//! | by rows, or missing | is any other | the copy waits until a draft from a snapshot has overtaken it |
+
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use foldhash::HashSet;
+
+use super::contents::definitions;
+use super::draft::Draft;
+use super::exact::beside::{self, Slot};
+use super::exact::rebuild::{Rebuild, Step};
+use super::exact::target::{ExactTarget, changed_by_another};
+use super::position::AppliedPosition;
+use super::target::Target;
+use crate::base::{Error, ErrorKind, Result, Stop, error, fail};
+use crate::change::pages::{Access, PageChanges};
+use crate::change::{Change, Changes, Database, ObjectKind, Position, Seq, Transaction};
+use crate::sqlite::format::exact::JOURNAL_MODE;
+use crate::sqlite::open_for_pages;
+
+/// A transfer may be building many drafts.
+const DELTAS_MAX_BYTES: usize = 16 << 20;
+
+/// How a copy is to be kept.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Method {
+    /// A new one is made by rows, where they can rebuild the database.
+    Rows,
+    /// A new one is made by pages, where the journal has them. It gets its source's journal mode.
+    Pages,
+    /// Only by pages.
+    Exact,
+}
+
+enum Kept {
+    Rows(Box<Target>),
+    Pages(Box<ExactTarget>),
+}
+
+/// A draft by pages.
+struct Fresh {
+    draft: Draft,
+    rebuild: Rebuild,
+    applied: AppliedPosition,
+    /// It is whole, and has every transaction that the copy has.
+    leads: bool,
+}
+
+pub(crate) struct Replica {
+    path: PathBuf,
+    method: Method,
+    is_exclusive: bool,
+    stop: Stop,
+    kept: Option<Kept>,
+    fresh: Option<Fresh>,
+    /// A snapshot is to replace a copy by rows, even one that comes before the copy's position.
+    wants_pages: bool,
+    /// The first transaction that the copy lacks and could not take.
+    waits_at: Option<Seq>,
+    /// The tables that have gone from the source since then, in lower case.
+    dropped: HashSet<String>,
+}
+
+impl Replica {
+    pub(crate) fn open(path: &Path, method: Method, is_exclusive: bool, stop: &Stop) -> Result<Self> {
+        let kept = match ExactTarget::open(path, is_exclusive, stop).map_err(|error| error.within(path.display()))? {
+            Some(target) => Some(Kept::Pages(Box::new(target))),
+            None => match Target::open(path, is_exclusive, stop) {
+                Err(_) if !beside::slots(path)?.is_empty() && AppliedPosition::of(path)?.is_none() => {
+                    return Err(changed_by_another().within(path.display()));
+                }
+                target => target?.map(|target| Kept::Rows(Box::new(target))),
+            },
+        };
+        let wants_pages = method == Method::Exact || beside::wants_pages(path);
+        let (path, stop, dropped) = (path.to_owned(), stop.clone(), HashSet::default());
+        Ok(Self { path, method, is_exclusive, stop, kept, fresh: None, wants_pages, waits_at: None, dropped })
+    }
+
+    /// Whether the copy at `path` is by rows, and is to be made anew by pages.
+    pub(crate) fn wants_snapshot(path: &Path, method: Method) -> bool {
+        beside::wants_pages(path)
+            || (method == Method::Exact && beside::slots(path).is_ok_and(|slots| slots.is_empty()))
+    }
+
+    /// As of the last transaction applied, whether committed or not.
+    fn applied(&self) -> Option<&AppliedPosition> {
+        match (&self.fresh, &self.kept) {
+            (Some(fresh), _) if fresh.leads => Some(&fresh.applied),
+            (_, Some(Kept::Rows(target))) => target.applied.as_ref(),
+            (_, Some(Kept::Pages(target))) => Some(&target.slot().applied),
+            (_, None) => None,
+        }
+    }
+
+    pub(crate) fn position(&self) -> Option<Position> {
+        self.applied().map(|applied| applied.position)
+    }
+
+    pub(crate) fn is_by_rows(&self) -> bool {
+        matches!(self.kept, Some(Kept::Rows(_))) && !self.fresh.as_ref().is_some_and(|fresh| fresh.leads)
+    }
+
+    /// Whether the copy lacks `transaction`. It is an error if the copy is foreign, or cannot take it next.
+    pub(crate) fn needs(
+        &self,
+        transaction: &Transaction<'_>,
+        database: &Database<'_>,
+        changes: &Changes<'_>,
+    ) -> Result<bool> {
+        let Some(applied) = self.applied().filter(|_| self.waits_at.is_none()) else { return Ok(true) };
+        applied.needs(transaction, database, changes.base().as_ref()).map_err(|error| error.within(self.path.display()))
+    }
+
+    /// Shows it a transaction that it has.
+    pub(crate) fn pass(
+        &mut self,
+        transaction: &Transaction<'_>,
+        database: &Database<'_>,
+        changes: &Changes<'_>,
+    ) -> Result<()> {
+        if !self.wants_pages || !self.is_by_rows() {
+            return Ok(());
+        }
+        let (pages, is_level) = (PageChanges::of(transaction.body)?, self.position() == Some(transaction.position));
+        self.feed(transaction, &Step::of(transaction, database, changes, pages.as_ref()), is_level).map(drop)
+    }
+
+    /// Applies a transaction that it needs, whole or not at all. False if it did not, or not yet.
+    pub(crate) fn write(
+        &mut self,
+        transaction: &Transaction<'_>,
+        database: &Database<'_>,
+        changes: Changes<'_>,
+    ) -> Result<bool> {
+        let (pages, base) = (PageChanges::of(transaction.body)?, changes.base());
+        let step = Step::of(transaction, database, &changes, pages.as_ref());
+        if let Some(chain) = self.fresh.as_ref().filter(|fresh| fresh.leads).and_then(|fresh| fresh.rebuild.chain) {
+            if step.follows(chain.position, chain.state) {
+                return self.feed(transaction, &step, true);
+            }
+            self.settle()?;
+        }
+        let starts_snapshot = pages.as_ref().is_some_and(PageChanges::starts_snapshot);
+        if self.waits_at.is_none()
+            && let Some(is_written) = self.write_pages(transaction, &step, &changes)?
+        {
+            return Ok(is_written);
+        }
+        let by_pages = match (&self.kept, &pages) {
+            _ if self.method == Method::Exact => true,
+            (None, _) if base.is_none() => true,
+            (Some(Kept::Pages(_)), _) => true,
+            (_, None) => self.waits_at.is_some() && base.is_none(),
+            (None, _) if self.method == Method::Pages => true,
+            (_, Some(pages)) => self.wants_pages || pages.needs_pages,
+        };
+        if !by_pages {
+            match self.write_rows(transaction, database, changes.clone()) {
+                Err(cause) if pages.is_some() && self.can_turn_after(&cause) => log::info!("{cause}"),
+                outcome => return outcome,
+            }
+        }
+        if !self.wants_pages && self.is_by_rows() {
+            log::info!(
+                "{}: rows cannot rebuild it from transaction {} on, so it is kept by pages",
+                self.path.display(),
+                transaction.position.seq
+            );
+            self.wants_pages = true;
+        }
+        self.waits_at.get_or_insert(transaction.position.seq);
+        if self.is_by_rows() {
+            self.note_drops(changes)?;
+        }
+        if starts_snapshot || self.fresh.is_some() { self.feed(transaction, &step, true) } else { Ok(false) }
+    }
+
+    /// `None` if the copy is not exact, or cannot take these deltas. It is then ready for a snapshot, or for rows.
+    fn write_pages(
+        &mut self,
+        transaction: &Transaction<'_>,
+        step: &Step<'_>,
+        changes: &Changes<'_>,
+    ) -> Result<Option<bool>> {
+        let Some(Kept::Pages(target)) = &mut self.kept else { return Ok(None) };
+        let (within, seq) = (|error: Error| error.within(self.path.display()), transaction.position.seq);
+        target.begin().map_err(within)?;
+        let Slot { applied, state, .. } = target.slot().clone();
+        if !applied.needs(transaction, step.database, changes.base().as_ref()).map_err(within)? {
+            return target.commit().map(|()| Some(false));
+        }
+        // A copy from a backup that came before the first transaction has no link to it.
+        let follows =
+            step.follows(applied.position, state) || (step.database.previous.is_none() && changes.base().is_none());
+        if let Some(pages) = step.pages.filter(|_| follows) {
+            let next = AppliedPosition {
+                position: transaction.position,
+                time: transaction.time,
+                source: applied.source.clone(),
+            };
+            if target.write(next, pages, step.database.catch_up).map_err(within)? {
+                return Ok(Some(true));
+            }
+        }
+        target.commit()?;
+        match step.pages {
+            Some(pages) if pages.starts_snapshot() => {}
+            None if self.method == Method::Exact => fail!(
+                Unsupported,
+                "{}: transaction {seq} has no pages, since a filter or an earlier release wrote it; leave out exact=true",
+                self.path.display()
+            ),
+            _ => {
+                self.kept = None;
+                applied.stamp(&self.path).map_err(within)?;
+                self.kept =
+                    Target::open(&self.path, self.is_exclusive, &self.stop)?.map(|target| Kept::Rows(Box::new(target)));
+            }
+        }
+        Ok(None)
+    }
+
+    fn write_rows(
+        &mut self,
+        transaction: &Transaction<'_>,
+        database: &Database<'_>,
+        changes: Changes<'_>,
+    ) -> Result<bool> {
+        self.fresh = None;
+        if let Some(base) = changes.base() {
+            self.kept.take_if(|kept| matches!(kept, Kept::Rows(target) if target.must_restart_for(&base)));
+            if self.kept.is_none() {
+                let target = Target::create(&self.path, &base, self.is_exclusive, &self.stop)?;
+                beside::remove(&self.path).map(|()| self.kept = Some(Kept::Rows(Box::new(target))))?;
+            }
+        }
+        let Some(Kept::Rows(target)) = &mut self.kept else { return Ok(false) };
+        target.write(transaction, database, changes).inspect(|_| self.waits_at = None)
+    }
+
+    /// Whether rows failed for what the source holds, and not for what somebody did to the copy.
+    fn can_turn_after(&self, cause: &Error) -> bool {
+        let is_draft = matches!(&self.kept, Some(Kept::Rows(target)) if target.is_draft());
+        cause.kind() == ErrorKind::Unsupported || (is_draft && (cause.kind() == ErrorKind::Fork || cause.is_conflict))
+    }
+
+    fn note_drops(&mut self, changes: Changes<'_>) -> Result<()> {
+        for change in changes {
+            match change? {
+                Change::Drop(object) | Change::Alter { before: object, .. } => {
+                    drop(self.dropped.insert(object.name.to_ascii_lowercase()))
+                }
+                // Rows would have emptied the copy too.
+                Change::Base(_) => return table_names(&self.path).map(|names| self.dropped.extend(names)),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives the draft a transaction, and says whether it now leads. It can once it `is_level` with the copy.
+    fn feed(&mut self, transaction: &Transaction<'_>, step: &Step<'_>, is_level: bool) -> Result<bool> {
+        let access = step.pages.and_then(|pages| pages.access);
+        if let Some((source, access)) =
+            access.filter(|_| self.fresh.is_none() && step.pages.is_some_and(PageChanges::starts_snapshot))
+        {
+            // A draft by rows has the name that this one needs.
+            self.settle()?;
+            let applied =
+                AppliedPosition { position: transaction.position, source: source.to_owned(), time: transaction.time };
+            let (draft, rebuild) = (Draft::create(&self.path, access.mode)?, Rebuild::new(DELTAS_MAX_BYTES));
+            self.fresh = Some(Fresh { draft, rebuild, applied, leads: false });
+        }
+        let Some(fresh) = &mut self.fresh else { return Ok(false) };
+        // A copy has yet to take later transactions, so its owner may write it.
+        access
+            .into_iter()
+            .for_each(|(_, access)| fresh.draft.set_access(Access { mode: access.mode | 0o600, ..access }));
+        let outcome = fresh.rebuild.take(&fresh.draft.file, step);
+        (fresh.applied.position, fresh.applied.time) = (transaction.position, transaction.time);
+        fresh.leads = is_level && fresh.rebuild.chain.is_some_and(|chain| chain.is_whole());
+        let leads = fresh.leads;
+        self.fresh.take_if(|fresh| fresh.rebuild.chain.is_none());
+        self.waits_at.take_if(|_| leads);
+        outcome.map(|()| leads).map_err(|error| error.within(self.path.display()))
+    }
+
+    /// Whether the copy, or what it has been given, has yet to get its name.
+    pub(crate) fn is_draft(&self) -> bool {
+        self.fresh.is_some() || matches!(&self.kept, Some(Kept::Rows(target)) if target.is_draft())
+    }
+
+    /// Whether readers have waited long enough for what has been applied.
+    pub(crate) fn is_due(&self, now: Instant) -> bool {
+        match (&self.fresh, &self.kept) {
+            (Some(fresh), kept) if fresh.leads => kept.is_some() || fresh.draft.is_due(now),
+            (_, Some(Kept::Rows(target))) => target.is_due(now),
+            (_, Some(Kept::Pages(target))) => target.is_due(now),
+            (_, None) => false,
+        }
+    }
+
+    /// Makes everything that has been applied durable and visible.
+    pub(crate) fn settle(&mut self) -> Result<()> {
+        self.kept = match self.kept.take() {
+            Some(Kept::Rows(target)) => target.settle()?.map(|target| Kept::Rows(Box::new(target))),
+            Some(Kept::Pages(mut target)) => target.commit().map(|()| Some(Kept::Pages(target)))?,
+            None => None,
+        };
+        let Some(fresh) = self.fresh.take_if(|fresh| fresh.leads) else { return Ok(()) };
+        let slot = self.publish(fresh).map_err(|error| error.within(self.path.display()))?;
+        let mut target = Box::new(ExactTarget::new(&self.path, slot, self.is_exclusive, &self.stop));
+        if self.is_exclusive {
+            target.begin().and_then(|()| target.commit())?;
+        }
+        (self.kept, self.dropped) = (Some(Kept::Pages(target)), HashSet::default());
+        Ok(())
+    }
+
+    fn publish(&mut self, Fresh { draft, mut rebuild, applied, .. }: Fresh) -> Result<Slot> {
+        let slot = Slot::new(applied, rebuild.finish(&draft.file)?.state);
+        if self.method != Method::Pages {
+            draft.file.write_at(&[2, 2], JOURNAL_MODE.start as u64)?;
+        }
+        if self.kept.is_none() && !self.path.exists() {
+            draft.give_owner(&slot.put(&self.path)?);
+            if draft.publish(&self.path)? {
+                return Ok(slot);
+            }
+        }
+        let kept = self
+            .kept
+            .take()
+            .map(|kept| if let Kept::Pages(target) = kept { Some(target.slot().clone()) } else { None });
+        match &kept {
+            Some(Some(_)) => {}
+            Some(None) => self.check_no_table_is_lost(&draft)?,
+            // A reader that came early has made an empty database, and may have it open.
+            None if table_names(&self.path)?.is_empty() => {}
+            None => fail!(Foreign, "it was created by something else during the transfer, and was left as it is"),
+        }
+        ExactTarget::replace(&self.path, kept.flatten().as_ref(), &draft.file, slot, &self.stop)
+    }
+
+    /// A copy by rows may have been given tables of its own.
+    fn check_no_table_is_lost(&mut self, draft: &Draft) -> Result<()> {
+        self.dropped.extend(table_names(&draft.file.path)?);
+        match table_names(&self.path)?.into_iter().find(|name| !self.dropped.contains(name)) {
+            Some(name) => fail!(
+                Fork,
+                "its table {name} is not in the source, and pages would remove it; drop it, or copy it afresh"
+            ),
+            None => Ok(()),
+        }
+    }
+
+    /// Why the copy is not where the input has got to, if it is not. Unless the input `has_ended`, a snapshot that is
+    /// under way is waited for. The error is transient if it is the first time that pages are asked for.
+    pub(crate) fn shortfall(&self, source: &Path, has_ended: bool) -> Result<Option<Error>> {
+        let is_waiting = self.waits_at.is_some() || (self.method == Method::Exact && self.is_by_rows());
+        if !is_waiting || (self.fresh.is_some() && !has_ended) {
+            return Ok(None);
+        }
+        let (path, source) = (self.path.display(), source.display());
+        let before = self.waits_at.map_or_else(String::new, |seq| format!(" before transaction {seq}"));
+        let gap = match (&self.kept, self.method) {
+            (None, Method::Exact) => {
+                error!(Gap, "{path} does not exist, and the input has no snapshot of {source}{before}")
+            }
+            (None, _) => error!(Gap, "{path} does not exist, and the input has no base of {source}{before}"),
+            _ => error!(Gap, "{path} must go on by pages, and the input has no whole snapshot of {source}{before}"),
+        };
+        let is_first = self.wants_pages && self.method != Method::Exact && !beside::wants_pages(&self.path);
+        if is_first && !matches!(self.kept, Some(Kept::Pages(_))) {
+            beside::ask_for_pages(&self.path)?;
+            return Ok(Some(gap.hint("send again with set=archive").resuming_after(0).transient_if(&[ErrorKind::Gap])));
+        }
+        Ok(Some(gap.hint("start earlier with set=archive, or restore a backup first").resuming_after(0)))
+    }
+
+    pub(crate) fn is_waiting(&self) -> bool {
+        self.waits_at.is_some()
+    }
+}
+
+/// In lower case.
+fn table_names(path: &Path) -> Result<Vec<String>> {
+    let all = if path.exists() { definitions(&open_for_pages(path)?)? } else { Vec::new() };
+    let tables = all.into_iter().filter(|found| found.kind == ObjectKind::Table && !found.name.starts_with("sqlite_"));
+    Ok(tables.map(|table| table.name.to_ascii_lowercase()).collect())
+}
