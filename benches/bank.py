@@ -73,9 +73,10 @@ def capture() -> Iterator[None]:
 
 
 def commits_apart() -> int:
-    """The transactions after the base that are not catch-ups."""
+    """The transactions with a row of the history that are not catch-ups."""
     status = json.loads(shell("jlogstatus --json"))
-    return int(status["last_seq"] - 1 - status["capture"]["databases"][0]["catch_ups"])
+    seqs = shell("""jloglist set=archive start=seq:2 --ids --where 'TABLE EQ "hist"' | cut -d. -f1 | uniq | wc -l""")
+    return int(seqs) - int(status["capture"]["databases"][0]["catch_ups"])
 
 
 def check(db: sqlite3.Connection, copy: str) -> None:
@@ -83,6 +84,24 @@ def check(db: sqlite3.Connection, copy: str) -> None:
         for query in ["SELECT * FROM acct", "SELECT * FROM hist"]:
             if any(left != right for left, right in zip(db.execute(query), restored.execute(query), strict=True)):
                 raise SystemExit(f"{copy} differs from its source")
+
+
+def restore(database: str) -> Figures:
+    """From the archive alone, as on a new machine. The heap is sampled in a run of its own."""
+    figures, line = Figures(), f"JBCRELEASEDIR=none rollforward restore {database} --from home/archive -o restored.db"
+    with heap(figures, "restore heap", seconds_apart=0.01):
+        shell(line)
+    os.remove("restored.db")
+    os.sync()
+    return figures | {"restore": seconds(line)}
+
+
+def restore_with_litestream() -> Figures:
+    line = 'litestream restore -o restored.db "file://$PWD/replica"'
+    shell(line)
+    os.remove("restored.db")
+    os.sync()
+    return {"restore": seconds(line)}
 
 
 def alone() -> Figures:
@@ -107,9 +126,7 @@ def captured() -> Figures:
         shell("jlogadmin -l next")
         figures["kept"] = (folder_bytes("home/archive") - base_bytes) / COMMITS
         figures["points"] = commits_apart()
-        os.sync()
-        with heap(figures, "restore heap"):
-            figures["restore"] = seconds("jlogdup input set=archive output set=database rename=bank.db,restored.db")
+        figures |= restore("bank.db")
         check(db, "restored.db")
         return figures
 
@@ -124,8 +141,7 @@ def litestream() -> Figures:
             time.sleep(3)
         figures["kept"] = (folder_bytes("replica") - base_bytes) / COMMITS
         figures["points"] = len({path.stem.split("-")[1] for path in Path("replica").rglob("*.ltx")})
-        os.sync()
-        figures["restore"] = seconds('litestream restore -o restored.db "file://$PWD/replica"')
+        figures |= restore_with_litestream()
         check(db, "restored.db")
         return figures
 
@@ -139,9 +155,9 @@ def bank() -> None:
     row("Bank: largest WAL, MiB", ours["wal"], "Litestream", theirs["wal"], "<= 64")
     row("Bank: bytes kept a commit", ours["kept"], "Litestream", theirs["kept"], "<= 0.1x")
     row("Bank: points to restore to", ours["points"], "Litestream", theirs["points"], f">= {COMMITS}")
-    row("Bank: seconds to restore", ours["restore"], "Litestream", theirs["restore"], "<= 1x")
+    row("Bank: seconds to restore", ours["restore"], "Litestream", theirs["restore"], "<= 0.5x")
     row("Bank: MiB of heap to capture", ours["capture heap"], "", 0)
-    row("Bank: MiB of heap to restore", ours["restore heap"], "", 0)
+    row("Bank: MiB of heap to restore", ours["restore heap"], "", 0, "<= 256")
 
 
 BENCHMARKS = {"bank": bank}

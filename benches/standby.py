@@ -58,7 +58,7 @@ def ours(count: int, seconds_apart: float) -> Figures:
     receive = "jlogdup input set=socket hostname=127.0.0.1 port=0 terminate=wait keyfile=home/config/site.key"
     with closing(create()) as db:
         shell("jlogadmin --init; jlogsql add live.db; touch said")
-        line = f"JBCRELEASEDIR=standby exec {receive} output set=database rename=live.db,copy.db 2> said"
+        line = f"JBCRELEASEDIR=standby exec {receive} output set=database exact=true rename=live.db,copy.db 2> said"
         with background("exec jlogsql run"), background(line):
             wait_until(lambda: "listening" in Path("said").read_text())
             port = re.findall(r"listening on .*:(\d+)", Path("said").read_text())[0]

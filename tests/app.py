@@ -5,12 +5,14 @@ Usage: app.py DATABASE SEED. Each line of input is a JSON request, and gets a li
     {"sql": "..."}    run a script
     {"random": N}     make N random commits, of every kind that SQLite has
     {"churn": N}      make N commits that change rows of the tables that exist
+    {"image": PATH}   write the database's pages, as its SQLite sees them, to a file
 """
 
 import json
 import random
 import sqlite3
 import sys
+from pathlib import Path
 
 TABLES = [
     "CREATE TABLE {t}(id INTEGER PRIMARY KEY, a, b TEXT, c REAL)",
@@ -211,6 +213,8 @@ def main():
             app.commit_random()
         for _ in range(request.get("churn", 0)):
             app.commit_churn()
+        if "image" in request:
+            Path(request["image"]).write_bytes(app.db.serialize())
         print("done", flush=True)
     app.db.close()
 

@@ -23,7 +23,7 @@ pub struct Arguments {
 
 #[derive(clap::Subcommand)]
 enum Action {
-    /// Enrol a database: put it in WAL mode, and journal its schema and rows as a base
+    /// Enrol a database: put it in WAL mode, and journal its rows and its pages as a base
     Add {
         /// The database file
         db: PathBuf,

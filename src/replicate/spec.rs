@@ -15,7 +15,7 @@ use crate::store::volumes::{BLOCK_BYTES, Media};
 /// The words that go with either spec, on whichever side they are written.
 const MOVABLE: [&[&str]; 2] = [&["select", "where", "delay", "verbose"], &["rename", "renamefile"]];
 const KEY_WORDS: &[&str] = &["encrypt", "key", "keyfile", "scheme"];
-const SWITCHES: &[&str] = &["compress", "encrypt", "noflush", "notrans", "prompt", "verbose"];
+const SWITCHES: &[&str] = &["compress", "encrypt", "exact", "noflush", "notrans", "prompt", "verbose"];
 const WORDS: &[&str] = &[
     "set",
     "start",
@@ -25,6 +25,7 @@ const WORDS: &[&str] = &[
     "retry",
     "delay",
     "location",
+    "exact",
     "select",
     "where",
     "rename",

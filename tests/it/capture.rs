@@ -57,19 +57,15 @@ fn many_databases_come_and_go_while_capture_runs() {
 }
 
 #[test]
-fn a_lost_or_damaged_mirror_gives_a_new_base_that_a_standby_takes() {
+fn a_lost_mirror_gives_a_new_base_that_a_standby_takes_and_a_damaged_one_is_restored() {
     let scratch = Scratch::new();
     let mut app = scratch.enrolled();
     scratch.ok(COPY);
-    for (round, damage) in
-        ["rm -r home/mirrors", "printf x | dd of=$(echo home/mirrors/*/pages) bs=1 seek=8000 conv=notrunc"]
-            .iter()
-            .enumerate()
-    {
+    for damage in ["rm -r home/mirrors", "printf x | dd of=$(echo home/mirrors/*/pages) bs=1 seek=8000 conv=notrunc"] {
         app.random(12);
         scratch.ok(&format!("{damage}; {COPY}"));
         scratch.assert_same("copy/app.db", "live/app.db");
-        assert_eq!(scratch.ok("jloglist set=archive | grep -c ' BASE '"), format!("{}\n", round + 2));
+        assert_eq!(scratch.ok("jloglist set=archive | grep -c ' BASE '"), "2\n");
     }
 }
 

@@ -132,6 +132,25 @@ fn a_standby_of_version_1_is_promoted_where_it_stands() {
 }
 
 #[test]
+fn a_home_of_version_1_gets_its_first_snapshot_by_itself() {
+    let script = r#"
+        plan() { rollforward restore /srv/app.db -o $1 "${@:2}" --dry-run | grep -o 'by [a-z]*$'; }
+        plan before.db
+        rollforward restore /srv/app.db -o before.db
+        sqlite3 before.db .tables 'SELECT count(*) FROM t'
+        jlogdup input set=archive output set=database rename=/srv,copy
+        jlogsql sync
+        sqlite3 /srv/app.db "INSERT INTO t(id) VALUES(9)"
+        jlogsql sync
+        plan after.db
+        plan after.db --at seq:1
+        rollforward restore /srv/app.db -o after.db
+        jlogdup input set=archive output set=database exact=true rename=/srv,copy
+        for file in after.db copy/app.db; do cmp -i 100 $file /srv/app.db; done"#;
+    assert_prints_in_place(script, "by rows t 2 by pages by rows");
+}
+
+#[test]
 fn a_recovery_of_version_1_restarts_and_its_utilities_read_what_they_wrote() {
     let script = r#"
         export JBCRELEASEDIR=/mnt/orders

@@ -5,6 +5,7 @@ mod archive;
 mod backup;
 mod capture;
 mod computed;
+mod exact;
 mod failover;
 mod faults;
 mod golden;

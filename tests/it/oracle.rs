@@ -52,15 +52,9 @@ fn journal_inverses(scratch: &Scratch) {
         inverse.begin(&Origin::here(0)).unwrap();
         reader.next_transaction().unwrap().unwrap().invert_into(&mut inverse).unwrap();
         relinked.begin(&Origin::here(0)).unwrap();
-        for change in Changes::new(inverse.finish().unwrap()) {
-            match change.unwrap() {
-                Change::Database(named) => {
-                    relinked.push(&Change::Database(Database::new(named.path, Some(position.link()))))
-                }
-                other => relinked.push(&other),
-            }
-            .unwrap();
-        }
+        relinked.push(&Change::Database(Database::new(&scratch.path("live/app.db"), Some(position.link())))).unwrap();
+        // The inverse of a transaction that changed only pages is empty.
+        Changes::new(inverse.finish().unwrap()).skip(1).for_each(|change| relinked.push(&change.unwrap()).unwrap());
         position = appender.append(relinked.finish().unwrap()).unwrap();
     }
 }

@@ -117,7 +117,7 @@ fn standby_failover_and_failback() {
     }
     let (mut app, mut standby) = (protected(&scratch), Runbook::open(&scratch, "standby"));
     standby.follow("Over ssh");
-    wait_until("the copy is there", || scratch.copied_seq(COPY) == 2);
+    wait_until("the copy is there", || scratch.path(COPY).exists() && scratch.dump(COPY) == scratch.dump(DATABASE));
     standby.running.clear();
     app.sql("INSERT INTO t VALUES(4, 'sent')");
     standby.follow("Over a socket");

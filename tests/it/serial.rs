@@ -8,7 +8,7 @@ const APPLY: &str = "output set=database rename=live,copy";
 /// With about 100 KiB in its journal.
 fn filled() -> Scratch {
     let scratch = Scratch::new();
-    scratch.enrolled().sql("INSERT INTO t VALUES(3, 'a known value ' || hex(randomblob(50000)))");
+    scratch.enrolled().sql("INSERT INTO t VALUES(3, 'a known value ' || hex(randomblob(23000)))");
     scratch.ok("jlogsql sync");
     scratch
 }

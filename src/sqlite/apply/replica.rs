@@ -250,14 +250,15 @@ impl Replica {
     /// Whether rows failed for what the source holds, and not for what somebody did to the copy.
     fn can_turn_after(&self, cause: &Error) -> bool {
         let is_draft = matches!(&self.kept, Some(Kept::Rows(target)) if target.is_draft());
-        cause.kind() == ErrorKind::Unsupported || (is_draft && (cause.kind() == ErrorKind::Fork || cause.is_conflict))
+        cause.kind() == ErrorKind::Unsupported
+            || (is_draft && matches!(cause.kind(), ErrorKind::Fork | ErrorKind::Failed))
     }
 
     fn note_drops(&mut self, changes: Changes<'_>) -> Result<()> {
         for change in changes {
             match change? {
                 Change::Drop(object) | Change::Alter { before: object, .. } => {
-                    drop(self.dropped.insert(object.name.to_ascii_lowercase()))
+                    self.dropped.extend([object.name.to_ascii_lowercase()])
                 }
                 // Rows would have emptied the copy too.
                 Change::Base(_) => return table_names(&self.path).map(|names| self.dropped.extend(names)),

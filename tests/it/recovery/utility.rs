@@ -28,7 +28,8 @@ fn an_sqlite_database_is_created_closed_erased_and_purged() {
             .to_string()
             .contains("access to this database is disabled")
     );
-    assert_eq!(scratch.synced_seq(), seq, "closing a database is not journaled");
+    let later = scratch.ok(&format!("jlogsql sync; jloglist start=seq:{} --ids", seq + 1));
+    assert_eq!(later, "", "closing a database changes only its pages");
     scratch.fails(3, "rollback of", &recov(&format!("UNDO live/app.db,{seq}")));
     let status = scratch.json("dbutil SHOW live/app.db --json");
     assert_eq!(

@@ -3,12 +3,11 @@
 //! The file has two slots, each with a position and the checksum of the database there. A new position is synced before
 //! its pages are committed. So after a crash, the checksum of the database says which of the two it has.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::{Path, PathBuf};
 
-use crate::base::os::file::with_suffix;
 use crate::base::stored::{Format, HEADER_BYTES, checksum};
 use crate::base::{ErrorKind, IoContext, NamedFile, Result, file};
 use crate::change::pages::PageState;
@@ -27,8 +26,11 @@ pub(crate) struct Slot {
     serial: u64,
 }
 
-pub(crate) fn path_of(database: &Path) -> PathBuf {
-    with_suffix(database, ".rollforward-position")
+/// It is hidden, so that a pattern which finds databases does not find it.
+fn path_of(database: &Path) -> PathBuf {
+    let mut name = OsString::from(".");
+    name.extend([database.file_name().unwrap_or_default(), ".rollforward-position".as_ref()]);
+    database.with_file_name(name)
 }
 
 /// The slots that are whole, the later one first.

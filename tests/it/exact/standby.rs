@@ -1,0 +1,218 @@
+//! Standbys that are kept by pages, and copies that turn to them.
+
+use rustix::process::Signal;
+
+use super::{COPY, DB, EXACT, big};
+use crate::harness::{Scratch, seeds, wait_until};
+use crate::sql::App;
+
+const PLAIN: &str = "output set=database rename=live,copy";
+const OWN_TABLES: &str = "SELECT count(*) FROM sqlite_schema WHERE name LIKE '_rollforward%'";
+
+/// Reads without a busy timeout until `stop` exists. Each sum must be whole, and the index must agree with the table.
+const READER: &str = "import os, sqlite3
+db, reads = sqlite3.connect('copy/app.db', timeout=0, isolation_level=None), 0
+print(db.execute('SELECT count(*) FROM big').fetchone(), flush=True)
+while not os.path.exists('stop'):
+    db.execute('BEGIN')
+    assert db.execute('SELECT sum(n) FROM big NOT INDEXED').fetchone() == (0,)
+    assert db.execute('SELECT sum(n) FROM big INDEXED BY by_n WHERE n NOT NULL').fetchone() == (0,)
+    db.execute('COMMIT')
+    reads += 1
+assert reads > 0 and db.execute('PRAGMA integrity_check').fetchone() == ('ok',)";
+
+fn transfers(app: &mut App, first: u32, count: u32) {
+    let transfer = |round: u32| {
+        let (payer, payee) = (round * 7 % 1000 + 1, round * 13 % 1000 + 1001);
+        format!(
+            "UPDATE big SET n=n+iif(id={payer}, -1, 1), pad=randomblob({}) WHERE id IN ({payer}, {payee})",
+            round % 9000
+        )
+    };
+    app.sql(&(first..first + count).map(transfer).collect::<Vec<_>>().join(";\n"));
+}
+
+fn bank(scratch: &Scratch) -> App {
+    let mut app = App::start(scratch, DB, 0);
+    app.sql(&format!("PRAGMA synchronous=OFF;\n{};\nCREATE INDEX by_n ON big(n)", big(2000)));
+    scratch.ok(&format!("jlogsql add {DB}"));
+    app
+}
+
+#[test]
+fn readers_see_whole_transactions_throughout_even_while_rows_give_way_to_pages() {
+    let scratch = Scratch::new();
+    let (mut app, _capture) = (bank(&scratch), scratch.capture());
+    transfers(&mut app, 0, 50);
+    scratch.ok(&format!("jlogsql sync; jlogdup input set=archive {PLAIN}"));
+    scratch.write("reader.py", READER);
+    let reader = scratch.start("python3 reader.py");
+    wait_until("the reader has begun", || !reader.stdout().is_empty());
+    let follower = scratch.start(&format!("exec jlogdup input set=archive terminate=wait {EXACT}"));
+    for round in 0..6 {
+        transfers(&mut app, 1000 * round, 700);
+        app.sql(["VACUUM", "CREATE TABLE more AS SELECT * FROM big", "DROP TABLE more"][round as usize % 3]);
+        if round == 3 {
+            scratch.ok(&format!("jlogsql remove {DB}; sqlite3 -cmd '.timeout 60000' {DB} VACUUM; jlogsql add {DB}"));
+        }
+    }
+    scratch.await_exact_standby(COPY);
+    scratch.write("stop", "");
+    reader.succeeds();
+    follower.stop();
+    assert_eq!(scratch.query(COPY, OWN_TABLES), "0");
+}
+
+#[test]
+fn a_standby_that_is_killed_goes_on_exactly_once() {
+    let scratch = Scratch::new();
+    let (mut app, _capture) = (bank(&scratch), scratch.capture());
+    for seed in seeds(12) {
+        let follower = scratch.start(&format!("exec jlogdup input set=archive terminate=wait {EXACT}"));
+        transfers(&mut app, 300 * seed as u32, fastrand::Rng::with_seed(seed).u32(1..300));
+        follower.signal(Signal::KILL);
+        follower.wait();
+        if scratch.path(COPY).exists() {
+            assert_eq!(scratch.ok(&format!("sqlite3 {COPY} 'SELECT sum(n) FROM big; PRAGMA quick_check'")), "0\nok\n");
+        }
+    }
+    scratch.ok(&format!("jlogsql sync; jlogdup input set=archive {EXACT}"));
+    scratch.assert_exact_standby(COPY);
+    scratch.fails(0, "OUTPUT: 0 records", &format!("jlogdup input set=archive {EXACT}"));
+}
+
+#[test]
+fn the_checksum_says_which_position_holds() {
+    let scratch = Scratch::new();
+    let mut app = scratch.enrolled();
+    let copy = format!("jlogsql sync; jlogdup input set=archive {EXACT}");
+    scratch.ok(&format!("{copy}; cp {COPY} earlier.db"));
+    app.sql("INSERT INTO t VALUES(3, 'three')");
+    // As after a crash between the new position and its pages.
+    scratch.ok(&format!("{copy}; cp earlier.db {COPY}"));
+    scratch.fails(0, "OUTPUT: 1 records", &copy);
+    scratch.assert_exact_standby(COPY);
+    scratch.ok(&format!("sqlite3 {COPY} \"UPDATE t SET v='mine' WHERE id=1\""));
+    scratch.fails(8, "changed by something else", &copy);
+    assert_eq!(scratch.query(COPY, "SELECT v FROM t WHERE id=1"), "'mine'");
+}
+
+#[test]
+fn a_write_beside_a_running_standby_is_a_fork() {
+    let scratch = Scratch::new();
+    let (mut app, _capture) = (scratch.enrolled(), scratch.capture());
+    let follower = scratch.start(&format!("exec jlogdup input set=archive terminate=wait {EXACT}"));
+    scratch.await_exact_standby(COPY);
+    app.sql("INSERT INTO t VALUES(3, 'three')");
+    scratch.await_exact_standby(COPY);
+    scratch.ok(&format!("sqlite3 -cmd '.timeout 60000' {COPY} 'PRAGMA wal_checkpoint(TRUNCATE)'"));
+    app.sql("INSERT INTO t VALUES(4, 'four')");
+    scratch.await_exact_standby(COPY);
+    scratch.ok(&format!("sqlite3 -cmd '.timeout 60000' {COPY} 'CREATE TABLE mine(a)'"));
+    app.sql("INSERT INTO t VALUES(5, 'five')");
+    follower.fails(8, "changed by something else");
+}
+
+#[test]
+fn a_new_page_size_journal_mode_and_a_large_commit_arrive() {
+    let scratch = Scratch::new();
+    let mut app = scratch.enrolled();
+    let steps = [
+        "PRAGMA journal_mode=DELETE;\nDELETE FROM t",
+        "PRAGMA page_size=512;\nVACUUM",
+        &big(40_000),
+        "UPDATE big SET n=1",
+    ];
+    for sql in ["SELECT 1"].into_iter().chain(steps) {
+        app.sql(sql);
+        scratch.ok(&format!("jlogsql sync; jlogdup input set=archive {EXACT}"));
+        scratch.assert_exact_standby(COPY);
+        assert_eq!(scratch.query(COPY, "PRAGMA journal_mode"), "'wal'");
+    }
+}
+
+#[test]
+fn pages_pass_a_rename_a_relay_and_a_choice_of_paths_but_no_other_filter() {
+    let scratch = Scratch::new();
+    let mut app = scratch.enrolled();
+    app.sql("CREATE TABLE secrets(a);\nINSERT INTO secrets VALUES('a known value');\nINSERT INTO t VALUES(3, 3)");
+    let send =
+        format!("jlogsql sync; jlogdup input set=archive where='PATH EQ \"{DB}\"' output set=stdout rename=live,sent");
+    scratch.ok(&format!("at relay jlogadmin --init; {send} | at relay jlogdup input set=stdin output set=logset"));
+    scratch.ok("at relay jlogdup input set=archive output set=database exact=true rename=sent,copy");
+    scratch.assert_exact_standby(COPY);
+    scratch.ok("at relay rollforward restore sent/app.db -o got.db");
+    scratch.assert_exact("got.db");
+
+    let filtered = "jlogdup input set=archive where='TABLE NE \"secrets\"'";
+    scratch.ok(&format!("{filtered} output set=stdout > stream; ! grep 'known value' stream"));
+    scratch.fails(2, "where= may test only PATH", &format!("{filtered} {EXACT}"));
+    scratch.fails(5, "no snapshot", "jlogdup input set=stdin output set=database exact=true rename=live,none < stream");
+}
+
+#[test]
+fn a_copy_that_needs_an_earlier_snapshot_asks_for_it() {
+    for input in ["journal", "pipe", "socket"] {
+        let scratch = Scratch::new();
+        drop(bank(&scratch));
+        let copy = |end: &str| match input {
+            "journal" => scratch.run(&format!("jlogdup input set=archive {end} {PLAIN}")),
+            "pipe" => scratch.run(&format!(
+                "jlogdup input set=archive {end} output set=stdout | at far jlogdup input set=stdin {PLAIN}"
+            )),
+            _ => {
+                scratch.share_key("far");
+                let listener = scratch.listen("far", PLAIN);
+                scratch.run(&format!(
+                    "jlogdup input set=archive {end} output set=socket hostname=127.0.0.1 port={}",
+                    listener.port()
+                ))
+            }
+        };
+        assert_eq!(copy("").code, Some(0));
+        // The transfer ends before the snapshot that starts with this commit is whole.
+        scratch.with_extensions(DB, "CREATE INDEX odd ON big(n COLLATE backwards)");
+        let mut outcome = copy("end=seq:2");
+        if input == "pipe" {
+            assert!(outcome.code == Some(5) && outcome.stderr.contains("send again"), "{}", outcome.stderr);
+            outcome = copy("end=seq:2");
+        }
+        assert_eq!(outcome.code, Some(0), "{input}: {}", outcome.stderr);
+        scratch.assert_exact_standby(COPY);
+    }
+}
+
+#[test]
+fn turning_to_pages_spares_a_table_that_only_the_copy_has() {
+    let scratch = Scratch::new();
+    drop(scratch.enrolled());
+    scratch.ok(&format!("jlogdup input set=archive {PLAIN}; sqlite3 {COPY} 'CREATE TABLE reports(a)'"));
+    scratch
+        .with_extensions(DB, "ALTER TABLE t RENAME TO u;\nCREATE INDEX odd ON u(v COLLATE backwards);\nDROP TABLE u");
+    scratch.fails(8, "its table reports is not in the source", &format!("jlogdup input set=archive {PLAIN}"));
+    scratch.ok(&format!("sqlite3 {COPY} 'DROP TABLE reports'; jlogdup input set=archive {PLAIN}"));
+    scratch.assert_exact_standby(COPY);
+}
+
+#[test]
+fn one_databases_trouble_leaves_the_others_going() {
+    let scratch = Scratch::new();
+    let (mut app, mut other) = (scratch.enrolled(), App::start(&scratch, "live/other.db", 0));
+    other.sql("CREATE TABLE o(a)");
+    scratch.ok(&format!("jlogsql add live/other.db; jlogdup input set=archive {EXACT}"));
+    scratch.ok("sqlite3 copy/other.db 'INSERT INTO o VALUES(0)'");
+    let _capture = scratch.capture();
+    other.sql("INSERT INTO o VALUES(1)");
+    scratch.ok("jlogsql sync");
+    app.sql("INSERT INTO t VALUES(3, 3)");
+    scratch.fails(8, "other.db", &format!("jlogsql sync; jlogdup input set=archive {EXACT}"));
+    scratch.assert_exact_standby(COPY);
+
+    let follower = scratch.start(&format!("exec jlogdup input set=archive terminate=wait {EXACT}"));
+    follower.wait_for("the other databases go on");
+    app.sql("INSERT INTO t VALUES(4, 4)");
+    scratch.await_exact_standby(COPY);
+    wait_until("the monitor tells", || scratch.run("jlogmonitor --once 2>&1").stdout.contains("other.db"));
+    follower.signal(Signal::TERM);
+    follower.fails(8, "other.db");
+}
