@@ -3,6 +3,7 @@
 
 use std::fs::File;
 use std::io::{BufWriter, Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use foldhash::{HashMap, HashSet};
@@ -94,7 +95,7 @@ fn open(path: &Path) -> Result<File> {
     if !start.is_empty() && start != b"{\"id\":" {
         fail!(Usage, "{} exists and is not a recovery file, so it was left as it is; name another", path.display());
     }
-    File::options().append(true).create(true).open(path).cannot("open", path)
+    File::options().append(true).create(true).mode(0o600).open(path).cannot("open", path)
 }
 
 fn mark_of(transaction: &Transaction<'_>) -> Option<Mark> {

@@ -284,7 +284,7 @@ impl Database {
 pub(super) fn create_sqlite(path: &Path, schema: &str, mode: Option<u32>) -> Result<()> {
     file::create_folder(file::folder_of(path), 0o777)?;
     let draft = with_suffix(path, ".rollforward-new");
-    drop(NamedFile::create_shared(&draft)?);
+    drop(if mode.is_some() { NamedFile::create_afresh(&draft)? } else { NamedFile::create_shared(&draft)? });
     let build = || {
         mode.map_or(Ok(()), |mode| std::fs::set_permissions(&draft, PermissionsExt::from_mode(mode)))
             .cannot("set the mode of", &draft)?;

@@ -4,6 +4,7 @@ mod watch;
 
 use std::ffi::OsString;
 use std::fs::OpenOptions;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{RecvTimeoutError, channel};
@@ -89,10 +90,11 @@ impl Arguments {
         if !output.keeps_copies() && (self.exclusive || self.error_file.is_some()) {
             fail!(Usage, "-e and -x apply only to the output set=database, without url=");
         }
+        let mode = if self.display.shows_changes() { 0o600 } else { 0o666 };
         let log = self
             .log_file
             .as_ref()
-            .map(|path| OpenOptions::new().create(true).append(true).open(path).cannot("open", path));
+            .map(|path| OpenOptions::new().create(true).append(true).mode(mode).open(path).cannot("open", path));
         let error_file = self.error_file.as_ref().map(|path| ErrorFile::open(site, path)).transpose()?;
         Ok(Board {
             display: self.display,
