@@ -28,8 +28,11 @@ pub(super) mod entry {
     pub const MARK: u8 = 18;
     /// The paths of an encrypted transaction. All that follows this entry is ciphertext.
     pub const SEALED: u8 = 19;
+    pub const UNDECODED: u8 = 20;
     /// Tags from here up change no data, so a reader that does not know one passes over it.
     pub const FIRST_ADVISORY: u8 = 128;
+    /// A pragma with a tag of its own, since a reader that does not know it would take it for damage.
+    pub const AUTO_VACUUM: u8 = 140;
 }
 
 /// The first byte of a value.

@@ -119,6 +119,11 @@ impl<'a> Changes<'a> {
                 }
                 return Ok(Some(Change::Row(row)));
             }
+            entry::AUTO_VACUUM => Change::Pragma {
+                name: Pragma::AutoVacuum,
+                before: fields.choice(&[0, 1, 2])?,
+                after: fields.choice(&[0, 1, 2])?,
+            },
             entry::ORIGIN | entry::FIRST_ADVISORY.. => return Ok(None),
             entry::DATABASE => Change::Database(database(fields)?),
             entry::BASE => Change::Base(base(fields)?),
@@ -131,6 +136,7 @@ impl<'a> Changes<'a> {
                 before: fields.signed()? as i32,
                 after: fields.signed()? as i32,
             },
+            entry::UNDECODED => Change::Undecoded { table: fields.text()? },
             entry::FILE => Change::File { path: fields.path()?, previous: link(fields)? },
             entry::CREATE_FILE => Change::CreateFile(NewFile {
                 source: fields.path()?,

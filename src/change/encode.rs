@@ -5,7 +5,7 @@ use std::path::Path;
 
 use super::codec::{Put, entry, value};
 use super::spool::Spool;
-use super::{Change, Link, Object, Origin, Record, Row, Table, Value};
+use super::{Change, Link, Object, Origin, Pragma, Record, Row, Table, Value};
 use crate::base::Result;
 
 /// Collects the changes of one transaction, on disk once they outgrow memory. It can be used again and again.
@@ -82,11 +82,15 @@ impl Builder {
                 put_object(out, before);
                 put_object(out, after);
             }),
+            Change::Pragma { name: Pragma::AutoVacuum, before, after } => {
+                self.add(entry::AUTO_VACUUM, |out| out.extend([*before as u8, *after as u8]))
+            }
             Change::Pragma { name, before, after } => self.add(entry::PRAGMA, |out| {
                 out.push(*name as u8);
                 out.signed((*before).into());
                 out.signed((*after).into());
             }),
+            Change::Undecoded { table } => self.add(entry::UNDECODED, |out| out.bytes(table.as_bytes())),
             Change::File { path, previous } => self.add(entry::FILE, |out| put_place(out, path, *previous)),
             Change::CreateFile(new) => self.add(entry::CREATE_FILE, |out| {
                 out.bytes(new.source.as_os_str().as_bytes());

@@ -1,7 +1,7 @@
 //! The changes that take a transaction back.
 
 use super::codec::malformed;
-use super::{Builder, Change, Changes, NewFile, Record, Row, Transaction};
+use super::{Builder, Change, Changes, NewFile, Record, Row, Transaction, undecoded};
 use crate::base::{Result, fail};
 
 impl Transaction<'_> {
@@ -42,6 +42,9 @@ impl Transaction<'_> {
             let has_rows = matches!(step, Change::Table(_));
             builder.push(&match step {
                 Change::Base(_) => return self.refuse_base(),
+                Change::Undecoded { table } => {
+                    return Err(undecoded(table).within(format_args!("transaction {}", self.position.seq)));
+                }
                 Change::Create(object) => Change::Drop(object),
                 Change::Drop(object) => Change::Create(object),
                 Change::Alter { before, after } => Change::Alter { before: after, after: before },

@@ -27,8 +27,8 @@ pub use self::position::{HistoryId, Position, Seq};
 pub use self::records::{FileKind, FileSpec, Hashing, Mark, NewFile, Record};
 pub use self::value::Value;
 
-use crate::base::Result;
 pub use crate::base::time::Time;
+use crate::base::{Error, Result, error};
 
 /// One committed transaction, borrowed from the reader that found it.
 #[derive(Clone, Copy, Debug)]
@@ -211,6 +211,13 @@ pub enum Change<'a> {
         /// Its new value.
         after: i32,
     },
+    /// Stands for changes that the journal cannot give as rows or text: those of a table whose definition the bundled
+    /// SQLite cannot read, or of an object that is not valid Unicode. Whoever needs all rows must stop here.
+    #[non_exhaustive]
+    Undecoded {
+        /// The table or view. A byte that is not valid Unicode appears as U+FFFD and its hexadecimal digits.
+        table: &'a str,
+    },
     /// Names the record file that the changes after it belong to.
     #[non_exhaustive]
     File {
@@ -237,6 +244,11 @@ pub enum Change<'a> {
     },
     /// Changes no data, but notes something for those who read the journal.
     Mark(Mark, &'a str),
+}
+
+/// The refusal of [`Change::Undecoded`].
+pub(crate) fn undecoded(table: &str) -> Error {
+    error!(Unsupported, "table {table} has changes that could not be decoded, and are journaled only as pages")
 }
 
 /// A transaction in the chain of one file's transactions.
@@ -428,6 +440,8 @@ pub enum Pragma {
     UserVersion = 0,
     /// `PRAGMA application_id`.
     ApplicationId = 1,
+    /// `PRAGMA auto_vacuum`: 0 for none, 1 for full and 2 for incremental.
+    AutoVacuum = 2,
 }
 
 impl Pragma {
@@ -436,6 +450,7 @@ impl Pragma {
         match self {
             Self::UserVersion => "user_version",
             Self::ApplicationId => "application_id",
+            Self::AutoVacuum => "auto_vacuum",
         }
     }
 }

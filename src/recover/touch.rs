@@ -44,8 +44,8 @@ pub(super) fn for_each_touch(
     mut visit: impl FnMut(&Entry<'_>, Option<Touch>) -> Result<()>,
 ) -> Result<()> {
     let (mut seed, mut is_base) = (0, false);
-    walk(transaction, |entry, change| {
-        let touch = match (change, entry.table) {
+    walk(transaction, |entry, _| {
+        let touch = match (entry.change, entry.table) {
             (Change::Database(_) | Change::File { .. }, _) => {
                 (seed, is_base) = (path_key(entry.path), false);
                 return Ok(());

@@ -84,6 +84,9 @@ fn replay(
         {
             match (change?, table) {
                 (Change::Table(named), _) => table = tables.iter().find(|name| **name == named.name),
+                (Change::Undecoded { table }, _) if tables.iter().any(|name| name == table) => {
+                    return Err(crate::change::undecoded(table));
+                }
                 (Change::Row(row), Some(name)) => {
                     let [old, new] =
                         [row.before, row.after].map(|image| image.map_or(0, |values| hash(name, &values, &mut buffer)));

@@ -14,7 +14,7 @@ use super::{fingerprint, shares};
 use crate::base::{ErrorKind, Result, fail};
 use crate::change::notes::Note;
 use crate::change::seal::Envelope;
-use crate::change::{Builder, Change, Changes, Database, Mark, Origin, Seq, Transaction};
+use crate::change::{Builder, Change, Changes, Database, Mark, Origin, Pragma, Seq, Transaction, undecoded};
 use crate::journal::Journal;
 use crate::sqlite::apply::contents::owner_of;
 use crate::sqlite::apply::keyed::is_shared;
@@ -190,6 +190,9 @@ impl Outflow {
                     }
                     is_sent
                 }
+                Change::Undecoded { table } if self.passes(table, partition, seq)? => return Err(undecoded(table)),
+                // How a node lays its file out is its own business.
+                Change::Undecoded { .. } | Change::Pragma { name: Pragma::AutoVacuum, .. } => false,
                 Change::Pragma { .. } => self.filter.choice != Some(Choice::Include),
                 _ => true,
             };

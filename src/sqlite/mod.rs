@@ -7,6 +7,7 @@ pub(crate) mod ledger;
 pub(crate) mod lock;
 mod math;
 
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use rusqlite::config::DbConfig;
@@ -24,6 +25,8 @@ pub(crate) const COMPANIONS: [&str; 3] = ["-wal", "-shm", "-journal"];
 /// One of the bytes that SQLite locks shared in order to read, and exclusively before it writes to the file. A
 /// connection in WAL mode keeps its shared lock until it closes.
 pub(crate) const READER_BYTE: u64 = 0x4000_0002;
+/// How SQLite's message starts if it cannot load a definition. The object's name follows.
+const UNREADABLE_SCHEMA: &str = "malformed database schema";
 
 impl From<rusqlite::Error> for Error {
     fn from(cause: rusqlite::Error) -> Self {
@@ -37,7 +40,11 @@ impl From<rusqlite::Error> for Error {
         let is_missing = ["no such function", "no such collation", "unknown function"]
             .iter()
             .any(|words| message.starts_with(words));
+        let is_newer = ["syntax error", "unrecognized token", "unknown table option"]
+            .iter()
+            .any(|words| message.starts_with(UNREADABLE_SCHEMA) && message.contains(words));
         let kind = match cause.sqlite_error_code() {
+            _ if is_newer || matches!(cause, rusqlite::Error::Utf8Error(..)) => ErrorKind::Unsupported,
             Some(ErrorCode::DatabaseCorrupt) => ErrorKind::Damage,
             Some(ErrorCode::NotADatabase) => ErrorKind::Unsupported,
             _ if is_missing || apply::computed::is_refusal(&message) => ErrorKind::Unsupported,
@@ -57,6 +64,13 @@ pub(crate) fn open(path: &Path) -> Result<Connection> {
     equip(Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX)?)
 }
 
+/// Like [`open`], for work on the file and not its tables. Definitions that cannot be parsed are passed over.
+pub(crate) fn open_any_schema(path: &Path) -> Result<Connection> {
+    let connection = open(path)?;
+    connection.execute_batch("PRAGMA writable_schema=ON")?;
+    Ok(connection)
+}
+
 /// Puts a database into WAL mode, and says whether it was in another.
 pub(crate) fn ensure_wal_mode(connection: &Connection) -> Result<bool> {
     if ask::<String>(connection, "PRAGMA journal_mode")? == "wal" {
@@ -72,6 +86,19 @@ pub(crate) fn ensure_wal_mode(connection: &Connection) -> Result<bool> {
 pub(crate) fn remove(path: &Path) -> Result<()> {
     file::remove_if_present(path)?;
     COMPANIONS.iter().try_for_each(|suffix| file::remove_if_present(&file::with_suffix(path, suffix)))
+}
+
+/// Takes from a database and its companions what `mode` does not allow the group and others.
+pub(crate) fn restrict(path: &Path, mode: u32) {
+    for path in std::iter::once("").chain(COMPANIONS).map(|suffix| file::with_suffix(path, suffix)) {
+        let Some(found) = path.symlink_metadata().ok().filter(|found| found.is_file()) else { continue };
+        let (old, allowed) = (found.permissions().mode() & 0o777, mode | 0o700);
+        if old & !allowed != 0
+            && let Err(cause) = std::fs::set_permissions(&path, PermissionsExt::from_mode(old & allowed))
+        {
+            log::warn!("{} stays more readable than its source, since its mode cannot be set: {cause}", path.display());
+        }
+    }
 }
 
 /// Lets a connection take the schemas that a distribution's SQLite takes.
@@ -138,6 +165,24 @@ pub(crate) fn borrowed_value(value: ValueRef<'_>) -> Value<'_> {
 /// The same, to keep.
 pub(crate) fn owned_value(value: ValueRef<'_>) -> Value<'static> {
     borrowed_value(value).to_static()
+}
+
+/// Whether SQLite objects to a statement or to its values, and has no trouble with the file.
+pub(crate) fn is_objection(cause: &rusqlite::Error) -> bool {
+    matches!(cause, rusqlite::Error::SqlInputError { .. } | rusqlite::Error::MultipleStatement)
+        || matches!(
+            cause.sqlite_error_code(),
+            Some(ErrorCode::Unknown | ErrorCode::ConstraintViolation | ErrorCode::TooBig)
+        )
+}
+
+/// Makes such an objection [`ErrorKind::Unsupported`], where the application's SQLite has had none.
+pub(crate) fn unsupported_if_objection(error: Error) -> Error {
+    let cause = std::error::Error::source(&error).and_then(|cause| cause.downcast_ref());
+    match cause.is_some_and(is_objection) || error.message().starts_with(UNREADABLE_SCHEMA) {
+        true => Error::new(ErrorKind::Unsupported, error.message().to_owned()),
+        false => error,
+    }
 }
 
 /// Whether SQLite gave up waiting for another connection's lock.

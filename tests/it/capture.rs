@@ -8,25 +8,11 @@ use crate::sql::App;
 const COPY: &str = "jlogsql sync; jlogdup input set=archive output set=database rename=live,copy";
 
 #[test]
-fn what_cannot_be_copied_is_refused_by_name() {
+fn what_is_no_database_is_refused_by_name() {
     let scratch = Scratch::new();
     scratch.write("notes.txt", "not a database, though it is long enough to have a header\n".repeat(9));
     scratch.fails(11, "notes.txt: it is not an SQLite database", "jlogsql add notes.txt");
     scratch.fails(1, "missing.db: No such file", "jlogsql add missing.db");
-    for (cause, definition) in [
-        ("no such collation sequence: klingon", "x COLLATE klingon"),
-        ("no such function: secret", "x, y AS (secret(x))"),
-        ("hide its rowids", "rowid, _rowid_, oid"),
-    ] {
-        let edit = format!(
-            "CREATE TABLE t(x);\nPRAGMA writable_schema=ON;\nUPDATE sqlite_schema SET sql='CREATE TABLE t({definition})'"
-        );
-        App::start(&scratch, "odd.db", 0).sql(&edit);
-        let bytes = scratch.read("odd.db");
-        scratch.fails(11, cause, "jlogsql add odd.db");
-        assert!(bytes == scratch.read("odd.db"));
-        scratch.ok("rm odd.db");
-    }
     assert_eq!(scratch.json("jlogsql show --json")["databases"].as_array().unwrap().len(), 0);
 }
 

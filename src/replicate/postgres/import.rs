@@ -9,7 +9,9 @@ use super::backend::{Backend, Feeder};
 use super::rows::{Pass, RowWriter};
 use super::tables::Reshaper;
 use crate::base::{Result, fail};
-use crate::change::{Change, Changes, Database, HistoryId, Object, ObjectKind, Table, Time, Transaction, applied};
+use crate::change::{
+    Change, Changes, Database, HistoryId, Object, ObjectKind, Table, Time, Transaction, applied, undecoded,
+};
 use crate::sqlite::has_prefix;
 
 /// Rows are sent when they take this much memory.
@@ -122,6 +124,7 @@ impl<'a> Import<'a> {
                 Some(Change::Drop(object)) if is_users(&object) => reshaper.drop_table(self.backend, object.name)?,
                 Some(Change::Alter { before, after }) => altered.extend(is_users(&before).then_some((before, after))),
                 Some(Change::Create(_) | Change::Drop(_) | Change::Pragma { .. }) => {}
+                Some(Change::Undecoded { table }) => return Err(undecoded(table)),
                 Some(_) => fail!(Damage, "a transaction holds a change that does not belong to its database"),
             }
         }

@@ -1,5 +1,6 @@
 //! A transaction as a list of entries, one for each change that an operator would look for.
 
+use std::borrow::Cow;
 use std::path::Path;
 
 use base64::Engine;
@@ -25,7 +26,7 @@ pub(crate) struct Entry<'a> {
 }
 
 /// Every type of change. A type's number is its place here, from 1.
-pub(crate) const KINDS: [&str; 18] = [
+pub(crate) const KINDS: [&str; 19] = [
     "WRITE",
     "DELETE",
     "CLEARFILE",
@@ -44,16 +45,18 @@ pub(crate) const KINDS: [&str; 18] = [
     "ALTER",
     "PRAGMA",
     "ENCRYPTED",
+    "UNDECODED",
 ];
 
-/// Visits every change, with those that only name a file or table, or repeat a removed record.
+/// Visits every change, with those that only name a file or table, or repeat a removed record. A row comes
+/// with its stored generated values, which the entry's own change lacks.
 pub(crate) fn walk<'a>(
     transaction: &Transaction<'a>,
     mut visit: impl FnMut(&Entry<'_>, &Change<'a>) -> Result<()>,
 ) -> Result<()> {
     let origin = &transaction.origin()?;
     let (mut path, mut table, mut is_catch_up, mut number) = (Path::new(""), None, false, 0);
-    for change in transaction.changes() {
+    for change in transaction.changes().with_stored() {
         let change = change?;
         match &change {
             Change::Database(database) => (path, is_catch_up) = (database.path, database.catch_up),
@@ -63,7 +66,12 @@ pub(crate) fn walk<'a>(
             _ => number += 1,
         }
         let table = table.as_ref().filter(|_| matches!(change, Change::Row(_)));
-        visit(&Entry { transaction, origin, number, path, table, is_catch_up, error: None, change: &change }, &change)?;
+        let narrowed = match (&change, table) {
+            (Change::Row(row), Some(table)) if let Cow::Owned(row) = row.narrowed(table) => Some(Change::Row(row)),
+            _ => None,
+        };
+        let shown = narrowed.as_ref().unwrap_or(&change);
+        visit(&Entry { transaction, origin, number, path, table, is_catch_up, error: None, change: shown }, &change)?;
     }
     Ok(())
 }
@@ -111,6 +119,7 @@ impl Entry<'_> {
             Change::Drop(_) => "DROP",
             Change::Alter { .. } => "ALTER",
             Change::Pragma { .. } => "PRAGMA",
+            Change::Undecoded { .. } => "UNDECODED",
             Change::CreateFile(_) => "CREATEFILE",
             Change::Record(Record { after: None, .. }) => "DELETE",
             Change::Record(_) => "WRITE",
@@ -129,6 +138,7 @@ impl Entry<'_> {
     pub(crate) fn table_name(&self) -> Option<&str> {
         match self.change {
             Change::Create(object) | Change::Drop(object) | Change::Alter { after: object, .. } => Some(object.table),
+            Change::Undecoded { table } => Some(table),
             _ => self.table.map(|table| table.name.as_ref()),
         }
     }
@@ -145,7 +155,7 @@ impl Entry<'_> {
             }
             (Change::Pragma { name, .. }, _) => name.word().to_owned(),
             (Change::Record(record), _) => String::from_utf8_lossy(record.key).into_owned(),
-            (Change::Mark(_, text), _) => (*text).to_owned(),
+            (Change::Mark(_, text) | Change::Undecoded { table: text }, _) => (*text).to_owned(),
             _ => String::new(),
         }
     }

@@ -8,7 +8,7 @@ use super::entry::{Entry, KINDS};
 use crate::base::os::user_name;
 use crate::base::text::local_as;
 use crate::base::{Result, error, fail};
-use crate::change::{Change, Extended, Time, Value};
+use crate::change::{Change, Extended, Pragma, Time, Value};
 use crate::journal::Bound;
 use crate::replicate::timespec;
 
@@ -138,7 +138,8 @@ const FIELDS: &[(&str, Sort, Getter)] = &[
     ("ERR", Sort::Text, |entry| text(entry.error.unwrap_or_default())),
     ("PATH", Sort::Path, |entry| Some(Datum::Text(entry.path.as_os_str().as_encoded_bytes().into()))),
     ("TABLE", Sort::Text, |entry| {
-        text(entry.table_name().or_else(|| (!matches!(entry.change, Change::Base(_))).then_some(""))?)
+        let is_of_all = matches!(entry.change, Change::Base(_) | Change::Pragma { name: Pragma::AutoVacuum, .. });
+        text(entry.table_name().or_else(|| (!is_of_all).then_some(""))?)
     }),
     ("RECKEY", Sort::Text, key),
     ("JBNAME", Sort::Text, |entry| {

@@ -8,7 +8,7 @@ use super::entry::{Entry, walk};
 use super::expression::Expression;
 use crate::base::text::{Lines, counted};
 use crate::base::{Result, error};
-use crate::change::{Builder, Change, Database, Link, Record, Seq, Transaction};
+use crate::change::{Builder, Change, Database, Link, Object, ObjectKind, Pragma, Record, Seq, Transaction};
 use crate::replicate::{BoxedSink, Ending, Halt, Sink};
 
 const ID_LINE_MAX_BYTES: usize = 4096;
@@ -133,6 +133,8 @@ impl Sieve {
                     Some(Change::Record(Record { key, before: Some(value), after: None }))
                 }
                 (Change::Base(_) | Change::CreateFile(_) | Change::Create(_) | Change::Alter { .. }, None)
+                | (Change::Undecoded { .. } | Change::Pragma { name: Pragma::AutoVacuum, .. }, None)
+                | (Change::Drop(Object { kind: ObjectKind::Trigger, .. }), None)
                 | (_, Some(true)) => Some(change.clone()),
                 _ => None,
             };

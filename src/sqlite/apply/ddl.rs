@@ -5,13 +5,14 @@
 
 use rusqlite::{Connection, OptionalExtension, params_from_iter};
 
-use super::computed::Computed;
+use super::computed::{Computed, Purpose};
+use super::lenient;
 use super::rows::Parameter;
 use crate::base::{Result, error, fail};
 use crate::change::{Encoding, Object, ObjectKind, Value};
 use crate::sqlite::format::layout::Layout;
 use crate::sqlite::format::schema::{SEQUENCE_TABLE, execute_create, with_writable_schema};
-use crate::sqlite::{OWN_PREFIX, ask, ask_all, owned_value, quote};
+use crate::sqlite::{OWN_PREFIX, ask, ask_all, owned_value, quote, unsupported_if_objection};
 
 /// SQLite changes these tables as a side effect. The first comes with the column that names a table.
 const SEQUENCE: (&str, &str) = (SEQUENCE_TABLE, "name");
@@ -62,7 +63,7 @@ pub(super) fn reload(connection: &Connection) -> Result<()> {
     connection
         .execute_batch(&format!("PRAGMA schema_version={}; PRAGMA writable_schema=RESET", version.wrapping_add(1)))?;
     connection.flush_prepared_statement_cache();
-    ask::<i64>(connection, "SELECT count(*) FROM sqlite_schema").map(drop)
+    ask::<i64>(connection, "SELECT count(*) FROM sqlite_schema").map(drop).map_err(unsupported_if_objection)
 }
 
 /// The rowid and the text of an object's row in `sqlite_schema`.
@@ -83,11 +84,21 @@ pub(super) fn owns_pages(object: &Object<'_>) -> bool {
     matches!(object.kind, ObjectKind::Table | ObjectKind::Index)
 }
 
+/// The application's SQLite has run the statement. So ours cannot, unless the objection is to what only this side has.
+fn execute(connection: &Connection, purpose: Purpose, object: &Object<'_>) -> Result<()> {
+    execute_create(connection, object).map_err(|error| {
+        let is_local =
+            ["already", "no such table", "no such column"].iter().any(|words| error.message().contains(words))
+                || (error.is_conflict && purpose == Purpose::Live);
+        let error = if is_local { error } else { unsupported_if_objection(error) };
+        error.within(format_args!("{} {}", object.kind.word(), object.name))
+    })
+}
+
 /// Makes an index over the rows that its table has, with the entries that the application would compute.
 fn create_index(connection: &Connection, computed: &mut Computed, index: &Object<'_>) -> Result<()> {
     let sql = computed.prepare_index(connection, index)?;
-    execute_create(connection, &Object { sql: &sql, ..*index })
-        .map_err(|error| error.within(format_args!("index {}", index.name)))?;
+    execute(connection, computed.purpose, &Object { sql: &sql, ..*index })?;
     if sql != index.sql {
         let edit = "UPDATE main.sqlite_schema SET sql=?2 WHERE type='index' AND name=?1";
         with_writable_schema(connection, || Ok(connection.execute(edit, (index.name, index.sql))?))?;
@@ -106,7 +117,7 @@ pub(super) fn create(connection: &Connection, computed: &mut Computed, object: &
         if object.kind == ObjectKind::Index {
             create_index(connection, computed, object)?;
         } else {
-            execute_create(connection, object).map_err(|error| error.within(format_args!("table {}", object.name)))?;
+            execute(connection, computed.purpose, object)?;
         }
         if expect(connection, object).is_ok() {
             return Ok(false);
@@ -199,7 +210,8 @@ pub(super) fn alter(
             let columns = &new.table.columns;
             let column = quote(&columns.iter().find(|column| column.key == 0).unwrap_or(&columns[0]).name);
             let sql = format!("UPDATE main.{} SET {column}={column}", quote(after.name));
-            computed.rewrite(connection, after.name, &sql)?;
+            lenient::rewrite(connection, computed, &new, &sql)
+                .map_err(|error| unsupported_if_objection(error).within(format_args!("table {}", after.name)))?;
         }
     }
     Ok(())

@@ -4,6 +4,7 @@ use rusqlite::params_from_iter;
 
 use super::Applier;
 use super::contents::{Definition, is_empty};
+use super::lenient::Leniency;
 use super::rows::Parameter;
 use crate::base::{Error, Result, error};
 use crate::change::{Change, Identity, Row, Table, Value};
@@ -23,6 +24,8 @@ pub(crate) enum Fit {
 pub(crate) struct TableLoader {
     /// The INSERT, and which of the rows' columns it takes. `None` if rows are written as they are, rowids and all.
     mapping: Option<(String, Vec<bool>)>,
+    /// The table here, if it has the definition that the rows were stored under.
+    same: Option<Layout>,
 }
 
 impl TableLoader {
@@ -38,7 +41,7 @@ impl TableLoader {
         let (is_empty, converts) = (is_empty(&applier.connection, &here.name)?, fit == Fit::Converting);
         applier.connection.pragma_update(None, "ignore_check_constraints", is_same && (is_empty || converts))?;
         if is_same && is_empty {
-            return Ok(Some(Self { mapping: None }));
+            return Ok(Some(Self { mapping: None, same: None }));
         }
         let layout = Layout::of(&here.name, &here.sql)?;
         let columns = &layout.table.columns;
@@ -59,7 +62,7 @@ impl TableLoader {
         let (action, name) = (if converts && !is_empty { "IGNORE" } else { "ABORT" }, quote(&here.name));
         let (columns, values) = (names.join(","), vec!["?"; names.len()].join(","));
         let sql = format!("INSERT OR {action} INTO main.{name}({columns}) VALUES({values}) {returning}");
-        Ok(Some(Self { mapping: Some((sql, taken)) }))
+        Ok(Some(Self { mapping: Some((sql, taken)), same: is_same.then_some(layout) }))
     }
 
     /// Writes rows, which have their stored generated values, and gives the number of those that were not left out.
@@ -75,13 +78,20 @@ impl TableLoader {
             return Ok(count);
         };
         applier.computed.prepare(&applier.connection)?;
+        let (Applier { connection, computed, .. }, mut leniency) = (&*applier, Leniency::default());
         for change in rows {
-            if let Change::Row(row) = change? {
-                insert(applier, sql, taken, table, &row)?;
-                count += applier.connection.changes();
+            let Change::Row(row) = change? else { continue };
+            if let Some(layout) = &self.same {
+                let untyped = leniency.lacks(connection, layout, row.after.as_deref().unwrap_or_default())?;
+                // It cannot wait for a refusal, which `OR IGNORE` would hide.
+                if !untyped.is_empty() || !leniency.is_loaded() {
+                    leniency.extend(connection, computed, layout, untyped)?;
+                }
             }
+            insert(applier, sql, taken, table, &row)?;
+            count += connection.changes();
         }
-        Ok(count)
+        leniency.end(connection, computed).map(|()| count)
     }
 }
 

@@ -107,7 +107,7 @@ impl<'a> RowMerger<'a> {
         let (keyed, _) = self.fit.as_mut().map_err(|error| error.clone())?;
         let is_written =
             RowWriter::new(self.connection, self.computed, &mut keyed.prepared, keyed.encoding, self.spool_folder)
-                .execute(row.rowid, row.before.as_deref(), row.after.as_deref())?;
+                .write_one(row)?;
         if is_written && row.before != row.after {
             if !std::mem::replace(&mut self.is_named, true) {
                 self.written.push_table(keyed.table())?;

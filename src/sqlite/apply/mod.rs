@@ -8,12 +8,14 @@ pub(crate) mod ddl;
 pub(crate) mod draft;
 pub(crate) mod guard;
 pub(crate) mod keyed;
+mod lenient;
 pub(crate) mod load;
 pub(crate) mod merge;
 pub(crate) mod merge_rows;
 pub(crate) mod position;
 pub(crate) mod rows;
 pub(crate) mod target;
+mod vacuum;
 
 use std::iter::Peekable;
 use std::path::{Path, PathBuf};
@@ -28,8 +30,8 @@ use self::rows::{Prepared, RowWriter};
 use super::ask;
 use super::format::layout::Layout;
 use crate::base::os::file::folder_of;
-use crate::base::{Result, error, fail};
-use crate::change::{Change, Encoding, Table};
+use crate::base::{ErrorKind, Result, error, fail};
+use crate::change::{Change, Encoding, Pragma, Table, undecoded};
 
 const CACHE_KIB: u32 = 65_536;
 const STATEMENTS_MAX: usize = 512;
@@ -44,6 +46,8 @@ pub(crate) struct Applier {
     schema_version: Option<i32>,
     /// `sqlite_schema` has been edited, and SQLite has yet to read it again.
     is_stale: bool,
+    /// The last `auto_vacuum` among the changes to a copy. It cannot be set within their transaction.
+    auto_vacuum: Option<u8>,
 }
 
 impl Applier {
@@ -68,6 +72,7 @@ impl Applier {
             tables,
             schema_version: None,
             is_stale: false,
+            auto_vacuum: None,
         })
     }
 
@@ -107,7 +112,8 @@ impl Applier {
 
     /// Applies the changes that follow a database's name. After an error the caller rolls back.
     pub(crate) fn apply<'a>(&mut self, changes: impl Iterator<Item = Result<Change<'a>>>) -> Result<()> {
-        let mut changes = changes.peekable();
+        let (mut changes, mut is_new_copy) = (changes.peekable(), false);
+        self.auto_vacuum = None;
         while let Some(change) = changes.next() {
             let change = change?;
             if !matches!(change, Change::Table(_)) {
@@ -118,8 +124,16 @@ impl Applier {
                 self.reload_if_stale()?;
             }
             match change {
-                Change::Base(_) => ddl::drop_all(&self.connection)?,
-                Change::Table(table) => self.write_rows(&table, &mut changes)?,
+                Change::Base(_) => {
+                    is_new_copy = self.computed.purpose == Purpose::Copy;
+                    ddl::drop_all(&self.connection)?
+                }
+                // The rows of a base can be in the way only of each other, where the application tells them apart.
+                Change::Table(table) => self.write_rows(&table, &mut changes).map_err(|error| match error.kind() {
+                    ErrorKind::Fork if is_new_copy => error!(Unsupported, "{}", error.message()),
+                    _ => error,
+                })?,
+                Change::Undecoded { table } => return Err(undecoded(table)),
                 Change::Create(object) => self.is_stale |= ddl::create(&self.connection, &mut self.computed, &object)?,
                 Change::Drop(object) => self.is_stale |= ddl::drop_object(&self.connection, &object)?,
                 Change::Alter { before, after } => {
@@ -131,6 +145,10 @@ impl Applier {
                     }
                     ddl::alter(&self.connection, &mut self.computed, &group)?;
                 }
+                Change::Pragma { name: Pragma::AutoVacuum, after, .. } => match self.computed.purpose {
+                    Purpose::Live => vacuum::set_in_transaction(&self.connection, after as u8)?,
+                    Purpose::Copy | Purpose::Scratch => self.auto_vacuum = Some(after as u8),
+                },
                 Change::Pragma { name, after, .. } => self.connection.pragma_update(None, name.word(), after)?,
                 _ => fail!(Damage, "a transaction holds a change that does not belong to its database"),
             }

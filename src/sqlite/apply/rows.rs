@@ -9,11 +9,12 @@ use foldhash::HashMap;
 use rusqlite::types::{Assign, ToSql, ValueRef};
 use rusqlite::{CachedStatement, Connection, ErrorCode, ffi};
 
-use super::computed::Computed;
+use super::computed::{Computed, is_refusal};
+use super::lenient::Leniency;
 use crate::base::{Error, Result, error};
 use crate::change::{Builder, Change, Changes, Encoding, Identity, Row, Value};
 use crate::sqlite::format::layout::Layout;
-use crate::sqlite::quote;
+use crate::sqlite::{is_objection, quote};
 
 /// What a statement does with each column. Rows of one shape share a statement.
 mod shape {
@@ -109,6 +110,15 @@ pub(super) struct RowWriter<'a> {
     shapes: Vec<u8>,
     statement: Option<CachedStatement<'a>>,
     deferred: Option<Builder>,
+    leniency: Leniency,
+}
+
+enum Outcome {
+    Written,
+    /// Another row has its key or one of its unique values.
+    InTheWay,
+    /// A constraint or a generated column does not let it in. Nothing has been written.
+    Refused(rusqlite::Error),
 }
 
 impl<'a> RowWriter<'a> {
@@ -128,13 +138,17 @@ impl<'a> RowWriter<'a> {
             shapes: Vec::new(),
             statement: None,
             deferred: None,
+            leniency: Leniency::default(),
         }
     }
 
     /// The images may have stored generated values after the table's columns.
     pub(super) fn write(&mut self, row: Row<'_>) -> Result<()> {
         self.computed.offer(&self.table.layout.table, row.after.as_deref().unwrap_or_default());
-        if self.execute(row.rowid, row.before.as_deref(), row.after.as_deref())? {
+        let (before, after) = (row.before.as_deref(), row.after.as_deref());
+        let is_recomputed = (before.zip(after))
+            .is_some_and(|(before, after)| self.computed.is_recomputed(&self.table.layout.table, before, after));
+        if !is_recomputed && self.execute(row.rowid, before, after)? {
             return Ok(());
         }
         if row.before.is_some() {
@@ -152,7 +166,7 @@ impl<'a> RowWriter<'a> {
     }
 
     pub(super) fn finish(mut self) -> Result<()> {
-        let Some(mut deferred) = self.deferred.take() else { return Ok(()) };
+        let Some(mut deferred) = self.deferred.take() else { return self.end_leniency() };
         for change in Changes::new(deferred.finish()?).with_stored() {
             let Change::Row(Row { rowid, after: Some(after), .. }) = change? else { continue };
             self.computed.offer(&self.table.layout.table, &after);
@@ -161,32 +175,52 @@ impl<'a> RowWriter<'a> {
                 return Err(self.conflict(rowid, &after, what));
             }
         }
-        Ok(())
+        self.end_leniency()
+    }
+
+    /// Writes one row, and leaves the connection as it was even after an error. False if a unique value is in the way.
+    pub(super) fn write_one(mut self, row: &Row<'_>) -> Result<bool> {
+        let outcome = self.execute(row.rowid, row.before.as_deref(), row.after.as_deref());
+        self.end_leniency().and(outcome)
+    }
+
+    fn end_leniency(&mut self) -> Result<()> {
+        self.statement = None;
+        self.leniency.end(self.connection, self.computed)
+    }
+
+    fn extend_leniency(&mut self, untyped: Vec<usize>) -> Result<()> {
+        self.statement = None;
+        self.leniency.extend(self.connection, self.computed, &self.table.layout, untyped)
     }
 
     /// False if a unique value is in the way.
-    pub(super) fn execute(
-        &mut self,
-        rowid: i64,
-        before: Option<&[Value<'_>]>,
-        after: Option<&[Value<'_>]>,
-    ) -> Result<bool> {
-        let Layout { table, .. } = &self.table.layout;
-        let [before, after] = [before, after].map(|image| image.map(|values| &values[..table.columns.len()]));
-        let unconverted = self.table.layout.unconverted(after.unwrap_or_default());
-        if unconverted.is_empty() {
-            return self.run(rowid, before, after);
+    fn execute(&mut self, rowid: i64, before: Option<&[Value<'_>]>, after: Option<&[Value<'_>]>) -> Result<bool> {
+        let untyped = self.leniency.lacks(self.connection, &self.table.layout, after.unwrap_or_default())?;
+        if !untyped.is_empty() {
+            self.extend_leniency(untyped)?;
         }
-        let (computed, name, sql) = (self.computed, table.name.to_string(), self.table.layout.sql.clone());
-        self.statement = None;
-        computed.without_affinity(self.connection, (name, sql), &unconverted, || {
-            let outcome = self.run(rowid, before, after);
-            self.statement = None;
-            outcome
-        })
+        let width = self.table.layout.table.columns.len();
+        let [before, after] = [before, after].map(|image| image.map(|values| &values[..width]));
+        let cause = loop {
+            match self.run(rowid, before, after)? {
+                Outcome::Written => return Ok(true),
+                Outcome::InTheWay => return Ok(false),
+                Outcome::Refused(cause) if self.leniency.is_loaded() => break cause,
+                Outcome::Refused(_) => self.extend_leniency(Vec::new())?,
+            }
+        };
+        let values = after.or(before).unwrap_or_default();
+        if cause.sqlite_error_code() == Some(ErrorCode::ConstraintViolation)
+            && !self.leniency.is_trusted(self.connection)?
+        {
+            return Err(self.conflict(rowid, values, &format!("does not fit: {cause}")));
+        }
+        let what = format!("cannot be written as it was stored: {}", Error::from(cause).message());
+        Err(error!(Unsupported, "{}", self.conflict(rowid, values, &what).message()))
     }
 
-    fn run(&mut self, rowid: i64, before: Option<&[Value<'_>]>, after: Option<&[Value<'_>]>) -> Result<bool> {
+    fn run(&mut self, rowid: i64, before: Option<&[Value<'_>]>, after: Option<&[Value<'_>]>) -> Result<Outcome> {
         let shape_of = |index: usize| {
             let (old, new) = (before.map(|values| &values[index]), after.map(|values| &values[index]));
             let bits = |value: Option<&Value<'_>>, plain: u8, raw: u8| match value {
@@ -198,7 +232,7 @@ impl<'a> RowWriter<'a> {
                 | bits(new.filter(|_| old != new), shape::WRITTEN, shape::WRITTEN_RAW)
         };
         if before == after {
-            return Ok(true);
+            return Ok(Outcome::Written);
         }
         let shapes = (0..self.table.layout.table.columns.len()).map(shape_of);
         let statement = match &mut self.statement {
@@ -210,7 +244,10 @@ impl<'a> RowWriter<'a> {
                 if !self.table.sql.contains_key(&self.shapes) {
                     self.table.sql.insert(self.shapes.clone(), make_sql(&self.table.layout, &self.shapes)?);
                 }
-                other.insert(self.connection.prepare_cached(&self.table.sql[&self.shapes])?)
+                match self.connection.prepare_cached(&self.table.sql[&self.shapes]) {
+                    Err(cause) if is_objection(&cause) => return Ok(Outcome::Refused(cause)),
+                    prepared => other.insert(prepared?),
+                }
             }
         };
         let key = (self.table.layout.table.identity == Identity::Rowid).then_some(Value::Integer(rowid));
@@ -223,18 +260,17 @@ impl<'a> RowWriter<'a> {
         const IN_THE_WAY: [i32; 3] =
             [ffi::SQLITE_CONSTRAINT_UNIQUE, ffi::SQLITE_CONSTRAINT_PRIMARYKEY, ffi::SQLITE_CONSTRAINT_ROWID];
         match statement.raw_execute() {
-            Ok(1) => Ok(true),
+            Ok(1) => Ok(Outcome::Written),
             Ok(_) => Err(self.conflict(
                 rowid,
                 before.unwrap_or_default(),
                 "is missing, or is not as the journal last left it",
             )),
             Err(rusqlite::Error::SqliteFailure(cause, _)) if IN_THE_WAY.contains(&cause.extended_code.get()) => {
-                Ok(false)
+                Ok(Outcome::InTheWay)
             }
-            Err(cause)
-                if let Some(ErrorCode::ConstraintViolation | ErrorCode::TypeMismatch) = cause.sqlite_error_code() =>
-            {
+            Err(cause) if is_objection(&cause) && !is_refusal(&cause.to_string()) => Ok(Outcome::Refused(cause)),
+            Err(cause) if cause.sqlite_error_code() == Some(ErrorCode::TypeMismatch) => {
                 Err(self.conflict(rowid, after.unwrap_or_default(), &format!("does not fit: {cause}")))
             }
             Err(cause) => Err(Error::from(cause).within(format_args!("table {}", self.table.layout.table.name))),

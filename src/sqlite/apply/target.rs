@@ -9,10 +9,10 @@ use std::time::{Duration, Instant};
 
 use rusqlite::Connection;
 
-use super::Applier;
 use super::computed::Purpose;
 use super::draft::Draft;
 use super::position::{AppliedPosition, POSITION_TABLE, create_position_table};
+use super::{Applier, vacuum};
 use crate::base::{IoContext, Result, Stop, error, fail};
 use crate::change::{Base, Changes, Database, Position, Transaction};
 use crate::sqlite::format::pages::Header;
@@ -28,6 +28,8 @@ pub(crate) struct Target {
     /// Closed before the draft's file is.
     applier: Applier,
     draft: Option<Draft>,
+    /// The permission bits of the source, while the copy is a draft.
+    mode: u32,
     /// As of the last transaction applied, whether committed or not.
     pub(crate) applied: Option<AppliedPosition>,
     /// The bodies of the transactions that await a commit. If a later one fails, they are applied again.
@@ -53,7 +55,18 @@ impl Target {
         stop: &Stop,
     ) -> Self {
         let (batch, bodies, stop) = (Vec::new(), Vec::new(), stop.clone());
-        Self { path: path.to_owned(), applier, draft, applied, batch, bodies, batch_started: None, is_exclusive, stop }
+        Self {
+            path: path.to_owned(),
+            applier,
+            draft,
+            mode: 0o600,
+            applied,
+            batch,
+            bodies,
+            batch_started: None,
+            is_exclusive,
+            stop,
+        }
     }
 
     /// Opens the copy at `path`. `None` if there is no file, or only a database with nothing in it.
@@ -90,7 +103,7 @@ impl Target {
         let applier = Applier::open_for(&draft.file.path, Purpose::Copy)?;
         applier.connection.execute_batch(&format!("PRAGMA synchronous=OFF; {}", settings_of(base)))?;
         create_position_table(&applier.connection)?;
-        Ok(Self::new(path, applier, Some(draft), None, is_exclusive, stop))
+        Ok(Self { mode: base.mode, ..Self::new(path, applier, Some(draft), None, is_exclusive, stop) })
     }
 
     /// Whether a base must start the copy again, since the encoding of a database cannot be changed.
@@ -123,11 +136,17 @@ impl Target {
         if !self.needs(transaction, database, base.as_ref())? {
             return Ok(false);
         }
+        self.applier.auto_vacuum = None;
         let outcome = match &base {
             Some(base) if base.encoding != self.applier.encoding() => Err(error!(
                 Unsupported,
                 "the source now stores text in another encoding; remove the copy, and copy it afresh"
             )),
+            Some(base) if base.auto_vacuum != vacuum::mode(&self.applier.connection)? => {
+                self.commit()?;
+                self.set_auto_vacuum(base.auto_vacuum)?;
+                return self.write(transaction, database, changes);
+            }
             Some(base)
                 if base.is_restatement
                     && database.previous.is_some()
@@ -135,12 +154,20 @@ impl Target {
             {
                 Ok(())
             }
-            _ => self.applier.apply(changes.with_stored()),
+            _ => self.applier.apply(changes.clone().with_stored()),
         };
         if let Err(error) = outcome {
             self.keep_batch().unwrap_or_else(|second| log::warn!("{}: {second}", self.path.display()));
             let seq = transaction.position.seq;
             return Err(error.within(format_args!("{}, transaction {seq}", self.path.display())));
+        }
+        if let Some(wanted) = self.applier.auto_vacuum
+            && base.is_none()
+            && wanted != vacuum::mode(&self.applier.connection)?
+        {
+            self.keep_batch()?;
+            self.set_auto_vacuum(wanted)?;
+            return self.write(transaction, database, changes);
         }
         let source =
             base.map(|base| base.source.to_owned()).or_else(|| Some(self.applied.take()?.source)).unwrap_or_default();
@@ -153,6 +180,13 @@ impl Target {
             self.batch.extend_from_slice(transaction.body);
         }
         Ok(true)
+    }
+
+    /// It comes before the transaction that asks for it, so after a crash between the two that one is still needed.
+    fn set_auto_vacuum(&mut self, wanted: u8) -> Result<()> {
+        vacuum::set(&mut self.applier, &self.path, wanted, &self.stop)
+            .and_then(|()| self.applier.roll_back())
+            .map_err(|error| error.within(format_args!("{}: auto_vacuum={wanted}", self.path.display())))
     }
 
     fn begin(&mut self) -> Result<()> {
@@ -231,9 +265,9 @@ impl Target {
     pub(crate) fn settle(mut self) -> Result<Option<Self>> {
         self.commit()?;
         let Some(draft) = self.draft.take() else { return Ok(Some(self)) };
-        let Self { path, applier, applied, is_exclusive, stop, .. } = self;
+        let Self { path, applier, mode, applied, is_exclusive, stop, .. } = self;
         if applied.is_some() {
-            publish(applier.connection, &draft, &path, &stop)?;
+            publish(applier.connection, &draft, &path, mode, &stop)?;
         }
         // The draft's descriptor is closed first, since that drops SQLite's locks on the file.
         drop(draft);
@@ -241,7 +275,7 @@ impl Target {
     }
 }
 
-fn publish(connection: Connection, draft: &Draft, path: &Path, stop: &Stop) -> Result<()> {
+fn publish(connection: Connection, draft: &Draft, path: &Path, mode: u32, stop: &Stop) -> Result<()> {
     if !path.try_exists().cannot("open", path)? {
         ensure_wal_mode(&connection)?;
         connection.close().map_err(|(_, cause)| cause)?;
@@ -255,6 +289,7 @@ fn publish(connection: Connection, draft: &Draft, path: &Path, stop: &Stop) -> R
         if !is_blank(&destination)? {
             fail!(Foreign, "it was created by something else during the transfer, and was left as it is");
         }
+        crate::sqlite::restrict(path, mode);
         lock::copy_pages(&source, &mut destination, Duration::MAX, stop)?;
         ensure_wal_mode(&destination).map(drop)
     };

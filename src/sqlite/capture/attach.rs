@@ -23,7 +23,6 @@ use crate::journal::{Bound, Journal, Set};
 use crate::sqlite::apply::Applier;
 use crate::sqlite::format::diff::Tracker;
 use crate::sqlite::format::pages::{FilePages, Header, Pages, differing};
-use crate::sqlite::format::schema;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Purpose {
@@ -81,9 +80,6 @@ impl Follower {
         })??;
         (recorder.progress.wal, recorder.progress.mode) = (mark, source.lock().write_mode()?);
         let mirror = known.as_ref().map(|known| &known.mirror);
-        if matches!(purpose, Purpose::Enrolment { .. }) {
-            schema::check_supported(&image.over(mirror))?;
-        }
         let geometry = image.over(mirror).header()?.geometry;
         let (mirror, tracker) = match known {
             Some(known) if known.mirror.header().is_ok_and(|header| header.geometry == geometry) => {

@@ -15,8 +15,7 @@ use super::source::hold::HANDOVER_BYTES;
 use super::source::keeper::Kept;
 use crate::base::os::file::with_suffix;
 use crate::base::{IoContext, NamedFile, Result, Stop, fail};
-use crate::sqlite::format::pages::{FilePages, Header};
-use crate::sqlite::format::schema;
+use crate::sqlite::format::pages::Header;
 use crate::sqlite::format::wal_index::{Index, IndexFile, Lock};
 use crate::sqlite::{self, ask, ensure_wal_mode, is_busy};
 
@@ -34,7 +33,7 @@ const LOCK_AFTER_BYTES: u64 = 4 << 20;
 const WRITE_LOCK_TIMEOUT: Duration = Duration::from_millis(250);
 const WRITE_LOCK_RETRY: Duration = Duration::from_micros(20);
 
-/// Puts a database into WAL mode, unless it is in it or cannot be captured. This process must not have it open.
+/// Puts a database into WAL mode, unless it is in it. This process must not have it open.
 pub(super) fn switch_to_wal(path: &Path) -> Result<()> {
     let file = NamedFile::read_only(path)?;
     if Header::read(&file)?.is_some_and(|header| header.is_wal) {
@@ -42,16 +41,10 @@ pub(super) fn switch_to_wal(path: &Path) -> Result<()> {
     }
     // SQLite would not say whose permissions are in the way.
     NamedFile::read_write(path)?;
-    let connection = sqlite::open(path)?;
+    let connection = sqlite::open_any_schema(path)?;
     connection.busy_timeout(SWITCH_TIMEOUT)?;
-    // The file stands still during a read transaction. SQLite does not wait when it then needs the write lock.
+    // SQLite does not wait for the write lock once it has begun to read.
     let switch = || -> Result<()> {
-        let reading = connection.unchecked_transaction()?;
-        ask::<i64>(&reading, "PRAGMA schema_version")?;
-        if Header::read(&file)?.is_some_and(|header| !header.is_wal) {
-            schema::check_supported(&FilePages::new(&file)?)?;
-        }
-        reading.commit()?;
         if ensure_wal_mode(&connection)? {
             log::info!("{} is now in WAL mode; --keep-mode leaves a database's mode alone", path.display());
         }
@@ -68,7 +61,7 @@ pub(super) fn switch_to_wal(path: &Path) -> Result<()> {
 pub(super) fn remove_companions(path: &Path) -> Result<()> {
     let is_empty = |suffix| with_suffix(path, suffix).symlink_metadata().is_ok_and(|found| found.len() == 0);
     if ["-wal", "-shm"].into_iter().all(is_empty) {
-        ask::<i64>(&sqlite::open(path)?, "PRAGMA schema_version")?;
+        ask::<i64>(&sqlite::open_any_schema(path)?, "PRAGMA schema_version")?;
     }
     Ok(())
 }
@@ -141,7 +134,7 @@ impl Checkpointer {
     /// `None` if the database is locked, or has left WAL mode.
     fn connect(&self) -> Result<Option<Connection>> {
         let path = &*self.enrolment.path;
-        let connection = sqlite::open(path)?;
+        let connection = sqlite::open_any_schema(path)?;
         connection.busy_timeout(Duration::ZERO)?;
         match connection.query_row("PRAGMA journal_mode", [], |row| row.get::<_, String>(0)) {
             Ok(mode) if mode == "wal" => {}

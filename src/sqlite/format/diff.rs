@@ -10,9 +10,10 @@ use std::collections::BTreeSet;
 use super::btree::{Cursor, Edge, Side};
 use super::layout::Layout;
 use super::pages::{HEADER_BYTES, Header, PageSet, Pages, corrupt};
-use super::schema::{SCHEMA_ROOT, Schema, Stored};
+use super::schema::{Entry, SCHEMA_ROOT, Schema, Stored};
+use super::unmatched::Unmatched;
 use crate::base::{Error, Result};
-use crate::change::{Builder, Change, Identity, Pragma, Row};
+use crate::change::{Builder, Change, Identity, Pragma, Row, undecoded};
 
 /// A database grows by little more than the pages that are written. A size far beyond that is damage.
 const UNWRITTEN_PAGES_MAX: usize = 1 << 22;
@@ -31,7 +32,14 @@ impl Tracker {
         let header = pages.header()?;
         let side = Side { pages, geometry: header.geometry };
         let schema = Schema::read(side, &Schema::default())?;
-        let mut walk = Walk { old: side, new: side, touched: PageSet::default(), edges: Default::default(), out };
+        let mut walk = Walk {
+            old: side,
+            new: side,
+            touched: PageSet::default(),
+            edges: Default::default(),
+            out,
+            undecoded: Vec::new(),
+        };
         walk.subtree(None, None, Some(SCHEMA_ROOT), &mut false)?;
         walk.schemas(&Schema::default(), &schema, &BTreeSet::new())?;
         walk.pragmas(Header { user_version: 0, application_id: 0, ..header }, header)?;
@@ -40,8 +48,14 @@ impl Tracker {
         Ok(tracker)
     }
 
+    /// Why no copy by rows can be made of the database as it was last seen.
+    #[cfg_attr(not(test), expect(dead_code))]
+    pub(crate) fn unsupported(&self) -> Vec<Error> {
+        self.schema.unsupported_since(&Schema::default())
+    }
+
     /// Adds to `out` the changes from `old`, the state last seen, to `new`, which has the same geometry.
-    /// Returns what is new in the schema and cannot be copied.
+    /// Returns why a copy by rows cannot get past them: what is new in the schema, or else what was not decoded.
     pub(crate) fn advance(
         &mut self,
         old: &dyn Pages,
@@ -63,7 +77,7 @@ impl Tracker {
         let (touched, anchors) = self.anchors(dirty);
         let [old, new] = [old, new].map(|pages| Side { pages, geometry: header.geometry });
         let mut unsupported = Vec::new();
-        let mut walk = Walk { old, new, touched, edges: Default::default(), out: Some(out) };
+        let mut walk = Walk { old, new, touched, edges: Default::default(), out: Some(out), undecoded: Vec::new() };
         if walk.touched.contains(&SCHEMA_ROOT) {
             let schema = Schema::read(new, &self.schema)?;
             walk.subtree(None, Some(SCHEMA_ROOT), Some(SCHEMA_ROOT), &mut false)?;
@@ -79,6 +93,9 @@ impl Tracker {
                 .try_for_each(|table| walk.anchored(table, &anchors))?;
         }
         walk.pragmas(self.header, header)?;
+        if unsupported.is_empty() {
+            unsupported.extend(walk.undecoded.iter().map(|table| undecoded(table)));
+        }
         self.header = header;
         self.relink(walk.edges, new.pages.count()).map(|()| unsupported)
     }
@@ -140,6 +157,8 @@ struct Walk<'a> {
     /// The edges that were crossed in the old state and in the new.
     edges: [Vec<Edge>; 2],
     out: Option<&'a mut Builder>,
+    /// The tables that `out` has been told are not decoded.
+    undecoded: Vec<String>,
 }
 
 impl Walk<'_> {
@@ -147,29 +166,46 @@ impl Walk<'_> {
         self.out.as_mut().map_or(Ok(()), |out| out.push(change))
     }
 
+    fn note_undecoded(&mut self, entry: &Entry) -> Result<()> {
+        let table = entry.object().table;
+        if self.undecoded.iter().any(|noted| noted == table) {
+            return Ok(());
+        }
+        self.undecoded.push(table.to_owned());
+        self.push(&Change::Undecoded { table })
+    }
+
     /// The order is one in which each step can be applied, and so is its reverse.
     fn schemas(&mut self, old: &Schema, new: &Schema, anchors: &BTreeSet<(u32, u32)>) -> Result<()> {
         let plan = old.plan(new, &self.touched);
+        let altered = || plan.kept_tables.iter().filter(|(old, new)| old.entry.object() != new.entry.object());
+        // A definition that is not as it stands in the database must not reach a reader unannounced.
+        let tables =
+            plan.dropped_tables.iter().chain(&plan.created_tables).chain(altered().flat_map(|(old, new)| [old, new]));
+        let others = plan.dropped.iter().chain(&plan.created).copied().filter(|entry| entry.is_garbled);
+        (tables.filter(|table| !table.is_decoded()).map(|table| &table.entry).chain(others))
+            .try_for_each(|entry| self.note_undecoded(entry))?;
         plan.dropped.iter().try_for_each(|entry| self.push(&Change::Drop(entry.object())))?;
-        for table in plan.dropped_tables {
-            self.subtree(Some(&table.layout), Some(table.entry.root), None, &mut false)?;
+        for table in &plan.dropped_tables {
+            self.subtree(Some(table), Some(table.entry.root), None, &mut false)?;
             self.push(&Change::Drop(table.entry.object()))?;
         }
-        for (before, after) in plan.kept_tables.iter().map(|(old, new)| (old.entry.object(), new.entry.object())) {
-            if before != after {
-                self.push(&Change::Alter { before, after })?;
-            }
+        for (old, new) in altered() {
+            self.push(&Change::Alter { before: old.entry.object(), after: new.entry.object() })?;
         }
         plan.created_tables.iter().try_for_each(|table| self.push(&Change::Create(table.entry.object())))?;
         for (before, table) in plan.kept_tables {
-            if before.entry.root == table.entry.root {
+            if before.layout.is_err() && table.layout.is_ok() {
+                // Its old records may be of another shape.
+                self.subtree(None, Some(before.entry.root), Some(table.entry.root), &mut false)?;
+            } else if before.entry.root == table.entry.root {
                 self.anchored(table, anchors)?;
             } else {
-                self.subtree(Some(&table.layout), Some(before.entry.root), Some(table.entry.root), &mut false)?;
+                self.subtree(Some(table), Some(before.entry.root), Some(table.entry.root), &mut false)?;
             }
         }
         for table in plan.created_tables {
-            self.subtree(Some(&table.layout), None, Some(table.entry.root), &mut false)?;
+            self.subtree(Some(table), None, Some(table.entry.root), &mut false)?;
         }
         plan.created.iter().try_for_each(|entry| self.push(&Change::Create(entry.object())))
     }
@@ -178,6 +214,7 @@ impl Walk<'_> {
         [
             (Pragma::UserVersion, old.user_version, new.user_version),
             (Pragma::ApplicationId, old.application_id, new.application_id),
+            (Pragma::AutoVacuum, old.auto_vacuum.into(), new.auto_vacuum.into()),
         ]
         .into_iter()
         .filter(|(_, before, after)| before != after)
@@ -187,13 +224,13 @@ impl Walk<'_> {
     fn anchored(&mut self, table: &Stored, anchors: &BTreeSet<(u32, u32)>) -> Result<()> {
         let (root, mut is_named) = (table.entry.root, false);
         (anchors.range((root, 0)..=(root, u32::MAX)))
-            .try_for_each(|&(_, anchor)| self.subtree(Some(&table.layout), Some(anchor), Some(anchor), &mut is_named))
+            .try_for_each(|&(_, anchor)| self.subtree(Some(table), Some(anchor), Some(anchor), &mut is_named))
     }
 
-    /// Merges the rows below two pages. Without a layout it only notes the edges.
+    /// Merges the rows below two pages. Without a table it only notes the edges.
     fn subtree(
         &mut self,
-        layout: Option<&Layout>,
+        table: Option<&Stored>,
         old: Option<u32>,
         new: Option<u32>,
         is_named: &mut bool,
@@ -209,7 +246,25 @@ impl Walk<'_> {
         let (encoding, [old_edges, new_edges]) = (self.new.geometry.encoding, &mut self.edges);
         let (mut old, mut new) =
             (Cursor::new(self.old, old, &common, old_edges)?, Cursor::new(self.new, new, &common, new_edges)?);
+        let layout = table.and_then(|table| table.layout.as_deref().ok());
         let keyed = layout.filter(|layout| layout.table.identity == Identity::PrimaryKey);
+        let is_unordered = keyed.is_some_and(Layout::has_unknown_order) && old.cell.is_some() && new.cell.is_some();
+        let (mut unmatched, mut differs) = (Unmatched::default(), false);
+        let mut put = |page: u32, rowid: i64, before: Option<&[u8]>, after: Option<&[u8]>| {
+            let Some((layout, out)) = layout.zip(self.out.as_mut()) else {
+                differs |= before != after;
+                return Ok(());
+            };
+            let decode = |record| layout.decode(record, rowid, encoding).ok_or_else(|| corrupt(page));
+            let (before, after) = (before.map(decode).transpose()?, after.map(decode).transpose()?);
+            if before == after {
+                return Ok(());
+            }
+            if !std::mem::replace(is_named, true) {
+                out.push_table(&layout.table)?;
+            }
+            out.push(&Change::Row(Row { rowid, before, after }))
+        };
         loop {
             while old.is_same_as(&new, &self.touched) {
                 old.advance()?;
@@ -217,7 +272,7 @@ impl Walk<'_> {
             }
             let page = new.page_number().max(old.page_number());
             let (order, rowid) = match (&old.cell, &new.cell, keyed) {
-                (None, None, _) => return Ok(()),
+                (None, None, _) => break,
                 (Some(cell), None, _) => (Ordering::Less, cell.rowid),
                 (None, Some(cell), _) => (Ordering::Greater, cell.rowid),
                 (Some(left), Some(right), None) => (left.rowid.cmp(&right.rowid), left.rowid.min(right.rowid)),
@@ -227,16 +282,12 @@ impl Walk<'_> {
             };
             let records =
                 (order.is_le().then(|| old.record()).transpose()?, order.is_ge().then(|| new.record()).transpose()?);
-            if let (Some(layout), Some(out)) = (layout, &mut self.out) {
-                let decode = |record| layout.decode(record, rowid, encoding).ok_or_else(|| corrupt(page));
-                let (before, after) = (records.0.map(decode).transpose()?, records.1.map(decode).transpose()?);
-                let width = layout.table.columns.len();
-                if before.as_ref().map(|values| &values[..width]) != after.as_ref().map(|values| &values[..width]) {
-                    if !std::mem::replace(is_named, true) {
-                        out.push_table(&layout.table)?;
-                    }
-                    out.push(&Change::Row(Row { rowid, before, after }))?;
+            match (keyed, records) {
+                (Some(layout), (Some(record), None) | (None, Some(record))) if is_unordered => {
+                    let key = layout.key_bytes(record).ok_or_else(|| corrupt(page))?;
+                    unmatched.add(key, page, record, order.is_gt(), &mut put)?;
                 }
+                (_, (before, after)) => put(page, rowid, before, after)?,
             }
             if order.is_le() {
                 old.advance()?;
@@ -244,6 +295,11 @@ impl Walk<'_> {
             if order.is_ge() {
                 new.advance()?;
             }
+        }
+        unmatched.flush(&mut put)?;
+        match table {
+            Some(table) if differs && layout.is_none() => self.note_undecoded(&table.entry),
+            _ => Ok(()),
         }
     }
 }
@@ -284,6 +340,41 @@ mod tests {
         let (old, out) = (FilePages::new(&file).unwrap(), &mut Builder::new(folder.path()));
         let outcome = Tracker::new(&old, None).unwrap().advance(&old, &Swollen(&old), PageSet::default(), out);
         assert_eq!(outcome.unwrap_err().kind(), crate::ErrorKind::Damage);
+    }
+
+    #[test]
+    fn what_rows_cannot_copy_is_named_once_and_what_is_not_decoded_each_time() {
+        let folder = tempfile::tempdir().unwrap();
+        let [path, earlier] = ["app.db", "earlier.db"].map(|name| folder.path().join(name));
+        let connection = Connection::open(&path).unwrap();
+        let plain = "CREATE TABLE t(a); CREATE TABLE u(a); CREATE VIEW v AS SELECT secret(a) FROM t;
+            CREATE TRIGGER g INSTEAD OF DELETE ON v BEGIN SELECT 1; END; CREATE INDEX i ON u(a);
+            CREATE TRIGGER h AFTER DELETE ON u BEGIN SELECT 1; END; PRAGMA writable_schema=ON";
+        connection.execute_batch(plain).unwrap();
+        std::fs::copy(&path, &earlier).unwrap();
+        let files = [&earlier, &path].map(|path| NamedFile::read_only(path).unwrap());
+        let mut tracker = Tracker::new(&FilePages::new(&files[0]).unwrap(), None).unwrap();
+        assert!(tracker.unsupported().is_empty());
+        let newer = |name| format!("UPDATE sqlite_schema SET sql=sql||' NEWER THAN ALL' WHERE name='{name}'");
+        let insert = |name| format!("INSERT INTO {name} VALUES(1)");
+        for (sql, named) in [
+            (newer("g"), vec!["trigger g"]),
+            (newer("h"), vec!["trigger h"]),
+            (newer("v"), vec!["view v"]),
+            (newer("i"), vec!["index i"]),
+            (newer("t"), vec!["table t"]),
+            (insert("u"), vec![]),
+            (insert("t"), vec!["table t"]),
+        ] {
+            connection.execute_batch(&sql).unwrap();
+            let ([old, new], out) =
+                (files.each_ref().map(|it| FilePages::new(it).unwrap()), &mut Builder::new(folder.path()));
+            let reasons = tracker.advance(&old, &new, differing(&old, &new).unwrap(), out).unwrap();
+            assert_eq!(reasons.len(), named.len(), "{sql}: {reasons:?}");
+            assert!(reasons.iter().zip(named).all(|(reason, name)| reason.message().starts_with(name)), "{reasons:?}");
+            std::fs::copy(&path, &earlier).unwrap();
+        }
+        assert_eq!(tracker.unsupported().len(), 5);
     }
 
     /// Small pages make deep trees and overflow chains out of few rows.

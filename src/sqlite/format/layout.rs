@@ -6,7 +6,7 @@ use rusqlite::Connection;
 
 use super::{record, syntax};
 use crate::base::{Result, error};
-use crate::change::{Column, Encoding, Identity, Table, Value};
+use crate::change::{Column, Encoding, Identity, Object, ObjectKind, Table, Value};
 use crate::sqlite::{ask_all, owned_value};
 
 /// The values of `hidden` in `PRAGMA table_xinfo`.
@@ -46,7 +46,7 @@ pub(crate) struct Layout {
     /// The type that each was declared with.
     #[cfg(feature = "postgres")]
     types: Vec<String>,
-    is_strict: bool,
+    pub(crate) is_strict: bool,
     pub(crate) is_autoincrement: bool,
     /// The indexes of `PRIMARY KEY` and `UNIQUE` constraints, in the order of their names.
     constraints: Vec<Vec<KeyPart>>,
@@ -61,16 +61,15 @@ pub(crate) struct Layout {
 }
 
 impl Layout {
+    /// An expression that the bundled SQLite cannot parse is no obstacle, since it does not change the records.
     pub(crate) fn of(name: &str, sql: &str) -> Result<Self> {
-        Self::read(name, sql).map_err(|error| error.within(format_args!("table {name}")))
+        Self::read(name, sql, sql)
+            .or_else(|cause| Self::read(name, sql, &syntax::without_expressions(sql)).map_err(|_| cause))
+            .map_err(|cause| error!(Unsupported, "table {name}: {}", cause.message()))
     }
 
-    fn read(name: &str, sql: &str) -> Result<Self> {
-        // A definition that is loaded, unlike one that is executed, may name unknown functions and collations.
-        let scratch = Connection::open_in_memory()?;
-        scratch.execute_batch("CREATE TABLE x(x); PRAGMA writable_schema=ON")?;
-        scratch.execute("UPDATE sqlite_schema SET name=?1, tbl_name=?1, sql=?2", (name, sql))?;
-        scratch.execute_batch("PRAGMA writable_schema=RESET")?;
+    fn read(name: &str, sql: &str, loaded: &str) -> Result<Self> {
+        let scratch = load_definitions(&[Object { kind: ObjectKind::Table, name, table: name, sql: loaded }])?;
         let (mut names, mut declared) = (Vec::<String>::new(), Vec::new());
         scratch.pragma(None, "table_xinfo", name, |row| {
             names.push(row.get(1)?);
@@ -175,19 +174,27 @@ impl Layout {
         self.constraints.iter().map(|parts| parts.iter().map(|part| part.column).collect())
     }
 
-    /// The columns whose affinity other versions have not applied to these values, though the bundled one would.
-    pub(crate) fn unconverted(&self, values: &[Value<'_>]) -> Vec<usize> {
-        let is_number = |text: &[u8]| str::from_utf8(text.trim_ascii()).is_ok_and(|text| text.parse::<f64>().is_ok());
-        let differs = |(&(column, _), value): (&(usize, usize), &Value<'_>)| {
-            let differs = match (self.traits[column].affinity, value) {
-                (_, Value::Null | Value::Integer(_)) | ("TEXT" | "BLOB", _) => false,
-                (_, Value::Text(text)) => memchr::memchr(0, text).is_some_and(|end| is_number(&text[..end])),
-                (affinity, Value::Real(number)) => *number == i64::MIN as f64 && affinity != "REAL",
-                _ => false,
-            };
-            (differs && !self.is_strict && !self.is_rowid(column)).then_some(column)
+    /// The columns, by their places among all, whose affinity might change their value in this image of a row.
+    pub(crate) fn unconverted<'a>(&'a self, image: &'a [Value<'a>]) -> impl Iterator<Item = (usize, &'a Value<'a>)> {
+        let stored = match image.get(self.places.len()..) {
+            Some([Value::Integer(theirs), values @ ..]) if *theirs == self.fingerprint => values,
+            _ => &[],
         };
-        self.places.iter().zip(values).filter_map(differs).collect()
+        let values = self.places.iter().zip(image).chain(self.stored_places.iter().zip(stored));
+        (values.map(|(&(column, _), value)| (column, value)))
+            .filter(|&(column, value)| may_convert(self.traits[column].affinity, value) && !self.is_rowid(column))
+    }
+
+    /// Whether a column's type, by its place among all, decides which trees the table has or how they are numbered.
+    pub(crate) fn is_shaped_by_type(&self, column: usize) -> bool {
+        let is_whole_key = matches!(&self.key[..], [part] if part.column == column);
+        self.is_rowid(column)
+            || (is_whole_key && self.traits[column].affinity == "INTEGER" && self.constraints.len() > 1)
+    }
+
+    /// What a row that is older than a column holds, by the column's place among all.
+    pub(crate) fn default_of(&self, column: usize) -> &Value<'static> {
+        &self.traits[column].default
     }
 
     /// A word that means the rowid in this table.
@@ -251,6 +258,18 @@ impl Layout {
         Some(values)
     }
 
+    /// Whether the order of the rows depends on a collation that only the application has.
+    pub(super) fn has_unknown_order(&self) -> bool {
+        self.key.iter().any(|part| !["BINARY", "NOCASE", "RTRIM"].contains(&part.collation.as_str()))
+    }
+
+    /// Bytes that stand for the key in a record of a `WITHOUT ROWID` table.
+    pub(super) fn key_bytes(&self, record: &[u8]) -> Option<Vec<u8>> {
+        let mut bytes = Vec::new();
+        record::fields(record)?.iter().take(self.key.len()).for_each(|field| field.encode(&mut bytes));
+        Some(bytes)
+    }
+
     /// Orders two records of a `WITHOUT ROWID` table.
     pub(super) fn compare(&self, left: &[u8], right: &[u8], encoding: Encoding) -> Option<Ordering> {
         let (left, right) = (record::fields(left)?, record::fields(right)?);
@@ -281,6 +300,38 @@ impl Layout {
             && kept == self.traits
             && added.iter().all(can_be_added)
             && (self.places.len() == self.traits.len() || keeps_expressions(&self.sql, &new.sql, !added.is_empty()))
+    }
+}
+
+/// A scratch database that has read these definitions. Unlike one that executes them, it needs none of their
+/// functions, collations and modules.
+pub(super) fn load_definitions(objects: &[Object<'_>]) -> Result<Connection> {
+    let scratch = Connection::open_in_memory()?;
+    scratch.execute_batch("CREATE TABLE x(x); PRAGMA writable_schema=ON; DELETE FROM sqlite_schema")?;
+    for Object { kind, name, table, sql } in objects {
+        let root = if *kind == ObjectKind::Table { 2 } else { 0 };
+        scratch.execute("INSERT INTO sqlite_schema VALUES(?, ?, ?, ?, ?)", (kind.word(), name, table, root, sql))?;
+    }
+    scratch.execute_batch("PRAGMA writable_schema=RESET; SELECT 1 FROM sqlite_schema WHERE 0")?;
+    Ok(scratch)
+}
+
+/// Whether storing a value in a column of this affinity may change it. In doubt, it may.
+#[inline]
+fn may_convert(affinity: &str, value: &Value<'_>) -> bool {
+    match (value, affinity) {
+        (Value::Null | Value::Blob(_), _) | (_, "BLOB") => false,
+        (Value::Integer(_), _) => affinity == "TEXT",
+        (Value::Real(_), "TEXT") => true,
+        (_, "TEXT") => false,
+        (Value::Real(number), "REAL") => *number == 0.0 && number.is_sign_negative(),
+        (Value::Real(number), _) => *number as i64 as f64 == *number,
+        (Value::Text(text), _) => {
+            let is_space = |letter: char| letter.is_ascii_whitespace() || letter == '\x0b';
+            let start = &text[..memchr::memchr(0, text).unwrap_or(text.len())];
+            str::from_utf8(start).is_ok_and(|start| start.trim_matches(is_space).parse::<f64>().is_ok())
+        }
+        (Value::Utf16(_), _) => true,
     }
 }
 

@@ -9,5 +9,6 @@ pub(crate) mod record;
 pub(crate) mod rollback;
 pub(crate) mod schema;
 pub(crate) mod syntax;
+mod unmatched;
 pub(crate) mod wal;
 pub(crate) mod wal_index;

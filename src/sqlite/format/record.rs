@@ -61,8 +61,6 @@ pub(crate) fn transcode(field: Value<'_>, encoding: Encoding) -> Value<'_> {
 }
 
 /// Orders two fields as an index with this collation does. An unknown collation is taken as `BINARY`.
-///
-/// Where that is wrong, an unchanged row is journaled as deleted and inserted again, which is still correct.
 pub(super) fn compare(left: &Value<'_>, right: &Value<'_>, collation: &str, encoding: Encoding) -> Ordering {
     let rank = |value: &Value<'_>| match value {
         Value::Null => 0,

@@ -6,12 +6,12 @@ use foldhash::{HashMap, HashSet};
 use rusqlite::Connection;
 
 use super::btree::{Side, scan};
-use super::layout::Layout;
-use super::pages::{PageSet, Pages};
+use super::layout::{Layout, load_definitions};
+use super::pages::PageSet;
 use super::record;
 use crate::base::{Error, Result, error, fail};
-use crate::change::{Identity, Object, ObjectKind, Value};
-use crate::sqlite::{OWN_PREFIX, has_prefix};
+use crate::change::{Encoding, Identity, Object, ObjectKind, Value};
+use crate::sqlite::{OWN_PREFIX, has_prefix, quote};
 
 /// `sqlite_schema` is the tree whose root is the first page.
 pub(crate) const SCHEMA_ROOT: u32 = 1;
@@ -26,11 +26,35 @@ pub(super) struct Entry {
     name: String,
     table: String,
     sql: String,
+    /// The journal cannot hold it as it is: it is not valid Unicode, or is of an unknown kind.
+    pub(super) is_garbled: bool,
 }
 
 impl Entry {
     pub(super) fn object(&self) -> Object<'_> {
         Object { kind: self.kind, name: &self.name, table: &self.table, sql: &self.sql }
+    }
+
+    fn layout(&self) -> Result<Layout> {
+        let layout = Layout::of(&self.name, &self.sql).map_err(|cause| self.check_text().err().unwrap_or(cause))?;
+        let is_marked = |text: &str| text.contains(char::REPLACEMENT_CHARACTER);
+        let is_default_marked =
+            |default: &Value<'_>| matches!(default, Value::Text(text) if is_marked(&String::from_utf8_lossy(text)));
+        // What is garbled may be only a comment or a check.
+        if layout.names.iter().chain([&self.name]).any(|name| is_marked(name))
+            || layout.defaults().iter().any(is_default_marked)
+        {
+            self.check_text()?;
+        }
+        Ok(layout)
+    }
+
+    fn check_text(&self) -> Result<()> {
+        if self.is_garbled {
+            let (word, name) = (self.kind.word(), &self.name);
+            fail!(Unsupported, "{word} {name} has a name or definition that is not valid Unicode, or an unknown type");
+        }
+        Ok(())
     }
 }
 
@@ -38,7 +62,8 @@ impl Entry {
 #[derive(Debug)]
 pub(super) struct Stored {
     pub(super) entry: Entry,
-    pub(super) layout: Arc<Layout>,
+    /// The error says why its rows cannot be decoded.
+    pub(super) layout: Result<Arc<Layout>>,
 }
 
 /// All that is journaled of a schema: not the toolkit's own tables, nor the indexes that constraints make.
@@ -67,12 +92,11 @@ impl Schema {
         let layouts: HashMap<_, _> = known.tables.iter().map(|table| (table.entry.object(), &table.layout)).collect();
         let (encoding, mut schema) = (side.geometry.encoding, Self::default());
         scan(side, SCHEMA_ROOT, |rowid, fields| {
-            let fields: Vec<_> = fields.iter().map(|field| record::transcode(field.borrowed(), encoding)).collect();
-            match parse_entry(rowid, &fields)? {
+            match parse_entry(rowid, fields, encoding) {
                 Some(entry) if entry.kind == ObjectKind::Table => {
                     let layout = match layouts.get(&entry.object()) {
                         Some(&layout) => layout.clone(),
-                        None => Arc::new(Layout::of(&entry.name, &entry.sql)?),
+                        None => entry.layout().map(Arc::new),
                     };
                     schema.tables.push(Stored { entry, layout });
                 }
@@ -90,18 +114,42 @@ impl Schema {
         self.by_root.get(&root).map(|&index| &self.tables[index])
     }
 
-    /// Why no copy can be made of each table or index that `known` does not have, where that is so.
+    /// The triggers of each table or view in their order, by its name in lower case.
+    fn triggers(&self) -> HashMap<String, Vec<Object<'_>>> {
+        let mut found = HashMap::<_, Vec<_>>::default();
+        for entry in self.others.iter().filter(|entry| entry.kind == ObjectKind::Trigger) {
+            found.entry(entry.table.to_ascii_lowercase()).or_default().push(entry.object());
+        }
+        found
+    }
+
+    /// Why no copy by rows can be made of each object that `known` does not have, where that is so.
     pub(super) fn unsupported_since(&self, known: &Self) -> Vec<Error> {
         let old: HashSet<_> =
             known.tables.iter().map(|table| &table.entry).chain(&known.others).map(Entry::object).collect();
-        let check = |table: &Stored| {
+        let is_new = |entry: &&Entry| !old.contains(&entry.object());
+        let check_table = |table: &Stored| {
             let belongs =
                 |entry: &&Entry| entry.kind == ObjectKind::Index && entry.table.eq_ignore_ascii_case(&table.entry.name);
-            let indexes = self.others.iter().filter(belongs).map(Entry::object).filter(|index| !old.contains(index));
-            let objects: Vec<_> = std::iter::once(table.entry.object()).chain(indexes).collect();
-            if objects.len() == 1 && old.contains(&objects[0]) { None } else { try_creating(&objects).err() }
+            let indexes: Vec<_> = self.others.iter().filter(belongs).filter(is_new).collect();
+            if indexes.is_empty() && !is_new(&&table.entry) { None } else { try_creating(table, &indexes).err() }
         };
-        self.tables.iter().filter_map(check).collect()
+        let unpaged = self.others.iter().filter(|entry| entry.kind != ObjectKind::Index).filter(is_new);
+        self.tables.iter().filter_map(check_table).chain(unpaged.filter_map(|it| self.try_loading(it).err())).collect()
+    }
+
+    /// Has the bundled SQLite read a view, a trigger or a virtual table.
+    fn try_loading(&self, entry: &Entry) -> Result<()> {
+        entry.check_text()?;
+        let name = entry.table.as_str();
+        let is_view = |other: &Entry| other.kind == ObjectKind::View && other.name.eq_ignore_ascii_case(name);
+        let (kind, sql) = match self.others.iter().any(is_view) {
+            true => (ObjectKind::View, format!("CREATE VIEW {} AS SELECT 0", quote(name))),
+            false => (ObjectKind::Table, format!("CREATE TABLE {}(x)", quote(name))),
+        };
+        let objects = [Object { kind, name, table: name, sql: &sql }, entry.object()];
+        let loaded = load_definitions(&objects[usize::from(entry.kind != ObjectKind::Trigger)..]);
+        loaded.map(drop).map_err(|cause| needs_application(entry, &cause))
     }
 
     /// Any pairing of tables gives a correct journal, since their rows are compared. A good one gives a short one.
@@ -129,7 +177,8 @@ impl Schema {
         // An index or trigger stays only if its text is the same and still means the same.
         let old_objects: HashSet<_> = self.others.iter().map(Entry::object).collect();
         let is_same_table = |(old, new): &&(&Stored, &Stored)| {
-            old.entry.name == new.entry.name && new.layout.names.starts_with(&old.layout.names)
+            old.entry.name == new.entry.name
+                && old.layouts(new).is_none_or(|(old, new)| new.names.starts_with(&old.names))
         };
         let is_owner = |entry: &&Entry| matches!(entry.kind, ObjectKind::View | ObjectKind::VirtualTable);
         let owners: HashSet<_> = (kept_tables.iter().filter(is_same_table).map(|(_, table)| &table.entry))
@@ -138,7 +187,17 @@ impl Schema {
             .collect();
         let stays =
             |object: &Object<'_>| old_objects.contains(object) && owners.contains(&object.table.to_ascii_lowercase());
-        let staying: HashSet<_> = new.others.iter().map(Entry::object).filter(stays).collect();
+        let mut staying: HashSet<_> = new.others.iter().map(Entry::object).filter(stays).collect();
+        // A table's triggers fire by their order, and one that is created comes last. So only those before the first
+        // difference can stay, whether the steps are taken forwards or backwards.
+        let old_triggers = self.triggers();
+        for (table, triggers) in new.triggers() {
+            let old = old_triggers.get(&table).into_iter().flatten();
+            let same = old.zip(&triggers).take_while(|(old, new)| old == new).count();
+            for trigger in &triggers[same..] {
+                staying.remove(trigger);
+            }
+        }
         Plan {
             dropped: self.others.iter().rev().filter(|entry| !staying.contains(&entry.object())).collect(),
             dropped_tables: self.tables.iter().rev().filter(|table| !taken.contains(&table.entry.rowid)).collect(),
@@ -155,66 +214,99 @@ impl Schema {
 }
 
 impl Stored {
+    /// Whether the journal has both its definition and its rows.
+    pub(super) fn is_decoded(&self) -> bool {
+        self.layout.is_ok() && !self.entry.is_garbled
+    }
+
+    fn layouts<'a>(&'a self, new: &'a Self) -> Option<(&'a Layout, &'a Layout)> {
+        self.layout.as_deref().ok().zip(new.layout.as_deref().ok())
+    }
+
     fn can_become(&self, new: &Self) -> bool {
         let is_internal = [self, new].iter().any(|table| has_prefix(&table.entry.name, "sqlite_"));
         let is_in_place = (self.entry.rowid, self.entry.root) == (new.entry.rowid, new.entry.root);
-        self.entry.object() == new.entry.object()
-            || (!is_internal
-                && self.layout.can_become(&new.layout)
-                && (is_in_place || new.layout.names.starts_with(&self.layout.names)))
+        let fits =
+            |(old, new): (&Layout, &Layout)| old.can_become(new) && (is_in_place || new.names.starts_with(&old.names));
+        self.entry.object() == new.entry.object() || (!is_internal && self.layouts(new).map_or(is_in_place, fits))
     }
 }
 
-fn parse_entry(rowid: i64, fields: &[Value<'_>]) -> Result<Option<Entry>> {
-    let text = |index: usize| match fields.get(index) {
-        Some(Value::Text(bytes)) if let Ok(text) = str::from_utf8(bytes) => Ok(text.to_owned()),
-        _ => Err(error!(
-            Unsupported,
-            "row {rowid} of sqlite_schema holds a name or a definition that is not valid Unicode"
-        )),
+/// A field as SQLite reads it, and whether that is valid Unicode. What is not becomes U+FFFD and hexadecimal digits,
+/// so that two names stay apart.
+fn text_of(field: &Value<'_>, encoding: Encoding) -> (String, bool) {
+    let (Value::Text(bytes) | Value::Blob(bytes)) = field else { return (field.to_string(), true) };
+    let (mut text, mut is_valid) = (String::new(), true);
+    let mut add = |letter: Result<char, u16>| match letter {
+        Ok(letter) => text.push(letter),
+        Err(unit) => {
+            text += &format!("{}{unit:02x}", char::REPLACEMENT_CHARACTER);
+            is_valid = false;
+        }
     };
-    if fields.get(4).is_none_or(|sql| *sql == Value::Null)
-        || has_prefix(&text(1)?, OWN_PREFIX)
-        || has_prefix(&text(2)?, OWN_PREFIX)
-    {
-        return Ok(None);
-    }
-    let root = if let Value::Integer(root) = fields[3] { root as u32 } else { 0 };
-    let kind = match text(0)?.as_str() {
-        "table" if root == 0 => ObjectKind::VirtualTable,
-        "table" => ObjectKind::Table,
-        "index" => ObjectKind::Index,
-        "view" => ObjectKind::View,
-        "trigger" => ObjectKind::Trigger,
-        other => return Err(error!(Unsupported, "row {rowid} of sqlite_schema defines a '{other}', which is unknown")),
-    };
-    Ok(Some(Entry { rowid, root, kind, name: text(1)?, table: text(2)?, sql: text(4)? }))
-}
-
-/// Checks that a copy of a database can be built and written.
-pub(crate) fn check_supported(pages: &dyn Pages) -> Result<()> {
-    let (side, nothing) = (Side::of(pages)?, Schema::default());
-    Schema::read(side, &nothing)?.unsupported_since(&nothing).into_iter().next().map_or(Ok(()), Err)
-}
-
-/// Creates tables and indexes in a scratch database, which has none of the application's functions or collations.
-fn try_creating(objects: &[Object<'_>]) -> Result<()> {
-    let scratch = crate::sqlite::equip(Connection::open_in_memory()?)?;
-    for object in objects {
-        execute_create(&scratch, object).map_err(|cause| {
-            error!(
-                Unsupported,
-                "{} {} cannot be copied without the application: {cause}",
-                object.kind.word(),
-                object.name
-            )
-        })?;
-        if object.kind == ObjectKind::Table {
-            let layout = Layout::of(object.name, object.sql)?;
-            if layout.table.identity == Identity::Rowid {
-                layout.rowid_name()?;
+    match record::transcode(Value::Text(bytes[..].into()), encoding) {
+        Value::Utf16(bytes) => {
+            let units = bytes.chunks_exact(2).map(|unit| u16::from_le_bytes([unit[0], unit[1]]));
+            for letter in char::decode_utf16(units) {
+                // SQLite does not give these two back as it got them.
+                add(match letter {
+                    Ok(odd @ ('\u{fffe}' | '\u{ffff}')) => Err(odd as u16),
+                    other => other.map_err(|cause| cause.unpaired_surrogate()),
+                });
             }
         }
+        Value::Text(bytes) => {
+            for chunk in bytes.utf8_chunks() {
+                chunk
+                    .valid()
+                    .chars()
+                    .map(Ok)
+                    .chain(chunk.invalid().iter().map(|&byte| Err(byte.into())))
+                    .for_each(&mut add);
+            }
+        }
+        _ => {}
+    }
+    (text, is_valid)
+}
+
+fn parse_entry(rowid: i64, fields: &[Value<'_>], encoding: Encoding) -> Option<Entry> {
+    let [word, name, table, root, sql, ..] = fields else { return None };
+    let texts = [word, name, table, sql].map(|field| text_of(field, encoding));
+    let (is_defined, is_valid) = (*sql != Value::Null, texts.iter().all(|(_, is_valid)| *is_valid));
+    let [word, name, table, sql] = texts.map(|(text, _)| text);
+    if !is_defined || has_prefix(&name, OWN_PREFIX) || has_prefix(&table, OWN_PREFIX) {
+        return None;
+    }
+    let root = if let Value::Integer(root) = *root { root as u32 } else { 0 };
+    let kind = match word.to_ascii_lowercase().as_str() {
+        "table" if root == 0 => Some(ObjectKind::VirtualTable),
+        "table" => Some(ObjectKind::Table),
+        "index" => Some(ObjectKind::Index),
+        "view" => Some(ObjectKind::View),
+        "trigger" => Some(ObjectKind::Trigger),
+        _ => None,
+    };
+    let is_garbled = !is_valid || kind.is_none();
+    let kind = kind.unwrap_or(if root == 0 { ObjectKind::View } else { ObjectKind::Table });
+    Some(Entry { rowid, root, kind, name, table, sql, is_garbled })
+}
+
+fn needs_application(entry: &Entry, cause: &Error) -> Error {
+    let (word, name) = (entry.kind.word(), &entry.name);
+    error!(Unsupported, "{word} {name} cannot be copied without the application: {}", cause.message())
+}
+
+/// Creates a table and indexes in a scratch database, which has none of the application's functions or collations.
+fn try_creating(table: &Stored, indexes: &[&Entry]) -> Result<()> {
+    let layout = table.layout.clone()?;
+    if layout.table.identity == Identity::Rowid {
+        layout.rowid_name()?;
+    }
+    let scratch = crate::sqlite::equip(Connection::open_in_memory()?)?;
+    for entry in std::iter::once(&table.entry).chain(indexes.iter().copied()) {
+        entry.check_text()?;
+        execute_create(&scratch, &entry.object()).map_err(|cause| needs_application(entry, &cause))?;
     }
     Ok(())
 }

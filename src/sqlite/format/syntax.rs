@@ -1,6 +1,6 @@
 //! Finding the expressions in the text of a table or an index, which no pragma shows.
 //!
-//! SQLite has accepted the text already. Places are byte ranges, so that an edit leaves the rest as it was.
+//! Some SQLite has accepted the text already. Places are byte ranges, so that an edit leaves the rest as it was.
 
 use std::ops::Range;
 
@@ -102,14 +102,21 @@ fn outermost(tokens: &[Token<'_>]) -> impl Iterator<Item = usize> {
 /// The items between the first brackets, and what follows them.
 fn list<'t, 'a>(tokens: &'t [Token<'a>]) -> (Vec<&'t [Token<'a>]>, &'t [Token<'a>]) {
     let find = |sign: &str| outermost(tokens).find(|&at| tokens[at].is(sign));
-    let Some((open, close)) = find("(").zip(find(")")) else { return (Vec::new(), &[]) };
+    let Some((open, close)) = find("(").zip(find(")")).filter(|(open, close)| open < close) else {
+        return (Vec::new(), &[]);
+    };
     let (inner, mut start) = (&tokens[open + 1..close], 0);
     let ends = outermost(inner).filter(|&at| inner[at].is(",")).chain([inner.len()]);
     (ends.map(|end| &inner[std::mem::replace(&mut start, end + 1)..end]).collect(), &tokens[close + 1..])
 }
 
 pub(in crate::sqlite) struct ColumnText {
+    pub(crate) whole: Range<usize>,
     pub(crate) declared_type: Range<usize>,
+    /// The `NOT` of each `NOT NULL`.
+    pub(crate) negations: Vec<Range<usize>>,
+    /// The condition of each `CHECK`.
+    pub(crate) checks: Vec<Range<usize>>,
     pub(in crate::sqlite) generated: Option<Generated>,
 }
 
@@ -133,9 +140,33 @@ pub(in crate::sqlite) fn columns(sql: &str) -> Vec<ColumnText> {
     let column = |item: &&[Token<'_>]| {
         let rest = item.get(1..).unwrap_or_default();
         let length = rest.iter().take_while(|token| !CONSTRAINTS.iter().any(|word| token.is(word))).count();
-        ColumnText { declared_type: span(&rest[..length]), generated: generated(item) }
+        let pairs = |first: &'static str, second: &'static str| {
+            outermost(item)
+                .filter(move |&at| item[at].is(first) && item.get(at + 1).is_some_and(|next| next.is(second)))
+        };
+        ColumnText {
+            whole: span(item),
+            declared_type: span(&rest[..length]),
+            negations: pairs("NOT", "NULL").map(|at| span(&item[at..=at])).collect(),
+            checks: pairs("CHECK", "(").filter_map(|at| Some(span(list(&item[at..]).0.first()?))).collect(),
+            generated: generated(item),
+        }
     };
     list(&tokens(sql)).0.iter().map(column).collect()
+}
+
+/// A `CREATE TABLE` with NULL for the expression of each check and generated column. Its rows are stored alike.
+pub(super) fn without_expressions(sql: &str) -> String {
+    let expressions = |column: ColumnText| column.checks.into_iter().chain(column.generated.map(|it| it.expression));
+    edit(sql, columns(sql).into_iter().flat_map(expressions).map(|range| (range, "NULL".to_owned())))
+}
+
+/// A `CREATE TABLE` without the option `STRICT`.
+pub(in crate::sqlite) fn without_strict(sql: &str) -> String {
+    let tokens = tokens(sql);
+    let options = list(&tokens).1;
+    let kept = if options.iter().any(|word| word.is("WITHOUT")) { "WITHOUT ROWID" } else { "" };
+    edit(sql, (!options.is_empty()).then(|| (span(options), kept.to_owned())))
 }
 
 pub(crate) struct IndexText {

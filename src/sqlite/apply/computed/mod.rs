@@ -21,7 +21,7 @@ use rusqlite::Connection;
 use self::functions::{REFUSAL, Slot, Slots};
 use self::library::Application;
 use self::plan::{Planner, Source, StoredColumn};
-use crate::base::Result;
+use crate::base::{Result, fail};
 use crate::change::{Object, Table, Value};
 use crate::sqlite::format::layout::Layout;
 use crate::sqlite::format::syntax;
@@ -41,7 +41,7 @@ pub(crate) enum Purpose {
 type Definitions = HashMap<String, Option<String>>;
 
 pub(crate) struct Computed {
-    purpose: Purpose,
+    pub(super) purpose: Purpose,
     slots: Slots,
     /// The triggers and definitions are in place, and suit the schema.
     is_ready: bool,
@@ -52,7 +52,7 @@ pub(crate) struct Computed {
 }
 
 /// The name, the table in lower case, and the text of each table or index.
-fn objects(connection: &Connection, kind: &str) -> Result<Vec<(String, String, String)>> {
+pub(super) fn objects(connection: &Connection, kind: &str) -> Result<Vec<(String, String, String)>> {
     let sql = "SELECT name, lower(tbl_name), sql FROM main.sqlite_schema WHERE type=? AND rootpage>0 AND sql NOT NULL";
     ask_all(connection, sql, [kind], |row| row.try_into())
 }
@@ -113,13 +113,13 @@ impl Computed {
         Ok(())
     }
 
-    /// Runs a statement that writes the rows of `table` again as they are, so that nothing is computed anew.
-    pub(crate) fn rewrite(&mut self, connection: &Connection, table: &str, sql: &str) -> Result<()> {
-        if self.purpose != Purpose::Scratch {
-            self.install(connection, Some(table))?;
+    /// Gets ready for the rows of `table` to be written again as they are: its stored columns become ordinary ones, and
+    /// its indexes are hidden. False in a scratch database, which cannot load definitions.
+    pub(super) fn prepare_rewrite(&mut self, connection: &Connection, table: &str) -> Result<bool> {
+        if self.purpose == Purpose::Scratch {
+            return Ok(false);
         }
-        connection.execute(sql, [])?;
-        self.remove(connection)
+        self.install(connection, Some(table)).map(|()| true)
     }
 
     fn install(&mut self, connection: &Connection, rewritten: Option<&str>) -> Result<()> {
@@ -192,10 +192,7 @@ impl Computed {
             Some([Value::Integer(theirs), values @ ..]) if theirs == fingerprint => values,
             _ => &[],
         };
-        let input = |name: &String| {
-            let place = table.columns.iter().position(|column| column.name.eq_ignore_ascii_case(name))?;
-            image.get(place).map(Value::to_static)
-        };
+        let input = |name: &String| image.get(place_of(table, name)?).map(Value::to_static);
         let mut slots = self.slots.lock();
         for StoredColumn { slot, place, inputs } in columns {
             let value = values.get(*place).filter(|value| !matches!(value, Value::Utf16(_))).map(Value::to_static);
@@ -204,25 +201,41 @@ impl Computed {
         }
     }
 
-    /// Runs `write` with no affinity on some columns, whose values the bundled SQLite would convert.
-    pub(super) fn without_affinity<T>(
+    /// Whether an update gives a stored column of a copy another value from the same inputs. SQLite would keep the old.
+    pub(super) fn is_recomputed(&self, table: &Table<'_>, before: &[Value<'_>], after: &[Value<'_>]) -> bool {
+        let width = table.columns.len();
+        if self.purpose != Purpose::Copy || before.len() != after.len() || before[width..] == after[width..] {
+            return false;
+        }
+        let Some((_, columns)) = self.stored.get(&table.name.to_ascii_lowercase()) else { return false };
+        let stays = |place: usize| before.get(place) == after.get(place);
+        let input_stays = |name: &String| place_of(table, name).is_some_and(stays);
+        columns.iter().any(|column| !stays(width + 1 + column.place) && column.inputs.iter().all(input_stays))
+    }
+
+    /// Loads the planned definitions with a further edit to that of one table, until [`Computed::load_planned`].
+    pub(super) fn load_edited(
         &self,
         connection: &Connection,
-        (table, sql): (String, String),
-        columns: &[usize],
-        write: impl FnOnce() -> Result<T>,
-    ) -> Result<T> {
+        layout: &Layout,
+        edit: impl FnOnce(&str) -> String,
+    ) -> Result<()> {
+        let (name, mut definitions) = (&layout.table.name, self.definitions.clone());
         if self.purpose == Purpose::Scratch {
-            return write();
+            fail!(Unsupported, "table {name} has a row that its definition would change or refuse");
         }
-        let mut definitions = self.definitions.clone();
-        let sql = definitions.entry(table).or_default().get_or_insert(sql);
-        let texts = syntax::columns(sql);
-        *sql = syntax::edit(sql, columns.iter().map(|&place| (texts[place].declared_type.clone(), "BLOB".to_owned())));
-        load(connection, &definitions)?;
-        let outcome = write();
-        load(connection, &self.definitions).and(outcome)
+        let sql = definitions.entry(name.to_string()).or_default().get_or_insert_with(|| layout.sql.clone());
+        *sql = edit(sql);
+        load(connection, &definitions)
     }
+
+    pub(super) fn load_planned(&self, connection: &Connection) -> Result<()> {
+        load(connection, &self.definitions)
+    }
+}
+
+fn place_of(table: &Table<'_>, name: &str) -> Option<usize> {
+    table.columns.iter().position(|column| column.name.eq_ignore_ascii_case(name))
 }
 
 /// Has the connection read the schema with these definitions in it. The edit is taken back, and changes no cookie.

@@ -67,7 +67,7 @@ impl<'a> Planner<'a> {
             let own = self.prover(&subject).stored(node, self.affinities[place]);
             let foreign = own.as_ref().and_then(|_| self.foreign(&subject, node, &node.sql, self.affinities[place]));
             let condition = proof::all([self.virtuals(&subject, node.columns()), own]);
-            let Some((order, condition)) = layout.stored().position(|stored| stored == place).zip(condition) else {
+            let Some(order) = layout.stored().position(|stored| stored == place) else {
                 edits.extend(foreign.map(|call| (node.span.clone(), call)));
                 continue;
             };
@@ -79,7 +79,7 @@ impl<'a> Planner<'a> {
             let (name, computed) = (quote(&self.names[place]), foreign.unwrap_or_else(|| node.sql.clone()));
             edits.push((node.span.clone(), format!("CASE WHEN {is_known} THEN {known} ELSE {computed} END")));
             self.triggers.push(("BEFORE UPDATE".into(), format!("SELECT {KEEP}({slot}, old.{name}{})", list("old."))));
-            let condition = proof::only_if(&format!("NOT ({is_known} AND +{name} IS {known})"), Some(condition));
+            let condition = proof::only_if(&format!("NOT ({is_known} AND +{name} IS {known})"), condition);
             self.demand(&["AFTER INSERT".into(), "AFTER UPDATE".into()], condition)?;
             self.stored.push(StoredColumn { slot, place: order, inputs });
         }
