@@ -12,7 +12,7 @@ const ROWS: &str = "INSERT INTO t(id, p) VALUES(1, 0.015), (2, 0.1+0.2), (3, 1.0
 impl Scratch {
     /// Runs statements in the system's SQLite.
     #[track_caller]
-    fn shell(&self, database: &str, sql: &str) -> String {
+    pub fn shell(&self, database: &str, sql: &str) -> String {
         self.write("script.sql", sql);
         self.ok(&format!("sqlite3 -bail -quote -cmd '.timeout 60000' {database} < script.sql"))
     }

@@ -24,6 +24,7 @@ mod oracle;
 mod records;
 mod recovery;
 mod remote;
+mod rows;
 mod runbooks;
 mod selection;
 mod serial;

@@ -78,8 +78,6 @@ pub fn connect(path: &Path) -> Connection {
 
 pub fn rows(connection: &Connection, sql: &str) -> Vec<String> {
     let show = |value: ValueRef<'_>| match value {
-        // The one value that SQLite's versions store differently; see docs/limits.md.
-        ValueRef::Real(number) if number == i64::MIN as f64 => i64::MIN.to_string(),
         ValueRef::Real(number) => format!("{number:?}"),
         ValueRef::Integer(number) => number.to_string(),
         ValueRef::Text(bytes) | ValueRef::Blob(bytes) if bytes.len() > 400 => {
@@ -126,6 +124,11 @@ impl Scratch {
         let mut lines =
             rows(&connection, &format!("SELECT type, name, tbl_name, sql FROM sqlite_schema WHERE {theirs}"));
         lines.extend(rows(&connection, "SELECT 'header', * FROM pragma_user_version, pragma_application_id"));
+        let order = format!(
+            "SELECT 'triggers', group_concat(name ORDER BY rowid) FROM sqlite_schema
+             WHERE type='trigger' AND {theirs} GROUP BY lower(tbl_name)"
+        );
+        lines.extend(rows(&connection, &order));
         let tables = format!(
             "SELECT name, sql LIKE '%WITHOUT ROWID' FROM sqlite_schema WHERE type='table' AND rootpage>0 AND {theirs}"
         );

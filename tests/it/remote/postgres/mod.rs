@@ -269,6 +269,14 @@ fn sqlin_entries_consolidate_three_nodes_across_a_restart() {
 }
 
 #[test]
+fn a_table_that_is_not_decoded_stops_the_transfer() {
+    let (scratch, Some(server)) = (Scratch::new(), Server::start()) else { return };
+    scratch.enrolled().sql("PRAGMA writable_schema=ON;\nUPDATE sqlite_schema SET sql=sql||' WITHOUT PAST'");
+    let import = format!("jlogsql sync; jlogdup input set=archive {}", server.output());
+    scratch.fails(11, "table t has changes that could not be decoded", &import);
+}
+
+#[test]
 fn a_transfer_goes_on_from_tables_of_version_1() {
     let (scratch, Some(server)) = (crate::golden::unpacked(), Server::start()) else { return };
     server.sql(&scratch.text("postgres.sql"));
