@@ -25,7 +25,7 @@ pub(crate) struct TableLoader {
     /// The INSERT, and which of the rows' columns it takes. `None` if rows are written as they are, rowids and all.
     mapping: Option<(String, Vec<bool>)>,
     /// The table here, if it has the definition that the rows were stored under.
-    same: Option<Layout>,
+    same: Option<Box<Layout>>,
 }
 
 impl TableLoader {
@@ -62,7 +62,7 @@ impl TableLoader {
         let (action, name) = (if converts && !is_empty { "IGNORE" } else { "ABORT" }, quote(&here.name));
         let (columns, values) = (names.join(","), vec!["?"; names.len()].join(","));
         let sql = format!("INSERT OR {action} INTO main.{name}({columns}) VALUES({values}) {returning}");
-        Ok(Some(Self { mapping: Some((sql, taken)), same: is_same.then_some(layout) }))
+        Ok(Some(Self { mapping: Some((sql, taken)), same: is_same.then(|| Box::new(layout)) }))
     }
 
     /// Writes rows, which have their stored generated values, and gives the number of those that were not left out.

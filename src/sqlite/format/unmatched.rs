@@ -14,10 +14,13 @@ const OVERHEAD_BYTES: usize = 128;
 /// Takes a page number for errors, a rowid, and the old and the new record of a row.
 type Put<'a> = dyn FnMut(u32, i64, Option<&[u8]>, Option<&[u8]>) -> Result<()> + 'a;
 
+/// Records by their keys, each with its page.
+type Records = BTreeMap<Vec<u8>, (u32, Vec<u8>)>;
+
 #[derive(Default)]
 pub(super) struct Unmatched {
-    /// The old rows and the new ones by their keys, each with its page.
-    sides: [BTreeMap<Vec<u8>, (u32, Vec<u8>)>; 2],
+    /// The old rows and the new ones.
+    sides: [Records; 2],
     held_bytes: usize,
 }
 
