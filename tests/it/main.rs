@@ -25,6 +25,7 @@ mod oracle;
 mod records;
 mod recovery;
 mod remote;
+mod rows;
 mod runbooks;
 mod selection;
 mod serial;

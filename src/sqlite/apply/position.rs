@@ -11,7 +11,7 @@ use super::exact::beside::{self, Slot};
 use super::exact::{self, target};
 use crate::base::{Result, Stop, error, fail};
 use crate::change::{Base, Database, Position, Seq, Time, Transaction, applied};
-use crate::sqlite::open_for_pages;
+use crate::sqlite::open_any_schema;
 
 pub(super) const POSITION_TABLE: &str = "_rollforward_position";
 
@@ -35,7 +35,7 @@ pub(crate) fn disown(path: &Path) -> Result<()> {
 }
 
 fn drop_position_table(path: &Path) -> Result<()> {
-    Ok(open_for_pages(path)?.execute_batch(&format!("DROP TABLE IF EXISTS {POSITION_TABLE}"))?)
+    Ok(open_any_schema(path)?.execute_batch(&format!("DROP TABLE IF EXISTS {POSITION_TABLE}"))?)
 }
 
 impl AppliedPosition {
@@ -46,7 +46,7 @@ impl AppliedPosition {
         }
         let find = || match target::matching_slot(path, &Stop::default())? {
             Some(slot) => Ok(Some(slot.applied)),
-            None => Self::read(&open_for_pages(path)?),
+            None => Self::read(&open_any_schema(path)?),
         };
         find().map_err(|error| error.within(path.display()))
     }
@@ -59,7 +59,7 @@ impl AppliedPosition {
 
     /// Makes the database at `path` a copy by rows that stands here.
     pub(crate) fn stamp(&self, path: &Path) -> Result<()> {
-        let connection = open_for_pages(path)?;
+        let connection = open_any_schema(path)?;
         connection.execute_batch("BEGIN IMMEDIATE")?;
         create_position_table(&connection).and_then(|()| self.write(&connection))?;
         connection.execute_batch("COMMIT")?;

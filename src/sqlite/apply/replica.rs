@@ -24,7 +24,7 @@ use crate::base::{Error, ErrorKind, Result, Stop, error, fail};
 use crate::change::pages::{Access, PageChanges};
 use crate::change::{Change, Changes, Database, ObjectKind, Position, Seq, Transaction};
 use crate::sqlite::format::exact::JOURNAL_MODE;
-use crate::sqlite::open_for_pages;
+use crate::sqlite::open_any_schema;
 
 /// A transfer may be building many drafts.
 const DELTAS_MAX_BYTES: usize = 16 << 20;
@@ -395,7 +395,7 @@ impl Replica {
 
 /// In lower case.
 fn table_names(path: &Path) -> Result<Vec<String>> {
-    let all = if path.exists() { definitions(&open_for_pages(path)?)? } else { Vec::new() };
+    let all = if path.exists() { definitions(&open_any_schema(path)?)? } else { Vec::new() };
     let tables = all.into_iter().filter(|found| found.kind == ObjectKind::Table && !found.name.starts_with("sqlite_"));
     Ok(tables.map(|table| table.name.to_ascii_lowercase()).collect())
 }

@@ -10,6 +10,7 @@ pub(crate) mod record;
 pub(crate) mod rollback;
 pub(crate) mod schema;
 pub(crate) mod syntax;
+mod unmatched;
 pub(crate) mod wal;
 pub(crate) mod wal_index;
 pub(crate) mod wal_writer;

@@ -16,7 +16,7 @@ use crate::sqlite::format::exact::run_checksum;
 use crate::sqlite::format::pages::{Header, Page, Pages, offset_of};
 use crate::sqlite::format::wal_index::{Index, IndexFile, Lock};
 use crate::sqlite::format::wal_writer::LogWriter;
-use crate::sqlite::{READER_BYTE, ask, ensure_wal_mode, lock, open_for_pages};
+use crate::sqlite::{READER_BYTE, ask, ensure_wal_mode, lock, open_any_schema};
 
 const BUSY_TIMEOUT: Duration = Duration::from_secs(1);
 const LOCK_RETRY: Duration = Duration::from_millis(2);
@@ -49,7 +49,7 @@ pub(super) struct PageFile {
 impl PageFile {
     /// The database is in WAL mode for as long as it is open. If it `is_exclusive`, no other connection may use it.
     pub(super) fn open(path: &Path, is_exclusive: bool, stop: &Stop) -> Result<Self> {
-        let (database, connection) = (NamedFile::read_write(path)?, open_for_pages(path)?);
+        let (database, connection) = (NamedFile::read_write(path)?, open_any_schema(path)?);
         connection.busy_timeout(BUSY_TIMEOUT)?;
         let mut was_wal = true;
         lock::insist(path, "it", stop, || {

@@ -15,7 +15,7 @@ use crate::sqlite::format::btree::{Side, scan};
 use crate::sqlite::format::exact::{JOURNAL_MODE, SCHEMA_COOKIE, page_checksum};
 use crate::sqlite::format::pages::{FilePages, Header, PageSet, Pages};
 use crate::sqlite::format::schema::SCHEMA_ROOT;
-use crate::sqlite::{ask, lock, open_for_pages};
+use crate::sqlite::{ask, lock, open_any_schema};
 
 /// Transactions share a commit until the first is this old.
 const BATCH_MAX_AGE: Duration = Duration::from_secs(1);
@@ -229,7 +229,7 @@ fn schema_hash(pages: &dyn Pages) -> Result<u64> {
 
 /// Only SQLite can do that, and only outside WAL mode. So it waits until no other connection is open.
 fn change_page_size(path: &Path, draft: &NamedFile, stop: &Stop) -> Result<()> {
-    let (source, mut destination) = (open_for_pages(&draft.path)?, open_for_pages(path)?);
+    let (source, mut destination) = (open_any_schema(&draft.path)?, open_any_schema(path)?);
     destination.busy_timeout(BUSY_TIMEOUT)?;
     lock::insist(path, "it", stop, || match ask::<String>(&destination, "PRAGMA journal_mode=DELETE") {
         Err(cause) if cause.is_transient() => {
