@@ -50,7 +50,13 @@ pub(crate) struct Outcome {
 }
 
 impl Request<'_> {
+    /// A failure leaves nothing behind, not even the folders that were made for the output.
     pub(crate) fn run(&self) -> Result<Outcome> {
+        let missing: Vec<_> = self.output.ancestors().skip(1).take_while(|folder| !folder.exists()).collect();
+        self.build().inspect_err(|_| missing.iter().for_each(|folder| drop(std::fs::remove_dir(folder))))
+    }
+
+    fn build(&self) -> Result<Outcome> {
         self.check_output()?;
         let mut planner = match self.from {
             None => Planner::of_journal(

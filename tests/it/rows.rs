@@ -404,16 +404,14 @@ fn files_with_rows_are_no_more_readable_than_the_database() {
         "jlogdup -V -l out/log -e out/errors input set=archive output set=database rename=live,out/copy",
         "jlogdup input set=archive output set=database rename=live,out/early",
         "jlogdup input set=archive output set=serial device=out/serial",
-        "jlogdup input set=archive output set=stdout > out/stream",
-        "echo live/app.db | jbackup -f out/backup -S out/statistics; echo live/app.db | jbackup > out/piped",
+        "echo live/app.db | jbackup -f out/backup -S out/statistics",
         "jrestore -f out/backup -c 'live out/whole'; jrestore -f out/backup -c 'live out/extract' --table t",
-        "dbstore live/app.db -f out/stored; dbstore live/app.db > out/stored-piped",
-        "dbunload live/app.db -f out/unloaded; dbunload live/app.db > out/unloaded-piped",
+        "dbstore live/app.db -f out/stored",
+        "dbunload live/app.db -f out/unloaded",
         "dbload out/loaded/app.db -f out/unloaded; dbrestor out/restored/app.db -f out/stored",
         "dbrecov -c 'UNDO live/app.db,2' -c 'FILE out/recovery,@,3,3' -c RUN",
     ] {
         run(line);
     }
     assert_eq!(run("find out live home -type d -perm 700 -prune -o -type f -perm /077 -print"), "");
-    assert_eq!(run("umask 027; dbunload live/app.db > for-group; stat -c %a for-group"), "640\n");
 }

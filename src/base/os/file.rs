@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::fs::{self, DirBuilder, File, OpenOptions};
 use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
@@ -163,21 +163,6 @@ fn hand_over(made: &File, path: &Path) -> Result<()> {
             std::os::unix::fs::fchown(made, Some(folder.uid()), Some(folder.gid())).cannot("set the owner of", path)
         }
         None => Ok(()),
-    }
-}
-
-/// Keeps a file that the shell has just made for a stream to its owner, if everyone could read it. One that has data
-/// already, is another user's, or is only for a group has the mode that someone chose.
-pub(crate) fn keep_private(output: &File) {
-    let is_exposed = |found: fs::Metadata| {
-        found.is_file()
-            && found.len() == 0
-            && found.uid() == rustix::process::geteuid().as_raw()
-            && found.mode() & 0o004 != 0
-    };
-    if output.metadata().is_ok_and(is_exposed) {
-        // Some file systems have no modes.
-        drop(output.set_permissions(PermissionsExt::from_mode(0o600)));
     }
 }
 

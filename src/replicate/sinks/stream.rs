@@ -48,9 +48,7 @@ impl Standard {
         let output = io::stdout().as_fd().try_clone_to_owned().cannot("open", Path::new("standard output"))?;
         // This fails, harmlessly, on anything but a pipe.
         let _ = rustix::pipe::fcntl_setpipe_size(&output, PIPE_BYTES);
-        let output = File::from(output);
-        crate::base::file::keep_private(&output);
-        Ok(Self(output, block_bytes.map_or(usize::MAX, |size| size as usize)))
+        Ok(Self(output.into(), block_bytes.map_or(usize::MAX, |size| size as usize)))
     }
 }
 

@@ -164,7 +164,7 @@ impl Replica {
             (_, Some(pages)) => self.wants_pages || pages.needs_pages,
         };
         if !by_pages {
-            match self.write_rows(transaction, database, changes.clone()) {
+            match self.write_rows(transaction, database, changes.clone(), pages.is_some()) {
                 Err(cause) if pages.is_some() && self.can_turn_after(&cause) => log::info!("{cause}"),
                 outcome => return outcome,
             }
@@ -234,6 +234,7 @@ impl Replica {
         transaction: &Transaction<'_>,
         database: &Database<'_>,
         changes: Changes<'_>,
+        has_pages: bool,
     ) -> Result<bool> {
         self.fresh = None;
         if let Some(base) = changes.base() {
@@ -244,6 +245,7 @@ impl Replica {
             }
         }
         let Some(Kept::Rows(target)) = &mut self.kept else { return Ok(false) };
+        target.set_has_pages(has_pages);
         target.write(transaction, database, changes).inspect(|_| self.waits_at = None)
     }
 

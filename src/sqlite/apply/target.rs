@@ -106,6 +106,11 @@ impl Target {
         Ok(Self { mode: base.mode, ..Self::new(path, applier, Some(draft), None, is_exclusive, stop) })
     }
 
+    /// Says whether the next transactions have pages, to which the copy can turn where rows may go wrong.
+    pub(super) fn set_has_pages(&mut self, has_pages: bool) {
+        self.applier.computed.set_proving(has_pages);
+    }
+
     /// Whether a base must start the copy again, since the encoding of a database cannot be changed.
     pub(crate) fn must_restart_for(&self, base: &Base<'_>) -> bool {
         self.draft.is_some() && self.applier.encoding() != base.encoding

@@ -150,9 +150,7 @@ impl VolumeWriter {
         let (output, name) = match self.media.device(number, self.volumes.len(), false)? {
             _ if let Some(given) = self.given.take() => (given, None),
             Some(device) => self.open(&device)?,
-            None if number == 1 => {
-                (standard(io::stdout(), "standard output").inspect(|output| file::keep_private(&output.file))?, None)
-            }
+            None if number == 1 => (standard(io::stdout(), "standard output")?, None),
             None => fail!(
                 Output,
                 "volume {} is full, and there is no device for volume {number}; name more devices",

@@ -57,7 +57,7 @@ fn the_file_gets_its_last_mode_and_its_owner() {
 fn an_encrypted_archive_alone_is_enough() {
     let scratch = Scratch::new();
     let mut app = scratch.enrolled();
-    scratch.ok("jlogadmin -E true");
+    scratch.ok("jlogadmin --encrypt true");
     app.sql(&big(1200));
     scratch.ok("jlogsql remove live/app.db; jlogsql add live/app.db");
     app.sql("UPDATE t SET v='a known value'");

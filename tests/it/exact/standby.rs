@@ -187,8 +187,7 @@ fn turning_to_pages_spares_a_table_that_only_the_copy_has() {
     let scratch = Scratch::new();
     drop(scratch.enrolled());
     scratch.ok(&format!("jlogdup input set=archive {PLAIN}; sqlite3 {COPY} 'CREATE TABLE reports(a)'"));
-    scratch
-        .with_extensions(DB, "ALTER TABLE t RENAME TO u;\nCREATE INDEX odd ON u(v COLLATE backwards);\nDROP TABLE u");
+    scratch.with_extensions(DB, "ALTER TABLE t RENAME TO u;\nCREATE INDEX odd ON u(v COLLATE backwards)");
     scratch.fails(8, "its table reports is not in the source", &format!("jlogdup input set=archive {PLAIN}"));
     scratch.ok(&format!("sqlite3 {COPY} 'DROP TABLE reports'; jlogdup input set=archive {PLAIN}"));
     scratch.assert_exact_standby(COPY);

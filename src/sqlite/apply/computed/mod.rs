@@ -42,6 +42,8 @@ type Definitions = HashMap<String, Option<String>>;
 
 pub(crate) struct Computed {
     pub(super) purpose: Purpose,
+    /// What cannot be proven is refused.
+    proves: bool,
     slots: Slots,
     /// The triggers and definitions are in place, and suit the schema.
     is_ready: bool,
@@ -70,15 +72,28 @@ impl Computed {
     pub(crate) fn new(connection: &Connection, purpose: Purpose) -> Result<Self> {
         let (slots, definitions, stored) = (Slots::default(), Definitions::default(), HashMap::default());
         slots.register(connection)?;
-        Ok(Self { purpose, slots, is_ready: false, has_made_triggers: false, definitions, stored })
+        Ok(Self {
+            purpose,
+            proves: purpose == Purpose::Live,
+            slots,
+            is_ready: false,
+            has_made_triggers: false,
+            definitions,
+            stored,
+        })
     }
 
     fn source(&self, connection: &Connection) -> Result<Source> {
         Ok(match Application::named()? {
             Application::Library(library) => Source::Library(library, crate::sqlite::encoding(connection)?),
-            Application::Unknown if self.purpose == Purpose::Live => Source::Proof,
+            Application::Unknown if self.proves => Source::Proof,
             Application::Unknown | Application::Bundled => Source::Bundled,
         })
+    }
+
+    /// A copy refuses what cannot be proven if it can turn to pages instead.
+    pub(super) fn set_proving(&mut self, proves: bool) {
+        self.is_ready &= std::mem::replace(&mut self.proves, proves) == proves;
     }
 
     /// Notes that the schema may have been changed or read again.
