@@ -10,6 +10,7 @@ use super::index::Index;
 use super::logset::SegmentReader;
 use super::stream::{Ending, Event, Preamble, StreamReader, StreamWriter};
 use crate::base::crypto::Key;
+use crate::base::meter::{Meter, Metered};
 use crate::base::os::lock::Mode;
 use crate::base::{Error, ErrorKind, NamedFile, Result, Stop, error, fail};
 use crate::change::{HistoryId, Position, Seq, Time, Transaction};
@@ -176,7 +177,11 @@ impl Archive {
     }
 
     pub(crate) fn open(&self, file: &ArchiveFile, spool_folder: &Path) -> Result<StreamReader> {
-        let input = self.objects.open(&self.path_of(file))?;
+        self.open_metered(file, spool_folder, &Meter::unseen())
+    }
+
+    pub(super) fn open_metered(&self, file: &ArchiveFile, spool_folder: &Path, meter: &Meter) -> Result<StreamReader> {
+        let input = Box::new(Metered(self.objects.open(&self.path_of(file))?, meter.clone()));
         let mut stream = StreamReader::open(input, self.locate(file), &self.key, spool_folder, || Ok(()))?;
         stream.must_be_encrypted = self.must_be_encrypted;
         if self.is_remote() && !stream.preamble().encrypted {

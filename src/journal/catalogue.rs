@@ -23,7 +23,7 @@ pub(crate) struct Catalogued {
     /// The journal has nothing of it before this transaction.
     pub(crate) born: Seq,
     pub(crate) bases: Vec<(Seq, Time)>,
-    /// For a base whose snapshot ends in a later transaction: both.
+    /// The first and last transaction of the last snapshot, and of each that starts in a base.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(super) snapshots: Vec<(Seq, Seq)>,
     /// Its last transaction, once it has been removed.
@@ -107,12 +107,15 @@ impl Journal {
         })
     }
 
-    /// Notes the last transaction of a snapshot, if its first is a base.
     pub(crate) fn note_snapshot(&self, path: &Path, first: Seq, last: Seq) -> Result<()> {
+        if self.catalogue()?.living(path).is_none() {
+            return Ok(());
+        }
+        self.sync_through(last)?;
         self.change_catalogue(|catalogue| {
             if let Some(entry) = catalogue.living(path) {
-                entry.snapshots.push((first, last));
                 entry.snapshots.retain(|(first, _)| entry.bases.iter().any(|base| base.0 == *first));
+                entry.snapshots.push((first, last));
             }
         })
     }

@@ -37,8 +37,6 @@ pub(super) type Landmarks = Vec<(Landmark, Seq, Time)>;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Index {
-    /// Of the transactions' bodies.
-    pub(super) size_bytes: u64,
     databases: IndexMap<Vec<u8>, Landmarks, foldhash::fast::RandomState>,
 }
 
@@ -65,7 +63,6 @@ impl Index {
 
     pub(super) fn note(&mut self, transaction: &Transaction<'_>) -> Result<()> {
         let (seq, time) = (transaction.position.seq, transaction.time);
-        self.size_bytes += transaction.body.len() as u64;
         if let Some(paths) = transaction.sealed_paths()? {
             for path in paths {
                 let landmarks = self.entry(path);

@@ -11,9 +11,10 @@ use super::index::{Index, Landmark};
 use super::stream::Event;
 use super::{Bound, Journal, Set, Step};
 use crate::base::crypto::Key;
+use crate::base::meter::Meter;
 use crate::base::{Error, ErrorKind, Result, error, fail};
 use crate::change::seal::Envelope;
-use crate::change::{Changes, Database, Seq, Transaction};
+use crate::change::{Changes, Database, Seq, Time, Transaction};
 
 /// What a database is built from.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -25,14 +26,11 @@ pub(crate) enum Start {
 pub(crate) struct Route {
     /// The transactions before this one are of no use.
     first: Seq,
-    /// Each with the size of its transactions.
-    files: Vec<(ArchiveFile, u64)>,
+    files: Vec<ArchiveFile>,
     /// The first transaction that is read from the logsets, and the last.
     logsets: Option<(Seq, Seq)>,
     /// What kept the search from going further back, if it found no start.
     pub(crate) gap: Option<Error>,
-    /// About how many bytes of transactions it has.
-    pub(crate) size_bytes: u64,
 }
 
 /// Takes a transaction of the database, with its position in its first journal.
@@ -81,25 +79,22 @@ impl Planner {
         Self { archive, journal, envelope, spool_folder, database: database.to_owned(), end, seen: BTreeSet::new() }
     }
 
-    fn is_beyond(&self, seq: Seq, time: crate::change::Time) -> bool {
+    fn is_beyond(&self, seq: Seq, time: Time) -> bool {
         self.end.is_some_and(|end| end.is_passed_by(seq, time))
     }
 
-    /// The route from the last start in the archive. It may find a later one in the logsets, or none at all.
+    /// The route from the last start that is known. Reading it may find a later one in the logsets, or none at all.
     pub(crate) fn route(&mut self, start: Start) -> Result<Route> {
         // The logsets first: one that is given up between the two looks is then in both, not in neither.
         let eldest = self.journal.as_ref().map(|journal| journal.reader(Set::Eldest, None)).transpose()?;
         let mut files = self.archive.as_ref().map(Archive::files).transpose()?.unwrap_or_default();
         let tail = self.journal.as_ref().map(Journal::tail).transpose()?.map(|tail| tail.seq);
         let archived = files.last().map(|file| file.last);
-        if let Some(Bound::Seq(seq)) =
-            self.end.filter(|end| !end.is_passed_by(tail.max(archived).unwrap_or_default().next(), Default::default()))
+        let reach = tail.max(archived).unwrap_or_default();
+        if let Some(Bound::Seq(seq)) = self.end
+            && seq > reach
         {
-            fail!(
-                Gap,
-                "the journal ends at transaction {}, short of transaction {seq}",
-                tail.max(archived).unwrap_or_default()
-            );
+            fail!(Gap, "the journal ends at transaction {reach}, short of transaction {seq}");
         }
         // The file in which the point lies, or before which it does.
         let last = files
@@ -108,14 +103,28 @@ impl Planner {
         files.truncate(last.map_or(usize::MAX, |last| last + 1));
         let live = eldest.zip(tail).filter(|(_, tail)| last.is_none() && Some(*tail) > archived);
         let logsets = live.map(|(eldest, tail)| (eldest.position().seq.max(archived.unwrap_or_default()).next(), tail));
-        let mut route = Route { first: Seq(0), files: Vec::new(), logsets, gap: None, size_bytes: 0 };
-        self.search(start, &files, &mut route)?;
-        route.size_bytes =
-            route.files.iter().map(|(_, size_bytes)| size_bytes).sum::<u64>() + self.live_bytes(logsets)?;
+        let mut route = Route { first: Seq(0), files: Vec::new(), logsets, gap: None };
+        let last_snapshot = self.last_snapshot().filter(|_| start == Start::Snapshot);
+        match logsets.zip(last_snapshot).filter(|((first, _), snapshot)| snapshot >= first) {
+            Some(((_, last), snapshot)) => route.logsets = Some((snapshot, last)),
+            None => self.search(start, &files, last_snapshot, &mut route)?,
+        }
         Ok(route)
     }
 
-    fn search(&mut self, start: Start, files: &[ArchiveFile], route: &mut Route) -> Result<()> {
+    /// Where the last snapshot starts, if the site's catalogue knows that it is whole before the point.
+    fn last_snapshot(&self) -> Option<Seq> {
+        let journal = self.journal.as_ref()?;
+        let (first, last) = *journal.catalogue().ok()?.living(&self.database)?.snapshots.last()?;
+        let time = match self.end {
+            Some(Bound::Time(_)) => journal.reader(Set::Eldest, Some(Bound::Seq(last))).ok()?.next_time().ok()??,
+            _ => Time::default(),
+        };
+        (!self.is_beyond(last, time)).then_some(first)
+    }
+
+    /// A snapshot that starts in transaction `whole` is known to end before the point.
+    fn search(&mut self, start: Start, files: &[ArchiveFile], whole: Option<Seq>, route: &mut Route) -> Result<()> {
         let (mut next, mut has_end, mut earliest) = (route.logsets.map(|(first, _)| first), false, None);
         'files: for file in files.iter().rev() {
             if let Some(next) = next.replace(file.first).filter(|next| *next > file.last.next()) {
@@ -125,7 +134,7 @@ impl Planner {
             }
             let index = self.index(file)?;
             let Some(landmarks) = index.of(&self.database) else { continue };
-            route.files.push((file.clone(), index.size_bytes));
+            route.files.push(file.clone());
             for &(landmark, seq, _) in landmarks.iter().rev().filter(|(_, seq, time)| !self.is_beyond(*seq, *time)) {
                 has_end |= landmark == Landmark::SnapshotEnd;
                 if (start, landmark) == (Start::Base, Landmark::Base)
@@ -133,14 +142,14 @@ impl Planner {
                 {
                     earliest = Some(seq);
                     // A snapshot that does not end in the archive may do so in the logsets, or never.
-                    if start == Start::Base || has_end {
+                    if start == Start::Base || has_end || whole == Some(seq) {
                         break 'files;
                     }
                 }
             }
         }
         route.first = earliest.unwrap_or_default();
-        route.files.retain(|(file, _)| earliest.is_some_and(|seq| file.last >= seq));
+        route.files.retain(|file| earliest.is_some_and(|seq| file.last >= seq));
         route.files.reverse();
         Ok(())
     }
@@ -161,7 +170,7 @@ impl Planner {
             Some(index) => index,
             None => {
                 let (mut index, envelope) = (Index::default(), &mut self.envelope);
-                read_file(archive, file, &self.spool_folder, |stored| {
+                read_file(archive, file, &self.spool_folder, &Meter::unseen(), |stored| {
                     let is_wanted = stored.sealed_paths()?.is_some_and(|paths| paths.contains(&&*self.database));
                     index.note(&if is_wanted { envelope.open(stored)? } else { stored }).map(|()| true)
                 })?;
@@ -175,25 +184,32 @@ impl Planner {
         Ok(index)
     }
 
-    fn live_bytes(&self, logsets: Option<(Seq, Seq)>) -> Result<u64> {
-        let Some((journal, (first, _))) = self.journal.as_ref().zip(logsets) else { return Ok(0) };
+    /// About how many bytes a route has.
+    fn size_bytes(&self, route: &Route) -> Result<u64> {
+        let archive = self.archive.as_ref().filter(|_| !route.files.is_empty());
+        let sized = archive.map(|archive| archive.sized_files("")).transpose()?.unwrap_or_default();
+        let is_read = |file: &ArchiveFile| route.files.binary_search_by_key(&file.first, |read| read.first).is_ok();
+        let archived: u64 = sized.iter().filter(|(file, _)| is_read(file)).map(|(_, size_bytes)| size_bytes).sum();
+        let Some((journal, (first, _))) = self.journal.as_ref().zip(route.logsets) else { return Ok(archived) };
         let (tail, control) = (journal.tail()?, journal.control()?);
-        let ends = control.segments().into_iter().map(|(_, segment)| (segment.start, segment.end.unwrap_or(tail)));
-        Ok(ends.filter(|(_, end)| end.seq >= first).map(|(start, end)| end.offset.saturating_sub(start.offset)).sum())
+        let spans = control.segments().into_iter().map(|(_, segment)| (segment.start, segment.end.unwrap_or(tail)));
+        let live =
+            spans.filter(|(_, end)| end.seq >= first).map(|(start, end)| end.offset.saturating_sub(start.offset));
+        Ok(archived + live.sum::<u64>())
     }
 
     /// Where a route's transactions lie, for a message.
     pub(crate) fn places(&self, route: &Route) -> Vec<String> {
-        let files = self.archive.iter().flat_map(|archive| route.files.iter().map(|(file, _)| archive.locate(file)));
+        let files = self.archive.iter().flat_map(|archive| route.files.iter().map(|file| archive.locate(file)));
         files.chain(route.logsets.map(|(first, last)| format!("the logsets, for {}", first.through(last)))).collect()
     }
 
-    /// Visits the database's transactions up to the point. `count` is told the size of each transaction that is read.
-    pub(crate) fn read(&mut self, route: &Route, count: &dyn Fn(u64) -> Result<()>, visit: Visit<'_>) -> Result<()> {
+    /// Visits the database's transactions up to the point.
+    pub(crate) fn read(&mut self, route: &Route, meter: &Meter, visit: Visit<'_>) -> Result<()> {
+        meter.expect(self.size_bytes(route)?);
         let Self { archive, journal, envelope, spool_folder, database: wanted, end, seen } = self;
         let (mut next, mut is_reached) = (route.first, false);
         let mut take = |stored: Transaction<'_>| {
-            count(stored.body.len() as u64)?;
             let seq = stored.position.seq;
             is_reached |= end.is_some_and(|end| end.is_passed_by(seq, stored.time));
             let is_other = stored.sealed_paths()?.is_some_and(|paths| !paths.contains(&&**wanted));
@@ -211,10 +227,8 @@ impl Planner {
             (next, is_reached) = (next.max(seq.next()), is_reached || *end == Some(Bound::Seq(seq)));
             Ok(!is_reached)
         };
-        for (archive, (file, _)) in
-            archive.iter().flat_map(|archive| route.files.iter().map(move |file| (archive, file)))
-        {
-            if !read_file(archive, file, spool_folder, &mut take)? {
+        for (archive, file) in archive.iter().flat_map(|archive| route.files.iter().map(move |file| (archive, file))) {
+            if !read_file(archive, file, spool_folder, meter, &mut take)? {
                 return Ok(());
             }
         }
@@ -222,7 +236,7 @@ impl Planner {
         let mut reader = journal.reader(Set::Archive, Some(Bound::Seq(first)))?;
         while reader.position().seq < last {
             match reader.advance()? {
-                Step::Transaction if take(reader.transaction())? => {}
+                Step::Transaction if take(reader.transaction())? => meter.count(reader.transaction().body.len())?,
                 Step::LogsetEnd => {}
                 _ => break,
             }
@@ -236,9 +250,10 @@ fn read_file(
     archive: &Archive,
     file: &ArchiveFile,
     spool_folder: &Path,
+    meter: &Meter,
     mut take: impl FnMut(Transaction<'_>) -> Result<bool>,
 ) -> Result<bool> {
-    let mut stream = archive.despite_merging(file, |file| archive.open(file, spool_folder))?;
+    let mut stream = archive.despite_merging(file, |file| archive.open_metered(file, spool_folder, meter))?;
     while stream.position().seq < file.last {
         match stream.advance()? {
             Event::Transaction if !take(stream.transaction())? => return Ok(false),

@@ -18,7 +18,8 @@ const COMPRESSED: u64 = 1;
 const FOLLOWING: u64 = 2;
 const ENCRYPTED: u64 = 4;
 const HAS_PARENT: u64 = 8;
-const COMPRESSION_LEVEL: i32 = 1;
+/// At level 1, zstd misses most repeats between the pages of a split, and an archive of deltas is a sixth larger.
+const COMPRESSION_LEVEL: i32 = 2;
 /// The largest zstd window that a reader accepts: 8 MiB.
 const WINDOW_LOG_MAX: u32 = 23;
 const WRITE_BUFFER_BYTES: usize = 256 << 10;

@@ -3,8 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use crate::base::crypto::Key;
+use crate::base::meter::Meter;
 use crate::base::os::file::with_suffix;
-use crate::base::{Error, ErrorKind, IoContext, NamedFile, Result, Stop, error, fail, file};
+use crate::base::{Error, ErrorKind, IoContext, NamedFile, Result, error, fail, file};
 use crate::change::{Position, Seq, Time};
 use crate::journal::Bound;
 use crate::journal::route::{Planner, Route, Start};
@@ -31,10 +32,7 @@ pub(crate) struct Request<'a> {
     /// A database that is there gives way.
     pub(crate) replaces: bool,
     pub(crate) is_dry_run: bool,
-    pub(crate) stop: &'a Stop,
-    /// Is told how many bytes are to be read, and then of each that has been.
-    pub(crate) expect: &'a dyn Fn(u64),
-    pub(crate) count: &'a dyn Fn(u64),
+    pub(crate) meter: Meter,
 }
 
 /// What was restored, or would be.
@@ -109,25 +107,13 @@ impl Request<'_> {
         }
     }
 
-    fn counter(&self, route: &Route) -> impl Fn(u64) -> Result<()> {
-        (self.expect)(route.size_bytes);
-        |size_bytes| {
-            (self.count)(size_bytes);
-            if self.stop.requested() {
-                Err(error!(Interrupted, "a signal stopped the restore, and nothing was changed"))
-            } else {
-                Ok(())
-            }
-        }
-    }
-
     fn draft(&self) -> Result<Option<Draft>> {
         (!self.is_dry_run).then(|| Draft::create(&self.output, 0o600)).transpose()
     }
 
     fn by_pages(&self, planner: &mut Planner, route: &Route) -> Result<Option<Outcome>> {
         let mut draft = self.draft()?;
-        let reached = restore(planner, route, draft.as_ref().map(|draft| &draft.file), &self.counter(route));
+        let reached = restore(planner, route, draft.as_ref().map(|draft| &draft.file), &self.meter);
         let Some(reached) = reached.map_err(earlier_point)? else { return Ok(None) };
         if let Some(draft) = &mut draft {
             reached.access.into_iter().for_each(|access| draft.set_access(access));
@@ -149,15 +135,16 @@ impl Request<'_> {
         // The copy is made in the draft's place, which keeps another restore away.
         let (draft, mut target, mut outcome) = (self.draft()?, None::<Target>, None::<Outcome>);
         let scratch = draft.as_ref().map(|draft| with_suffix(&draft.file.path, "-rows"));
-        let count = self.counter(route);
         let mut build = || {
-            planner.read(route, &count, &mut |transaction, database, changes| {
+            planner.read(route, &self.meter, &mut |transaction, database, changes| {
                 let (position, time, seq) = (transaction.position, transaction.time, transaction.position.seq);
                 match (changes.base(), &mut outcome) {
                     (Some(base), _) => {
                         target = None;
-                        target =
-                            scratch.as_ref().map(|path| Target::create(path, &base, false, self.stop)).transpose()?;
+                        target = scratch
+                            .as_ref()
+                            .map(|path| Target::create(path, &base, false, &self.meter.stop))
+                            .transpose()?;
                         outcome = Some(Outcome {
                             start: (Start::Base, seq),
                             transactions: 0,

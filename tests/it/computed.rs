@@ -116,8 +116,10 @@ fn capture_sees_only_rows_and_the_journal_mode_stays() {
     let copy = |name: &str| format!("jlogdup input set=archive output set=database rename=live,{name}");
     scratch.ok(&format!("{LIBRARY} {}; {}", copy("exact"), copy("plain")));
     assert_eq!(scratch.sound_state("exact/app.db"), before);
-    scratch.shell("plain/app.db", "REINDEX");
-    assert_eq!(scratch.sound_state("plain/app.db"), before);
+    assert_eq!(scratch.sound_state("plain/app.db"), before, "it has turned to pages");
+    scratch.ok(&copy("filtered where='TABLE NE \"none\"'"));
+    scratch.shell("filtered/app.db", "REINDEX");
+    assert_eq!(scratch.sound_state("filtered/app.db"), before);
 }
 
 #[test]

@@ -26,6 +26,7 @@ end
 
 complete -c rollforward -n "__fish_rollforward_needs_command" -l version -d 'Print the version'
 complete -c rollforward -n "__fish_rollforward_needs_command" -s h -l help -d 'Print help (see more with \'--help\')'
+complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "restore" -d 'Build a database, byte for byte, as it was at any transaction'
 complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "create-file" -d 'Create a record file'
 complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "db-pause" -d 'Make the programs of a database group wait'
 complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "db-remove" -d 'Remove the definition of a database group'
@@ -57,6 +58,14 @@ complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "nbdir" -d '
 complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "nbsqlexp" -d 'Send a database\'s changes to another node'
 complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "nbsqlimp" -d 'Apply another node\'s changes to a database'
 complete -c rollforward -n "__fish_rollforward_needs_command" -f -a "nbsqlsyn" -d 'Compare, repair and resynchronise a shadowed database'
+complete -c rollforward -n "__fish_rollforward_using_subcommand restore" -l from -d 'Read this archive, a folder or a URL. It needs no home. Default: the site\'s archive and logsets' -r -F
+complete -c rollforward -n "__fish_rollforward_using_subcommand restore" -l at -d 'Stop at this point, such as seq:1042, 2026-03-01T14:30:00Z or \'10m ago\'. Default: the last commit' -r
+complete -c rollforward -n "__fish_rollforward_using_subcommand restore" -s o -l output -d 'Write this file. Default: DB' -r -F
+complete -c rollforward -n "__fish_rollforward_using_subcommand restore" -l keyfile -d 'The key of an encrypted archive. Default: $ROLLFORWARD_KEYFILE, or the text of $ROLLFORWARD_KEY, or the site\'s key' -r -F
+complete -c rollforward -n "__fish_rollforward_using_subcommand restore" -l if-missing -d 'Do nothing, and succeed, if the file exists'
+complete -c rollforward -n "__fish_rollforward_using_subcommand restore" -l force -d 'Replace a file that exists. It is kept, as PATH.replaced-TIME'
+complete -c rollforward -n "__fish_rollforward_using_subcommand restore" -l dry-run -d 'Print what would be read and where it leads, and write nothing'
+complete -c rollforward -n "__fish_rollforward_using_subcommand restore" -s h -l help -d 'Print help'
 complete -c rollforward -n "__fish_rollforward_using_subcommand create-file" -s h -l help -d 'Print help'
 complete -c rollforward -n "__fish_rollforward_using_subcommand db-pause" -s h -l help -d 'Print help'
 complete -c rollforward -n "__fish_rollforward_using_subcommand db-remove" -s h -l help -d 'Print help'

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use bytesize::ByteSize;
 
 use super::KeyOption;
+use crate::base::meter::{Meter, Tick};
 use crate::base::text::counted;
 use crate::base::{Result, Stop, file};
 use crate::cli::print::{Out, progress_in_bytes};
@@ -48,6 +49,7 @@ impl Arguments {
             return Ok(());
         }
         let bar = progress_in_bytes();
+        let shown = bar.clone();
         let request = Request {
             site,
             database,
@@ -57,12 +59,14 @@ impl Arguments {
             output,
             replaces: self.force,
             is_dry_run: self.dry_run,
-            stop,
-            expect: &|size_bytes| bar.update(|state| (state.set_len(size_bytes), state.set_pos(0)).1),
-            count: &|size_bytes| bar.inc(size_bytes),
+            meter: Meter::new(stop, move |tick| match tick {
+                Tick::Expected(size_bytes) => shown.inc_length(size_bytes),
+                Tick::Done(size_bytes) => shown.inc(size_bytes),
+            }),
         };
-        let outcome = request.run()?;
+        let outcome = request.run();
         bar.finish_and_clear();
+        let outcome = outcome?;
         if self.dry_run {
             return print_plan(&request, &outcome);
         }

@@ -20,6 +20,7 @@ use super::exact::rebuild::{Rebuild, Step};
 use super::exact::target::{ExactTarget, changed_by_another};
 use super::position::AppliedPosition;
 use super::target::Target;
+use crate::base::meter::Meter;
 use crate::base::{Error, ErrorKind, Result, Stop, error, fail};
 use crate::change::pages::{Access, PageChanges};
 use crate::change::{Change, Changes, Database, ObjectKind, Position, Seq, Transaction};
@@ -280,7 +281,8 @@ impl Replica {
             self.settle()?;
             let applied =
                 AppliedPosition { position: transaction.position, source: source.to_owned(), time: transaction.time };
-            let (draft, rebuild) = (Draft::create(&self.path, access.mode)?, Rebuild::new(DELTAS_MAX_BYTES));
+            let (draft, rebuild) =
+                (Draft::create(&self.path, access.mode)?, Rebuild::new(DELTAS_MAX_BYTES, Meter::unseen()));
             self.fresh = Some(Fresh { draft, rebuild, applied, leads: false });
         }
         let Some(fresh) = &mut self.fresh else { return Ok(false) };

@@ -20,7 +20,8 @@ use super::record::Recorder;
 use super::source::compare::{Request, State};
 use super::source::keeper::Kept;
 use super::source::{Source, WriteMode};
-use crate::base::{ErrorKind, IoContext, NamedFile, Result, Stop, fail, file};
+use crate::base::meter::Meter;
+use crate::base::{ErrorKind, IoContext, NamedFile, Result, Stop, error, fail, file};
 use crate::change::notes::{self, Note};
 use crate::change::pages::PageChanges;
 use crate::change::{WalMark, delta};
@@ -151,6 +152,9 @@ fn find_known(folder: &Path, recorder: &mut Recorder) -> Result<Known> {
             _ if outcome.is_err() => {}
             (Some(pages), None) => outcome = redo(&mut mirror, &pages),
             (_, Some(applier)) => outcome = applier.apply(changes),
+            (None, None) if mirror.unsaved_bytes() > 0 => {
+                outcome = Err(error!(Fork, "two releases have journaled since the mirror was saved"))
+            }
             (None, none) => {
                 let applier = open_scratch(mirror.pages_path(), &scratch_path).map(|applier| none.insert(applier));
                 outcome = applier.and_then(|applier| applier.apply(changes));
@@ -176,13 +180,13 @@ fn restore_mirror(folder: &Path, recorder: &Recorder) -> Result<Option<(Progress
         return Ok(None);
     };
     let mut planner = Planner::of_journal(journal, &enrolment.path, Some(Bound::Seq(last.seq)))?;
-    let (route, image) = (planner.route(Start::Snapshot)?, Image::new(&enrolment.image_path(journal), 0, None)?);
-    let reached = restore(&mut planner, &route, Some(&image.file), &|_| Ok(()))?;
+    let (route, image) = (planner.route(Start::Snapshot)?, NamedFile::create_afresh(&enrolment.image_path(journal))?);
+    let reached = restore(&mut planner, &route, Some(&image), &Meter::unseen())?;
     let Some(chain) = reached.map(|reached| reached.chain).filter(|chain| chain.position.link() == last) else {
         return Ok(None);
     };
     progress.paging.start_again();
-    let mirror = Mirror::create(folder, &image.file, (chain.state.page_size, chain.state.count), progress.clone())?;
+    let mirror = Mirror::create(folder, &image, (chain.state.page_size, chain.state.count), progress.clone())?;
     Ok(Some((progress, mirror)))
 }
 
@@ -222,5 +226,7 @@ fn catch_up(Known { mut mirror, redone }: Known, image: &Image, recorder: &mut R
         let progress = recorder.progress_now()?;
         mirror.start_save(&recorder.journal, progress)?;
     }
+    // No deltas lead from the last save to here, so no snapshot may be journaled before this one is done.
+    redone.map_or(Ok(()), |_| mirror.finish_save())?;
     Ok((mirror, tracker))
 }

@@ -110,10 +110,9 @@ impl Recorder {
         let position = self.appender.append(body)?;
         self.progress.last = Some(position.link());
         let started = self.progress.paging.note(position.seq, body.len() as u64, PageChanges::of(body)?.as_ref());
-        if let Some(start) = started.filter(|start| *start < position.seq) {
-            self.journal.note_snapshot(&self.enrolment.path, start, position.seq)?;
-        }
-        Ok(position)
+        started
+            .map_or(Ok(()), |start| self.journal.note_snapshot(&self.enrolment.path, start, position.seq))
+            .map(|()| position)
     }
 
     /// Gives a shadowed database's new enrolment without a base a place of its own in the journal. Otherwise a shadow
@@ -137,7 +136,10 @@ impl Recorder {
         reasons
             .first()
             .inspect(|reason| {
-                log::info!("{}: {reason}; restores and standbys use its pages", self.enrolment.path.display());
+                log::info!(
+                    "{}: it is protected, and its copies are kept by pages, since {reason}",
+                    self.enrolment.path.display()
+                );
             })
             .is_some()
     }

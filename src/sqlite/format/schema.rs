@@ -294,7 +294,7 @@ fn parse_entry(rowid: i64, fields: &[Value<'_>], encoding: Encoding) -> Option<E
 
 fn needs_application(entry: &Entry, cause: &Error) -> Error {
     let (word, name) = (entry.kind.word(), &entry.name);
-    error!(Unsupported, "{word} {name} cannot be copied without the application: {}", cause.message())
+    error!(Unsupported, "{word} {name} needs the application: {}", cause.message())
 }
 
 /// Creates a table and indexes in a scratch database, which has none of the application's functions or collations.

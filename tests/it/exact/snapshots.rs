@@ -13,9 +13,7 @@ fn enrolled_big(rows: u32) -> (Scratch, App) {
     (scratch, app)
 }
 
-/// Of the last whole snapshot. The planner looks for that in the archive.
 fn snapshot_start(scratch: &Scratch) -> u64 {
-    scratch.ok("jlogadmin -l next");
     planned(scratch, "", "Start").strip_prefix("the snapshot of transaction ").unwrap().parse().unwrap()
 }
 

@@ -3,6 +3,7 @@
 use rustix::process::Signal;
 
 use super::{COPY, DB, EXACT, big};
+use crate::faults::Faults;
 use crate::harness::{Scratch, seeds, wait_until};
 use crate::sql::App;
 
@@ -79,6 +80,39 @@ fn a_standby_that_is_killed_goes_on_exactly_once() {
     scratch.ok(&format!("jlogsql sync; jlogdup input set=archive {EXACT}"));
     scratch.assert_exact_standby(COPY);
     scratch.fails(0, "OUTPUT: 0 records", &format!("jlogdup input set=archive {EXACT}"));
+}
+
+#[test]
+fn a_power_cut_at_any_sync_leaves_a_whole_copy_that_goes_on() {
+    for start in ["", PLAIN, EXACT] {
+        let scratch = Scratch::new();
+        let mut app = scratch.enrolled();
+        if !start.is_empty() {
+            scratch.ok(&format!("jlogdup input set=archive {start}"));
+        }
+        let mut states = vec![scratch.dump(DB)];
+        for sql in [&big(20), "UPDATE big SET n=1;\nDELETE FROM t"] {
+            app.sql(sql);
+            scratch.ok("jlogsql sync");
+            states.push(scratch.dump(DB));
+        }
+        drop(app);
+        scratch.ok("mkdir -p copy; cp -a copy before; for end in 2 3; do jlogdup input set=archive end=seq:$end output set=stdout > $end; done");
+        let transfer = format!("for end in 2 3; do at far jlogdup input set=stdin {EXACT} < $end; done");
+        for cut in 1.. {
+            scratch.ok("rm -rf copy far; cp -a before copy");
+            let faults = Faults::with_power_cut(&scratch, cut / 3 + 1);
+            scratch.run(&transfer);
+            if !faults.is_cut() {
+                assert!(cut > 12);
+                break;
+            }
+            faults.crash(&mut fastrand::Rng::with_seed(cut));
+            assert!(!scratch.path(COPY).exists() || states.contains(&scratch.dump(COPY)), "{start}, cut {cut}");
+            scratch.ok(&format!("jlogdup input set=archive {EXACT}"));
+            scratch.assert_exact_standby(COPY);
+        }
+    }
 }
 
 #[test]

@@ -7,6 +7,7 @@ use std::sync::Mutex;
 use byteorder::{ByteOrder, LE};
 use foldhash::HashMap;
 
+use crate::base::meter::Meter;
 use crate::base::{NamedFile, Result, error, fail, locked};
 use crate::change::pages::{PIECE_BYTES, PageChanges, PageState, Piece};
 use crate::change::{Changes, Database, Position, Seq, Transaction, delta};
@@ -97,11 +98,13 @@ pub(crate) struct Rebuild {
     deltas_max_bytes: usize,
     /// Of the pages that have been written.
     checksum: u64,
+    /// Counts the pieces as they are written.
+    meter: Meter,
 }
 
 impl Rebuild {
     /// It gathers deltas up to this size, in at most twice as much memory.
-    pub(crate) fn new(deltas_max_bytes: usize) -> Self {
+    pub(crate) fn new(deltas_max_bytes: usize, meter: Meter) -> Self {
         Self {
             chain: None,
             pending: HashMap::default(),
@@ -109,6 +112,7 @@ impl Rebuild {
             deltas_bytes: 0,
             deltas_max_bytes,
             checksum: 0,
+            meter,
         }
     }
 
@@ -125,7 +129,8 @@ impl Rebuild {
             (state.count..before.state.count).try_for_each(|below| add(below + 1, delta::CLEAR))?;
             pages.for_each_delta(add)?;
         } else {
-            *self = Self::new(self.deltas_max_bytes);
+            *self = Self::new(self.deltas_max_bytes, self.meter.clone());
+            self.meter.expect(state.size_bytes());
             file.set_size(0)?;
         }
         if before.is_none_or(|before| !before.is_whole()) {
@@ -157,10 +162,11 @@ impl Rebuild {
             let (mut checksum, mut buffer) = (0, vec![0; PIECE_BYTES as usize]);
             while let Some((index, pending)) = { locked(&queue).next() } {
                 checksum ^= pending.write(file, state, index, &mut buffer)?;
+                self.meter.count(pending.packed.map_or(0, |(_, size_bytes)| size_bytes))?;
             }
             Ok(checksum)
         };
-        self.checksum ^= std::thread::scope(|scope| {
+        let change = std::thread::scope(|scope| {
             // A thread that cannot be had leaves its share to the others.
             let spawn = |_| std::thread::Builder::new().spawn_scoped(scope, work).ok();
             let helpers: Vec<_> = (1..threads).filter_map(spawn).collect();
@@ -169,7 +175,7 @@ impl Rebuild {
                 Ok(sum? ^ theirs?)
             })
         })?;
-        (self.pieces_bytes, self.deltas_bytes) = (0, 0);
+        (self.checksum, self.pieces_bytes, self.deltas_bytes) = (self.checksum ^ change, 0, 0);
         Ok(())
     }
 

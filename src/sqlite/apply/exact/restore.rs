@@ -1,6 +1,7 @@
 //! Building a database at one point from what a planner finds.
 
 use super::rebuild::{Chain, Rebuild, Step};
+use crate::base::meter::Meter;
 use crate::base::{NamedFile, Result};
 use crate::change::Time;
 use crate::change::pages::{Access, PageChanges};
@@ -20,15 +21,15 @@ pub(crate) struct Reached {
 }
 
 /// Writes the database into `file` and proves it, or with no file only reads the route. `None` if the route has no
-/// snapshot from which deltas lead to its end. `count` is told of the bytes that are read.
+/// snapshot from which deltas lead to its end.
 pub(crate) fn restore(
     planner: &mut Planner,
     route: &Route,
     file: Option<&NamedFile>,
-    count: &dyn Fn(u64) -> Result<()>,
+    meter: &Meter,
 ) -> Result<Option<Reached>> {
-    let (mut rebuild, mut reached) = (Rebuild::new(DELTAS_MAX_BYTES), None::<Reached>);
-    planner.read(route, count, &mut |transaction, database, changes| {
+    let (mut rebuild, mut reached) = (Rebuild::new(DELTAS_MAX_BYTES, meter.clone()), None::<Reached>);
+    planner.read(route, meter, &mut |transaction, database, changes| {
         let pages = PageChanges::of(transaction.body)?;
         let step = Step::of(transaction, database, &changes, pages.as_ref());
         let chain = match file {
