@@ -176,7 +176,9 @@ impl Restorer<'_> {
         let is_final = self.options.roll.as_ref().is_some_and(Roll::is_final);
         match (is_final, self.enrolment(&store.draft.target).is_some()) {
             (true, true) => position::disown(path).map(|()| store.position = None),
-            (false, false) if !self.options.keeps_pages => applied.stamp(path),
+            (false, false) if !self.options.keeps_pages => {
+                applied.stamp_or_move_out(path, self.stop).map(|slot| store.slot = slot)
+            }
             _ => applied.move_out(path, self.stop).map(|slot| store.slot = slot),
         }
     }
@@ -310,12 +312,15 @@ impl Restorer<'_> {
             return Ok(());
         }
         let identity = Output::database(self.options.relocation.renames()?).identity;
-        let mut received = Received { position, time: Time::now(), copies };
+        let mut received = Received { position, time: Time::now(), copies, behind: Vec::new() };
         if let Some(mut known) = Received::find(self.site, position.history, &identity) {
             known.copies.retain(|old| received.copies.iter().all(|new| new.path != old.path));
             if !known.copies.is_empty() && known.position.seq < position.seq {
                 received.position = known.position;
             }
+            received
+                .behind
+                .extend(known.behind.into_iter().filter(|path| received.copies.iter().all(|new| new.path != *path)));
             received.copies.extend(known.copies);
         }
         received.store(self.site, &identity)

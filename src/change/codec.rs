@@ -33,7 +33,7 @@ pub(super) mod entry {
     pub const FIRST_ADVISORY: u8 = 128;
     pub const DELTA: u8 = 132;
     pub const PIECE: u8 = 133;
-    pub const ACCESS: u8 = 134;
+    pub const SOURCE_FILE: u8 = 134;
     pub const PAGE_STATE: u8 = 135;
     /// A pragma with a tag of its own, since a reader that does not know it would take it for damage.
     pub const AUTO_VACUUM: u8 = 140;

@@ -49,12 +49,21 @@ impl PageState {
     }
 }
 
-/// Whose file a database is, and who may use it.
+/// Whose a file is, and who may use it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Access {
     pub(crate) mode: u32,
     pub(crate) user: u32,
     pub(crate) group: u32,
+}
+
+/// Where a database was captured.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct SourceFile<'a> {
+    pub(crate) path: &'a Path,
+    pub(crate) access: Access,
+    /// That of its folder.
+    pub(crate) folder: Access,
 }
 
 /// A part of a snapshot.
@@ -91,10 +100,11 @@ impl Builder {
         })
     }
 
-    pub(crate) fn push_access(&mut self, source: &Path, access: Access) -> Result<()> {
-        self.add(entry::ACCESS, |out| {
-            out.bytes(source.as_os_str().as_bytes());
-            [access.mode, access.user, access.group].into_iter().for_each(|number| out.number(number.into()));
+    pub(crate) fn push_source_file(&mut self, source: SourceFile<'_>) -> Result<()> {
+        self.add(entry::SOURCE_FILE, |out| {
+            out.bytes(source.path.as_os_str().as_bytes());
+            let numbers = [source.access, source.folder].map(|access| [access.mode, access.user, access.group]);
+            numbers.as_flattened().iter().for_each(|&number| out.number(number.into()));
         })
     }
 
@@ -114,8 +124,8 @@ pub(crate) struct PageChanges<'a> {
     pub(crate) state: PageState,
     /// A copy by rows cannot get past this transaction, so a snapshot starts in it.
     pub(crate) needs_pages: bool,
-    /// The database's path where it was captured, and its access. They come with a snapshot, and when they change.
-    pub(crate) access: Option<(&'a Path, Access)>,
+    /// It comes with a snapshot, and when the file's access changes.
+    pub(crate) source: Option<SourceFile<'a>>,
     /// The first and the last of its pieces, if it has any.
     pub(crate) pieces: Option<(u32, u32)>,
     /// From the first entry of pages on.
@@ -125,7 +135,7 @@ pub(crate) struct PageChanges<'a> {
 impl<'a> PageChanges<'a> {
     /// `None` if the body has no pages: an earlier release wrote it, or a filter, or it is of record files.
     pub(crate) fn of(body: &'a [u8]) -> Result<Option<Self>> {
-        let (mut rest, mut entries, mut access, mut pieces) = (Fields(body), None, None, None);
+        let (mut rest, mut entries, mut source, mut pieces) = (Fields(body), None, None, None);
         while !rest.0.is_empty() {
             let (here, tag, fields) = (rest.0, rest.byte()?, &mut Fields(rest.bytes()?));
             match tag {
@@ -135,10 +145,12 @@ impl<'a> PageChanges<'a> {
                     (entries, pieces) =
                         (entries.or(Some(here)), Some((pieces.map_or(index, |(first, _)| first), index)));
                 }
-                entry::ACCESS => {
-                    let source = fields.path()?;
-                    access =
-                        Some((source, Access { mode: fields.small()?, user: fields.small()?, group: fields.small()? }));
+                entry::SOURCE_FILE => {
+                    let path = fields.path()?;
+                    let mut access = || {
+                        Ok::<_, Error>(Access { mode: fields.small()?, user: fields.small()?, group: fields.small()? })
+                    };
+                    source = Some(SourceFile { path, access: access()?, folder: access()? });
                 }
                 entry::PAGE_STATE => {
                     let (needs_pages, size_log) = (fields.byte()? & 1 != 0, fields.byte()?);
@@ -148,7 +160,7 @@ impl<'a> PageChanges<'a> {
                     }
                     let (state, entries) =
                         (PageState { page_size: 1 << size_log, count, checksum }, entries.unwrap_or_default());
-                    return Ok(Some(Self { state, needs_pages, access, pieces, entries }));
+                    return Ok(Some(Self { state, needs_pages, source, pieces, entries }));
                 }
                 entry::SEALED => break,
                 _ => {}

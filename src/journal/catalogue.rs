@@ -23,9 +23,10 @@ pub(crate) struct Catalogued {
     /// The journal has nothing of it before this transaction.
     pub(crate) born: Seq,
     pub(crate) bases: Vec<(Seq, Time)>,
-    /// The first and last transaction of the last snapshot, and of each that starts in a base.
+    /// The first and last transaction of the last snapshot, and of each that starts in a base. One that is under
+    /// way has no last.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub(super) snapshots: Vec<(Seq, Seq)>,
+    pub(super) snapshots: Vec<(Seq, Option<Seq>)>,
     /// Its last transaction, once it has been removed.
     pub(crate) ended: Option<Seq>,
 }
@@ -51,6 +52,13 @@ fn push_bounded<T>(list: &mut Vec<T>, item: T) {
     list.push(item);
     if list.len() > KEPT_MAX {
         list.remove(1);
+    }
+}
+
+impl Catalogued {
+    /// The first transaction at which a base can be restored by pages too.
+    pub(super) fn whole_at(&self, base: Seq) -> Option<Seq> {
+        self.snapshots.iter().find(|(first, _)| *first == base).map_or(Some(base), |(_, last)| *last)
     }
 }
 
@@ -91,6 +99,15 @@ impl Journal {
 
     /// Notes that `path` is journaled from `position` on. With a time, that transaction is a base of it.
     pub(crate) fn note_base(&self, path: &Path, position: Position, time: Option<Time>) -> Result<()> {
+        self.note_start(path, position, time, true)
+    }
+
+    /// Notes a base of a database, and whether it has a whole snapshot.
+    pub(crate) fn note_database_base(&self, path: &Path, position: Position, is_whole: bool) -> Result<()> {
+        self.note_start(path, position, Some(Time::now()), is_whole)
+    }
+
+    fn note_start(&self, path: &Path, position: Position, time: Option<Time>, is_whole: bool) -> Result<()> {
         self.sync_through(position.seq)?;
         self.change_catalogue(|catalogue| {
             let has_base = |entry: &Catalogued| entry.bases.iter().any(|base| base.0 == position.seq);
@@ -103,6 +120,7 @@ impl Journal {
             }
             if let Some((entry, time)) = catalogue.living(path).zip(time) {
                 push_bounded(&mut entry.bases, (position.seq, time));
+                entry.snapshots.extend((!is_whole).then_some((position.seq, None)));
             }
         })
     }
@@ -115,7 +133,9 @@ impl Journal {
         self.change_catalogue(|catalogue| {
             if let Some(entry) = catalogue.living(path) {
                 entry.snapshots.retain(|(first, _)| entry.bases.iter().any(|base| base.0 == *first));
-                entry.snapshots.push((first, last));
+                // One that was started again ends where the later one does.
+                entry.snapshots.iter_mut().for_each(|(_, end)| *end = end.or(Some(last)));
+                entry.snapshots.push((first, Some(last)));
             }
         })
     }

@@ -30,9 +30,8 @@ fn horizon(files: &[ArchiveFile], keep: Duration, now: Time) -> Option<Seq> {
 /// and a consumer needs what follows `held`.
 fn prunable(files: &[ArchiveFile], catalogue: &Catalogue, horizon: Seq, held: Option<Seq>) -> usize {
     let needed_for = |entry: &Catalogued| {
-        let whole_at =
-            |base: Seq| entry.snapshots.iter().find(|(first, _)| *first == base).map_or(base, |(_, last)| *last);
-        entry.bases.iter().map(|base| base.0).rfind(|&seq| whole_at(seq) <= horizon).unwrap_or(entry.born)
+        let is_usable = |base: &Seq| entry.whole_at(*base).is_some_and(|seq| seq <= horizon);
+        entry.bases.iter().map(|base| base.0).rfind(is_usable).unwrap_or(entry.born)
     };
     let backup = catalogue.backups.iter().rfind(|&&seq| seq <= horizon).or(catalogue.backups.first());
     let mut first = held.into_iter().chain(backup.copied()).fold(horizon, Seq::min).next();
@@ -121,7 +120,10 @@ impl Journal {
         for entry in catalogue.reaching(first) {
             match (entry.bases.iter().find(|base| base.0 >= first), entry.ended) {
                 (Some(base), _) if base.0 == entry.born => {}
-                (Some(&(seq, time)), _) => oldest = oldest.max((seq, Some(time))),
+                (Some(&(seq, time)), _) => {
+                    let whole_at = entry.whole_at(seq).unwrap_or(seq);
+                    oldest = oldest.max((whole_at, (whole_at == seq).then_some(time)))
+                }
                 (None, _) => return Ok(None),
             }
         }
@@ -193,7 +195,7 @@ mod tests {
     #[test]
     fn a_base_counts_once_its_snapshot_is_whole() {
         let files = [10, 20, 30, 40].map(|last| ArchiveFile { first: Seq(last - 9), last: Seq(last), latest: Time(0) });
-        let (bases, snapshots) = (vec![(Seq(1), Time(0)), (Seq(25), Time(0))], vec![(Seq(25), Seq(35))]);
+        let (bases, snapshots) = (vec![(Seq(1), Time(0)), (Seq(25), Time(0))], vec![(Seq(25), Some(Seq(35)))]);
         let mut catalogue = Catalogue::default();
         catalogue.databases.push(Catalogued { born: Seq(1), bases, snapshots, ..Catalogued::default() });
         assert_eq!([30, 40].map(|horizon| prunable(&files, &catalogue, Seq(horizon), None)), [0, 2]);

@@ -43,6 +43,8 @@ pub(crate) struct Planner {
     spool_folder: PathBuf,
     database: PathBuf,
     end: Option<Bound>,
+    /// The archive's first file, when a route was last planned.
+    eldest: Option<ArchiveFile>,
     /// Every database that has been seen.
     pub(crate) seen: BTreeSet<PathBuf>,
 }
@@ -76,7 +78,16 @@ impl Planner {
         end: Option<Bound>,
     ) -> Self {
         let (envelope, spool_folder) = (Envelope::new(key.clone(), spool_folder), spool_folder.to_owned());
-        Self { archive, journal, envelope, spool_folder, database: database.to_owned(), end, seen: BTreeSet::new() }
+        Self {
+            archive,
+            journal,
+            envelope,
+            spool_folder,
+            database: database.to_owned(),
+            end,
+            eldest: None,
+            seen: BTreeSet::new(),
+        }
     }
 
     fn is_beyond(&self, seq: Seq, time: Time) -> bool {
@@ -89,6 +100,7 @@ impl Planner {
         let eldest = self.journal.as_ref().map(|journal| journal.reader(Set::Eldest, None)).transpose()?;
         let mut files = self.archive.as_ref().map(Archive::files).transpose()?.unwrap_or_default();
         let tail = self.journal.as_ref().map(Journal::tail).transpose()?.map(|tail| tail.seq);
+        self.eldest = files.first().cloned();
         let archived = files.last().map(|file| file.last);
         let reach = tail.max(archived).unwrap_or_default();
         if let Some(Bound::Seq(seq)) = self.end
@@ -112,10 +124,18 @@ impl Planner {
         Ok(route)
     }
 
+    /// Whether the archive has been pruned since a route was last planned.
+    pub(crate) fn is_outdated(&self) -> bool {
+        let files = self.archive.as_ref().and_then(|archive| archive.files().ok()).unwrap_or_default();
+        self.eldest.as_ref().zip(files.first()).is_some_and(|(then, now)| now.first > then.first)
+    }
+
     /// Where the last snapshot starts, if the site's catalogue knows that it is whole before the point.
     fn last_snapshot(&self) -> Option<Seq> {
         let journal = self.journal.as_ref()?;
-        let (first, last) = *journal.catalogue().ok()?.living(&self.database)?.snapshots.last()?;
+        let mut catalogue = journal.catalogue().ok()?;
+        let mut snapshots = catalogue.living(&self.database)?.snapshots.iter().rev();
+        let (first, last) = snapshots.find_map(|(first, last)| Some((*first, (*last)?)))?;
         let time = match self.end {
             Some(Bound::Time(_)) => journal.reader(Set::Eldest, Some(Bound::Seq(last))).ok()?.next_time().ok()??,
             _ => Time::default(),
@@ -159,12 +179,9 @@ impl Planner {
         let Some(archive) = &self.archive else { return Ok(Index::default()) };
         let is_clear =
             |index: &Index| index.of(&self.database).into_iter().flatten().all(|found| found.0 != Landmark::Sealed);
-        let stored = match archive.despite_merging(file, |file| archive.index(file)) {
-            Err(error) if error.kind() == ErrorKind::Damage => {
-                log::warn!("{error}; all of the file is read instead");
-                None
-            }
-            stored => stored?,
+        let (stored, damage) = match archive.despite_merging(file, |file| archive.index(file)) {
+            Err(error) if error.kind() == ErrorKind::Damage => (None, Some(error)),
+            stored => (stored?, None),
         };
         let mut index = match stored.filter(is_clear) {
             Some(index) => index,
@@ -177,6 +194,7 @@ impl Planner {
                 index
             }
         };
+        damage.inspect(|damage| log::warn!("{damage}; the rest of the file is sound"));
         index.narrow(file.first..=file.last);
         self.seen.extend(
             index.databases().filter(|path| !self.seen.contains(*path)).map(Path::to_owned).collect::<Vec<_>>(),
@@ -207,7 +225,7 @@ impl Planner {
     /// Visits the database's transactions up to the point.
     pub(crate) fn read(&mut self, route: &Route, meter: &Meter, visit: Visit<'_>) -> Result<()> {
         meter.expect(self.size_bytes(route)?);
-        let Self { archive, journal, envelope, spool_folder, database: wanted, end, seen } = self;
+        let Self { archive, journal, envelope, spool_folder, database: wanted, end, seen, .. } = self;
         let (mut next, mut is_reached) = (route.first, false);
         let mut take = |stored: Transaction<'_>| {
             let seq = stored.position.seq;
@@ -215,13 +233,14 @@ impl Planner {
             let is_other = stored.sealed_paths()?.is_some_and(|paths| !paths.contains(&&**wanted));
             if !is_reached && seq >= next && !is_other {
                 let opened = envelope.open(stored)?;
-                match opened.database()? {
-                    Some((database, changes)) if database.path == wanted => {
+                if let Some((database, changes)) = opened.database()? {
+                    if !seen.contains(database.path) {
+                        seen.insert(database.path.to_owned());
+                    }
+                    if database.path == wanted {
                         let position = opened.origin()?.relayed_from().unwrap_or(opened.position);
                         visit(&Transaction { position, ..opened }, &database, changes)?;
                     }
-                    Some((other, _)) if !seen.contains(other.path) => drop(seen.insert(other.path.to_owned())),
-                    _ => {}
                 }
             }
             (next, is_reached) = (next.max(seq.next()), is_reached || *end == Some(Bound::Seq(seq)));

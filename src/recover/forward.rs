@@ -379,7 +379,8 @@ impl<'a> Pass<'a> {
             renames.add_pair(&database.source, &database.path)?;
         }
         let (mut output, errors_max) = (Output::database(renames), self.run.control.errors_max);
-        output.is_exclusive = access_mode == AccessMode::Nobody;
+        (output.terms.is_exclusive, output.terms.passes_conflicts) =
+            (access_mode == AccessMode::Nobody, errors_max > 0);
         let mut filter =
             self.filter(|part, seq| self.owner(part).is_some_and(|index| starts[index].wants(part.path, seq)));
         let mut sink = Layer::new(output.open(self.run.site, self.run.stop)?, |sink, transaction| {

@@ -71,19 +71,35 @@ impl Request<'_> {
                 self.end,
             )?,
         };
-        let route = planner.route(Start::Snapshot)?;
-        let outcome = match self.by_pages(&mut planner, &route)? {
-            Some(outcome) => outcome,
-            None => {
-                let route = planner.route(Start::Base)?;
-                self.by_rows(&mut planner, &route)?
-                    .ok_or_else(|| route.gap.unwrap_or_else(|| self.nothing_found(&planner)))?
+        let outcome = loop {
+            match self.follow(&mut planner) {
+                // Pruning has taken the start away, so there is a later one.
+                Err(error) if error.kind() == ErrorKind::Failed && planner.is_outdated() => {}
+                outcome => break outcome.map_err(with_next_step)?,
             }
         };
-        if self.end.is_some() && !self.is_dry_run && self.is_captured() {
-            log::warn!("capture will journal any step back of {}, and standbys will follow", self.output.display());
+        if (self.end.is_some() || self.output != self.database) && !self.is_dry_run && self.is_captured() {
+            log::warn!(
+                "{} is captured, so what it now holds will be journaled, and standbys will follow",
+                self.output.display()
+            );
         }
         Ok(outcome)
+    }
+
+    fn follow(&self, planner: &mut Planner) -> Result<Outcome> {
+        let route = planner.route(Start::Snapshot)?;
+        if let Some(outcome) = self.by_pages(planner, &route)? {
+            return Ok(outcome);
+        }
+        let route = planner.route(Start::Base)?;
+        let outcome = self.by_rows(planner, &route).map_err(|error| match error.kind() {
+            ErrorKind::Unsupported => error
+                .within("no snapshot is whole at that point, and rows cannot rebuild it")
+                .hint("choose a later point"),
+            _ => error,
+        });
+        outcome?.ok_or_else(|| route.gap.unwrap_or_else(|| self.nothing_found(planner)))
     }
 
     fn is_captured(&self) -> bool {
@@ -114,9 +130,9 @@ impl Request<'_> {
     fn by_pages(&self, planner: &mut Planner, route: &Route) -> Result<Option<Outcome>> {
         let mut draft = self.draft()?;
         let reached = restore(planner, route, draft.as_ref().map(|draft| &draft.file), &self.meter);
-        let Some(reached) = reached.map_err(earlier_point)? else { return Ok(None) };
+        let Some(reached) = reached? else { return Ok(None) };
         if let Some(draft) = &mut draft {
-            reached.access.into_iter().for_each(|access| draft.set_access(access));
+            reached.access.into_iter().for_each(|(access, folder)| draft.set_access(access, folder));
             draft.finish().and_then(|()| self.publish(&draft.file.path))?;
         }
         let (chain, places) = (reached.chain, planner.places(route));
@@ -130,7 +146,7 @@ impl Request<'_> {
         }))
     }
 
-    /// For a point before the database's first snapshot.
+    /// For a point that no whole snapshot leads to.
     fn by_rows(&self, planner: &mut Planner, route: &Route) -> Result<Option<Outcome>> {
         // The copy is made in the draft's place, which keeps another restore away.
         let (draft, mut target, mut outcome) = (self.draft()?, None::<Target>, None::<Outcome>);
@@ -167,7 +183,7 @@ impl Request<'_> {
             disown(scratch).and_then(|()| self.publish(scratch))
         };
         scratch.iter().try_for_each(|scratch| crate::sqlite::remove(scratch))?;
-        let built = build().map_err(earlier_point);
+        let built = build();
         scratch.iter().try_for_each(|scratch| crate::sqlite::remove(scratch)).and(built)?;
         Ok(outcome.map(|outcome| Outcome { places: planner.places(route), ..outcome }))
     }
@@ -206,7 +222,9 @@ impl Request<'_> {
                 "{place} has no snapshot or base of {path} that leads{}",
                 if point.is_empty() { " to its end" } else { &point }
             );
-            return gap.hint("choose a later point, or roll a backup forward with jrestore");
+            return gap.hint(
+                "choose a later point or an archive that was not filtered, or roll a backup forward with jrestore",
+            );
         }
         let gap = error!(Gap, "{place} has nothing of {path}{point}");
         let mut others: Vec<_> = planner.seen.iter().collect();
@@ -222,7 +240,7 @@ impl Request<'_> {
     }
 }
 
-fn earlier_point(error: Error) -> Error {
+fn with_next_step(error: Error) -> Error {
     if error.kind() == ErrorKind::Damage {
         error.hint("use another archive with --from, or an earlier point with --at")
     } else {

@@ -13,6 +13,7 @@ use crate::journal::control::Status;
 use crate::journal::slots::{Slot, SlotKind};
 use crate::records::RecordFile;
 use crate::site::Site;
+use crate::sqlite::apply::exact::beside;
 use crate::sqlite::apply::position::{self, AppliedPosition};
 use crate::sqlite::capture::enrolment::Enrolments;
 use crate::sqlite::capture::{self, service};
@@ -35,6 +36,9 @@ pub(crate) struct Received {
     pub(crate) position: Position,
     pub(crate) time: Time,
     pub(crate) copies: Vec<Copy>,
+    /// The copies of databases that lack a transaction after `position`, which the others may be beyond.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) behind: Vec<StoredPath>,
 }
 
 impl Document for Received {
@@ -100,9 +104,18 @@ impl Site {
     /// writing them. If it is cut short, running it again finishes the job.
     pub(crate) fn promote(&self, stop: &Stop) -> Result<Position> {
         let (received, mut copies) = (Received::all(self)?, Vec::<Copy>::new());
-        for copy in received.iter().flat_map(|(_, found)| &found.copies).filter(|copy| copy.path.exists()) {
-            if copies.iter().all(|other| other.path != copy.path) {
-                copies.push(Copy { position: copy.applied(self)?.unwrap_or(copy.position), ..copy.clone() });
+        for copy in received.iter().flat_map(|(_, found)| &found.copies) {
+            if !copy.path.exists() {
+                log::warn!("the copy {} is missing, so the new primary does not have it", copy.path.display());
+            } else if copies.iter().all(|other| other.path != copy.path) {
+                let applied = copy.applied(self)?;
+                if applied.is_none() && copy.is_database && !beside::slots(&copy.path)?.is_empty() {
+                    log::warn!(
+                        "the copy {} has been changed or damaged, and is taken over as it is",
+                        copy.path.display()
+                    );
+                }
+                copies.push(Copy { position: applied.unwrap_or(copy.position), ..copy.clone() });
             }
         }
         // The primary is where the copies come from. A relay in between has a history of its own.
@@ -117,10 +130,26 @@ impl Site {
             );
         };
         let positions = received.iter().map(|(_, found)| found.position).chain(copies.iter().map(|copy| copy.position));
-        let parent = positions
+        let mut parent = positions
             .filter(|position| position.history == history)
             .max_by_key(|position| position.seq)
             .unwrap_or(Position::NOWHERE);
+        // The histories part where the first copy stopped, so that the old primary's later commits count as a fork.
+        for (_, found) in received.iter().filter(|(_, found)| found.position.history == history) {
+            for path in &found.behind {
+                let own = copies.iter().find(|copy| copy.path == *path).map(|copy| copy.position);
+                let reach =
+                    own.filter(|own| own.history == history && own.seq > found.position.seq).unwrap_or(found.position);
+                log::warn!(
+                    "{} lacks commits that the old primary has; 'jloglist set=archive start=seq:{}' there lists them",
+                    path.display(),
+                    reach.seq.next()
+                );
+                if own.is_some() && reach.seq < parent.seq {
+                    parent = reach;
+                }
+            }
+        }
         let journal = self.create()?;
         let control = journal.control()?;
         if control.parent.is_none_or(|known| known.history != history) {
@@ -164,7 +193,8 @@ impl Site {
                 seq: link.map(|link| link.seq).unwrap_or_default(),
                 checksum: link.map_or(0, |link| link.checksum),
             };
-            AppliedPosition { position, source: path.to_owned(), time: Time::now() }.stamp(path)?;
+            let applied = AppliedPosition { position, source: path.to_owned(), time: Time::now() };
+            applied.stamp_or_move_out(path, stop)?.map(|slot| slot.put(path)).transpose()?;
             capture::remove(&journal, path, stop)?;
         }
         journal.set_status(Status::Inactive, stop)?;

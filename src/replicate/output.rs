@@ -16,7 +16,7 @@ use crate::base::text::parse_switch;
 use crate::base::{Result, Stop, error, fail};
 use crate::change::Transaction;
 use crate::site::Site;
-use crate::sqlite::apply::replica::Method;
+use crate::sqlite::apply::replica::{Method, Terms};
 use crate::store::volumes::{Media, VolumeWriter};
 
 #[derive(Clone)]
@@ -44,10 +44,8 @@ pub(crate) struct Output {
     pub(crate) renames: Renames,
     pub(super) flushes: bool,
     pub(super) ignores_transactions: bool,
-    /// Nothing else may use the databases meanwhile.
-    pub(crate) is_exclusive: bool,
     /// How copies of databases are kept.
-    pub(crate) method: Method,
+    pub(crate) terms: Terms,
     pub(crate) isolation: Option<Isolation>,
     /// Tells this output from the others of a site.
     pub(crate) identity: String,
@@ -103,31 +101,23 @@ impl Output {
         let is_exact = matches!(kind, Kind::Database { .. }) && spec.take("exact", parse_switch)? == Some(true);
         spec.finish(&format!("output set={name}"))?;
         let method = if is_exact { Method::Exact } else { Method::Rows };
-        Ok(Self { flushes, ignores_transactions, method, ..Self::new(&name, kind, renames) })
+        Ok(Self { flushes, ignores_transactions, ..Self::new(&name, kind, renames, method) })
     }
 
-    fn new(name: &str, kind: Kind, renames: Renames) -> Self {
+    fn new(name: &str, kind: Kind, renames: Renames, method: Method) -> Self {
+        let terms = Terms { method, is_exclusive: false, passes_conflicts: false };
         let identity = format!("{name} {}", renames.identity());
-        Self {
-            kind,
-            renames,
-            flushes: true,
-            ignores_transactions: false,
-            is_exclusive: false,
-            method: Method::Rows,
-            isolation: None,
-            identity,
-        }
+        Self { kind, renames, flushes: true, ignores_transactions: false, terms, isolation: None, identity }
     }
 
     /// The output that applies transactions where `renames` puts them, by pages where it can.
     pub(crate) fn database(renames: Renames) -> Self {
-        Self { method: Method::Pages, ..Self::new("database", Kind::Database { root: None }, renames) }
+        Self::new("database", Kind::Database { root: None }, renames, Method::Pages)
     }
 
     /// The output that gives decrypted transactions to the caller's sinks. A sender knows it as the null output.
     pub(crate) fn caller(open: impl Fn() -> BoxedSink + Send + Sync + 'static) -> Self {
-        Self::new("null", Kind::Caller(Arc::new(open)), Renames::default())
+        Self::new("null", Kind::Caller(Arc::new(open)), Renames::default(), Method::Rows)
     }
 
     pub(super) fn is_caller(&self) -> bool {
@@ -208,16 +198,12 @@ impl Output {
             }
             Kind::Logset => Box::new(RelaySink::new(site.journal()?, stop)?),
             Kind::Database { root } => {
-                let (renames, is_exclusive, allows_halves) =
-                    (self.renames.clone(), self.is_exclusive, self.ignores_transactions);
-                let root = root.as_deref().map(crate::base::os::file::resolve).transpose()?;
                 let placement = Placement {
-                    renames,
-                    root,
-                    is_exclusive,
-                    allows_halves,
+                    renames: self.renames.clone(),
+                    root: root.as_deref().map(crate::base::os::file::resolve).transpose()?,
+                    allows_halves: self.ignores_transactions,
                     identity: self.identity.clone(),
-                    method: self.method,
+                    terms: self.terms,
                     isolation: self.isolation.clone(),
                 };
                 Box::new(DatabaseSink::new(site, placement, stop))

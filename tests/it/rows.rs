@@ -175,9 +175,11 @@ fn a_row_changes_around_a_value_that_its_column_would_convert() {
     scratch.ok(COPY);
     assert_eq!(scratch.stored("copy/app.db", "x y z"), scratch.stored(DB, "x y z"));
     scratch.shell(DB, "CREATE INDEX i ON t(o) WHERE x > '1'");
-    scratch.ok(COPY);
+    scratch.ok(&format!("jlogsql sync; {FILTERED}"));
     scratch.shell(DB, &store(3));
-    scratch.fails(11, "index i depends on that type", COPY);
+    scratch.fails(11, "index i depends on that type", &format!("jlogsql sync; {FILTERED}"));
+    scratch.fails(0, "kept by pages", COPY);
+    assert_eq!(scratch.stored("copy/app.db", "x y z"), scratch.stored(DB, "x y z"));
 }
 
 /// SQL after which the system's SQLite, too, can use the database only with `writable_schema`.

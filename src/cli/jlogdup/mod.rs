@@ -172,14 +172,14 @@ impl super::Command for Arguments {
         };
         let is_explained = input.take("verbose", parse_switch)? == Some(true);
         let (input, mut output) = (Input::parse(input, None, site)?, Output::parse(output, site)?);
-        if output.method == Method::Exact && !input.selection.is_of_whole_files() {
+        if output.terms.method == Method::Exact && !input.selection.is_of_whole_files() {
             return Err(error!(
                 Usage,
                 "exact=true copies whole databases, so where= may test only PATH, and select= nothing"
             )
             .into());
         }
-        output.is_exclusive = self.exclusive;
+        (output.terms.is_exclusive, output.terms.passes_conflicts) = (self.exclusive, self.error_file.is_some());
         let board = Arc::new(self.board(
             site,
             &input,
@@ -188,7 +188,7 @@ impl super::Command for Arguments {
         )?);
         let told = board.clone();
         let tell = Arc::new(move |error: Option<&Error>| told.trouble(error));
-        output.isolation = Some(Isolation::new(input.rewind(), board.withholds(), tell));
+        output.isolation = Some(Isolation::new(input.rewind(), tell));
         let (stop, started, totals) = (super::stop_on_signals()?, Instant::now(), Totals::default());
         board.report(
             "STATUS",

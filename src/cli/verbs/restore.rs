@@ -7,7 +7,7 @@ use bytesize::ByteSize;
 use super::KeyOption;
 use crate::base::meter::{Meter, Tick};
 use crate::base::text::counted;
-use crate::base::{Result, Stop, file};
+use crate::base::{Result, Stop, fail, file};
 use crate::cli::print::{Out, progress_in_bytes};
 use crate::journal::route::Start;
 use crate::recover::restore::{Outcome, Request};
@@ -42,7 +42,11 @@ pub(super) struct Arguments {
 
 impl Arguments {
     pub(super) fn run(self, site: &Site, stop: &Stop) -> Result<()> {
-        let (database, output) = (file::resolve(&self.db)?, file::resolve(self.output.as_ref().unwrap_or(&self.db))?);
+        let named = self.output.as_ref().unwrap_or(&self.db);
+        if named.as_os_str() == "-" || named.as_os_str().as_encoded_bytes().ends_with(b"/") {
+            fail!(Usage, "a restore writes a file, which '{}' does not name", named.display());
+        }
+        let (database, output) = (file::resolve(&self.db)?, file::resolve(named)?);
         let end = self.at.as_deref().map(|text| parse_bound(text, false, site)).transpose()?;
         if self.if_missing && output.is_file() {
             log::info!("{} exists, so nothing is restored", output.display());
@@ -73,7 +77,7 @@ impl Arguments {
         let how = if outcome.start.0 == Start::Snapshot {
             "its checksum agrees"
         } else {
-            "built by rows, as it is from before the first snapshot"
+            "built by rows, since no snapshot leads to that point"
         };
         log::info!(
             "{} is as of transaction {}, {}; {how}",

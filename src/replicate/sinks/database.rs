@@ -17,7 +17,7 @@ use crate::replicate::rename::Renames;
 use crate::replicate::{Ending, Halt, Sink};
 use crate::site::Site;
 use crate::sqlite::apply::position::AppliedPosition;
-use crate::sqlite::apply::replica::{Method, Replica};
+use crate::sqlite::apply::replica::{Method, Replica, Terms};
 use crate::sqlite::capture::enrolment::Enrolments;
 
 /// How many transactions pass between looks at the clock.
@@ -30,11 +30,10 @@ const SAVE_INTERVAL: Duration = Duration::from_secs(2);
 pub(crate) struct Placement {
     pub(crate) renames: Renames,
     pub(crate) root: Option<PathBuf>,
-    pub(crate) is_exclusive: bool,
     /// A transaction is applied to the files that are there, even if others of it are not.
     pub(crate) allows_halves: bool,
     pub(crate) identity: String,
-    pub(crate) method: Method,
+    pub(crate) terms: Terms,
     /// Without it, the first error of any database ends the transfer.
     pub(crate) isolation: Option<Isolation>,
 }
@@ -109,7 +108,7 @@ impl DatabaseSink {
         let (opening, routes) = (Preamble::at(Position::NOWHERE, None), HashMap::default());
         Self {
             site: site.clone(),
-            troubles: Troubles::new(placement.isolation.clone()),
+            troubles: Troubles::new(placement.isolation.clone(), placement.terms.passes_conflicts),
             placement,
             stop: stop.clone(),
             opening,
@@ -179,9 +178,11 @@ impl DatabaseSink {
         }
         let file = self.place(source)?;
         let role = if is_database { self.role(file.path(), next)? } else { Role::Copy };
-        let Placement { method, is_exclusive, .. } = self.placement;
-        let method = if role == Role::Lost && method == Method::Rows { Method::Pages } else { method };
-        let opened = is_database.then(|| Replica::open(file.path(), method, is_exclusive, &self.stop)).transpose();
+        let mut terms = self.placement.terms;
+        if role == Role::Lost && terms.method == Method::Rows {
+            terms.method = Method::Pages;
+        }
+        let opened = is_database.then(|| Replica::open(file.path(), terms, &self.stop)).transpose();
         self.sources.insert(file.path().to_owned(), source.to_owned());
         let replica = match opened {
             Err(error) => return self.troubles.stop(source, error.conflict_if(CONFLICTS)),
@@ -211,7 +212,28 @@ impl DatabaseSink {
         }
         self.route(database.path, true, transaction.position)?;
         let outcome = self.write_routed(transaction, database, changes).map_err(|error| error.conflict_if(CONFLICTS));
-        outcome.or_else(|error| self.troubles.stop(database.path, error).map(|()| false))
+        let is_written = outcome.or_else(|error| self.troubles.stop(database.path, error).map(|()| false))?;
+        if is_written { Ok(true) } else { self.note_behind(database.path).map(|()| false) }
+    }
+
+    fn is_behind(&self, source: &Path) -> bool {
+        self.troubles.has(source)
+            || self.routes.get(source).is_some_and(|route| route.replica.as_ref().is_some_and(Replica::is_waiting))
+    }
+
+    /// A promotion must know of a copy that lacks a transaction before any other copy has a later one.
+    fn note_behind(&mut self, source: &Path) -> Result<()> {
+        if self.received.is_none() || !self.is_behind(source) {
+            return Ok(());
+        }
+        let path = self.sources.iter().find(|(_, other)| *other == source).map(|(path, _)| StoredPath(path.clone()));
+        match (&mut self.received, path) {
+            (Some((received, _)), Some(path)) if !received.behind.contains(&path) => {
+                received.behind.push(path);
+                received.store(&self.site, &self.placement.identity)
+            }
+            _ => Ok(()),
+        }
     }
 
     fn write_routed(
@@ -285,14 +307,15 @@ impl DatabaseSink {
     }
 
     fn settle(&mut self, is_wanted: impl Fn(&Replica) -> bool) -> Result<()> {
-        let mut outcome = Ok(());
+        let (mut outcome, mut failed) = (Ok(()), Vec::new());
         for (source, route) in &mut self.routes {
             if let Some(Err(error)) = route.replica.as_mut().filter(|replica| is_wanted(replica)).map(Replica::settle) {
                 self.has_lost_some = true;
+                failed.push(source.clone());
                 outcome = outcome.and(self.troubles.stop(source, error));
             }
         }
-        outcome
+        failed.iter().try_for_each(|source| self.note_behind(source)).and(outcome)
     }
 
     /// Whether a copy is in good order, of those that the input has shown or that the output had before.
@@ -333,8 +356,19 @@ impl DatabaseSink {
 
     /// Notes the progress for the next connection and for a promotion. All that has been applied is durable.
     fn remember(&mut self, is_final: bool) {
+        // One that this input has not shown may still lack its transactions.
+        let is_behind =
+            |path: &StoredPath| self.sources.get(&**path).map_or(path.exists(), |source| self.is_behind(source));
+        let behind: Vec<_> = self
+            .received
+            .iter()
+            .flat_map(|(received, _)| &received.behind)
+            .filter(|path| is_behind(path))
+            .cloned()
+            .collect();
         let Some((received, saved_at)) = &mut self.received else { return };
-        let (mut is_news, is_whole) = (false, self.troubles.is_empty() && !self.routes.values().any(Route::is_waiting));
+        let is_whole = behind.is_empty() && !self.routes.values().any(Route::is_waiting);
+        let mut is_news = std::mem::replace(&mut received.behind, behind) != received.behind;
         let mut unlisted: HashMap<_, _> = self.routes.values().map(|route| (route.file.path(), route)).collect();
         received.copies.retain_mut(|copy| {
             let Some(route) = unlisted.remove(&*copy.path) else { return true };
@@ -369,7 +403,7 @@ impl Sink for DatabaseSink {
             .and_then(|control| control.parent)
             .filter(|parent| Received::was_promoted(&self.site, parent.history, &self.placement.identity));
         let history = control.map(|control| control.history);
-        let fresh = Received { position: opening.start, time: Time::now(), copies: Vec::new() };
+        let fresh = Received { position: opening.start, time: Time::now(), copies: Vec::new(), behind: Vec::new() };
         let known = Received::find(&self.site, opening.start.history, &self.placement.identity);
         // The position is only as good as this input's start, if that is earlier.
         let received = known.map_or(fresh.clone(), |known| Received {
@@ -387,7 +421,7 @@ impl Sink for DatabaseSink {
         let is_intact = |copy: &Copy| {
             let here = copy.applied(&self.site).ok().flatten();
             here.is_some_and(|here| here.history == copy.position.history && here.seq >= copy.position.seq)
-                && !(copy.is_database && Replica::wants_snapshot(&copy.path, self.placement.method))
+                && !(copy.is_database && Replica::wants_snapshot(&copy.path, self.placement.terms.method))
         };
         // If a copy has been removed or put back, or is to turn to pages, everything is wanted again.
         Ok(Some(if received.copies.iter().all(is_intact) {
@@ -404,8 +438,10 @@ impl Sink for DatabaseSink {
         }
         let first = transaction.origin()?.relayed_from();
         if first.is_some() && self.received.is_none() {
-            self.received =
-                Some((Received { position: self.position, time: Time::now(), copies: Vec::new() }, Instant::now()));
+            self.received = Some((
+                Received { position: self.position, time: Time::now(), copies: Vec::new(), behind: Vec::new() },
+                Instant::now(),
+            ));
         }
         if let Some(parent) = self.promoted_from.filter(|parent| parent.history == transaction.position.history) {
             return if transaction.position.seq > parent.seq {

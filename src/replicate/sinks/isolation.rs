@@ -27,14 +27,12 @@ pub(crate) struct Isolation {
     rewind: Rewind,
     /// The databases for which the transfer has started again. Each gets one try.
     rewound: Arc<Mutex<HashSet<PathBuf>>>,
-    /// Conflicts are left to a layer that keeps dead letters.
-    passes_conflicts: bool,
     tell: Tell,
 }
 
 impl Isolation {
-    pub(crate) fn new(rewind: Rewind, passes_conflicts: bool, tell: Tell) -> Self {
-        Self { rewind, rewound: Arc::default(), passes_conflicts, tell }
+    pub(crate) fn new(rewind: Rewind, tell: Tell) -> Self {
+        Self { rewind, rewound: Arc::default(), tell }
     }
 
     pub(crate) fn rewinds_for(&self, error: &Error) -> bool {
@@ -46,13 +44,15 @@ impl Isolation {
 /// The databases of one sink that take no more transactions, by their paths in the journal.
 pub(super) struct Troubles {
     isolation: Option<Isolation>,
+    /// Conflicts are left to a layer that keeps dead letters.
+    passes_conflicts: bool,
     stopped: IndexMap<PathBuf, Error>,
     told: HashSet<PathBuf>,
 }
 
 impl Troubles {
-    pub(super) fn new(isolation: Option<Isolation>) -> Self {
-        Self { isolation, stopped: IndexMap::new(), told: HashSet::default() }
+    pub(super) fn new(isolation: Option<Isolation>, passes_conflicts: bool) -> Self {
+        Self { isolation, passes_conflicts, stopped: IndexMap::new(), told: HashSet::default() }
     }
 
     pub(super) fn has(&self, source: &Path) -> bool {
@@ -66,13 +66,11 @@ impl Troubles {
     /// Stops a database for its error. An error that concerns the whole transfer is given back.
     pub(super) fn stop(&mut self, source: &Path, error: Error) -> Result<()> {
         let is_general = matches!(error.kind(), ErrorKind::Interrupted | ErrorKind::Output) || error.is_transient();
-        match &self.isolation {
-            Some(isolation) if !(is_general || isolation.passes_conflicts && error.is_conflict) => {
-                self.stopped.insert(source.to_owned(), error);
-                Ok(())
-            }
-            _ => Err(error),
+        if self.isolation.is_none() || is_general || (self.passes_conflicts && error.is_conflict) {
+            return Err(error);
         }
+        self.stopped.entry(source.to_owned()).or_insert(error);
+        Ok(())
     }
 
     /// Fails for a stopped database or one of the `waiting`, unless the transfer `goes_on` for the sake of others.

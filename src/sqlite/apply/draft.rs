@@ -1,6 +1,6 @@
 //! A database that is being built under another name, so that it appears whole.
 
-use std::os::unix::fs::{MetadataExt, PermissionsExt, fchown};
+use std::os::unix::fs::{PermissionsExt, fchown};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -16,15 +16,18 @@ const AGE_MAX: Duration = Duration::from_secs(30);
 pub(crate) struct Draft {
     /// Locked while the database is being built, and for its owner alone until then.
     pub(crate) file: NamedFile,
-    mode: u32,
-    /// Root gives the database to this user and group.
-    owner: Option<(u32, u32)>,
+    pub(super) mode: u32,
+    /// That of the source, if the journal has it.
+    access: Option<Access>,
+    folder_access: Option<Access>,
+    has_made_folder: bool,
     started: Instant,
 }
 
 impl Draft {
     /// An empty draft of the database at `path`, which is to get the permission bits of `mode`.
     pub(crate) fn create(path: &Path, mode: u32) -> Result<Self> {
+        let has_made_folder = !file::folder_of(path).exists();
         file::create_folder(file::folder_of(path), 0o777)?;
         let draft_path = with_suffix(path, ".rollforward-new");
         let file = NamedFile::open_no_follow(&draft_path)?;
@@ -32,20 +35,19 @@ impl Draft {
             fail!(Failed, "another transfer is creating {}; let it finish", path.display());
         }
         file::remove_if_present(&with_suffix(&draft_path, "-journal"))?;
-        file.set_size(0).map(|()| Self { file, mode: mode & 0o777 | 0o600, owner: None, started: Instant::now() })
+        let (mode, started) = (mode & 0o777 | 0o600, Instant::now());
+        file.set_size(0).map(|()| Self { file, mode, access: None, folder_access: None, has_made_folder, started })
     }
 
-    pub(crate) fn set_access(&mut self, access: Access) {
-        (self.mode, self.owner) = (access.mode & 0o777, Some((access.user, access.group)));
+    /// It is to be like its source, and so is a folder that was made for it.
+    pub(crate) fn set_access(&mut self, access: Access, folder: Access) {
+        (self.mode, self.access) = (access.mode & 0o777, Some(access));
+        self.folder_access = self.has_made_folder.then_some(Access { mode: folder.mode & 0o775 | 0o700, ..folder });
     }
 
-    /// Gives a file the owner that the database is to have. Anybody but root can give it only a group of their own.
-    pub(super) fn give_owner(&self, named: &NamedFile) {
-        let (Some((user, group)), is_root) = (self.owner, rustix::process::geteuid().is_root()) else { return };
-        // A user namespace or a network file system may have no such user, and the data matter more.
-        if let Some(cause) = fchown(&named.file, is_root.then_some(user), Some(group)).err().filter(|_| is_root) {
-            log::warn!("{} cannot be given to user {user}: {cause}", named.path.display());
-        }
+    /// Gives a file of ours the owner that the database is to have.
+    pub(super) fn give_owner(&self, named: &NamedFile) -> Result<()> {
+        self.access.map_or(Ok(()), |access| give(named, Access { mode: 0o600, ..access }))
     }
 
     pub(super) fn is_due(&self, now: Instant) -> bool {
@@ -54,13 +56,14 @@ impl Draft {
 
     /// Gives it its owner and mode, and puts it on disk.
     pub(crate) fn finish(&self) -> Result<()> {
-        self.give_owner(&self.file);
         let NamedFile { file, path } = &self.file;
-        // What the source's group may do, another may not.
-        let is_other_group =
-            self.owner.is_some_and(|(_, group)| file.metadata().is_ok_and(|found| found.gid() != group));
-        let mode = if is_other_group { self.mode & (0o707 | self.mode << 3) } else { self.mode };
-        file.set_permissions(PermissionsExt::from_mode(mode)).cannot("set the mode of", path)?;
+        match self.access {
+            Some(access) => give(&self.file, Access { mode: self.mode, ..access })?,
+            None => file.set_permissions(PermissionsExt::from_mode(self.mode)).cannot("set the mode of", path)?,
+        }
+        if let Some(access) = self.folder_access {
+            give(&NamedFile::read_only(file::folder_of(path))?, access)?;
+        }
         self.file.sync()
     }
 
@@ -70,6 +73,19 @@ impl Draft {
         set_leftovers_aside(path)?;
         file::rename_if_absent(&self.file.path, path)
     }
+}
+
+/// Anybody but root can give a file only to a group of their own.
+fn give(NamedFile { file, path }: &NamedFile, Access { mode, user, group }: Access) -> Result<()> {
+    let is_root = rustix::process::geteuid().is_root();
+    let given = fchown(file, is_root.then_some(user), Some(group));
+    // A user namespace or a network file system may have no such user, and the data matter more.
+    if let Some(cause) = given.as_ref().err().filter(|_| is_root) {
+        log::warn!("{} cannot be given to user {user}: {cause}", path.display());
+    }
+    // What the source's group may do, another may not.
+    let mode = if given.is_ok() { mode } else { mode & (0o707 | mode << 3) };
+    file.set_permissions(PermissionsExt::from_mode(mode)).cannot("set the mode of", path)
 }
 
 impl Drop for Draft {

@@ -66,6 +66,13 @@ impl AppliedPosition {
         beside::remove(path)
     }
 
+    /// Makes the database at `path` a copy that stands here: by rows, unless this SQLite cannot read its schema. Gives the
+    /// slot that is to lie beside it in that case.
+    pub(crate) fn stamp_or_move_out(self, path: &Path, stop: &Stop) -> Result<Option<Slot>> {
+        let is_readable = crate::sqlite::open(path)?.prepare("SELECT 1 FROM sqlite_schema").is_ok();
+        if is_readable { self.stamp(path).map(|()| None) } else { self.move_out(path, stop) }
+    }
+
     /// Takes our table out of the database at `path`. Gives the slot that then makes it a copy which stands here.
     pub(crate) fn move_out(self, path: &Path, stop: &Stop) -> Result<Option<Slot>> {
         drop_position_table(path)?;

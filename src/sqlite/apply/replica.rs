@@ -4,10 +4,11 @@
 //! |---|---|---|
 //! | exact | has deltas that give its checksum | they are applied |
 //! | exact | is a base with a snapshot | a draft is built from that, and replaces the pages |
-//! | exact | is any other | the copy goes on by rows, unless it must be exact |
+//! | exact | is any other | the copy goes on by rows, or if it must be exact, waits for a snapshot |
 //! | by rows, or missing | can be applied by rows, and pages are not wanted | the rows are applied |
 //! | by rows, or missing | is any other | the copy waits until a draft from a snapshot has overtaken it |
 
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
@@ -21,14 +22,17 @@ use super::exact::target::{ExactTarget, changed_by_another};
 use super::position::AppliedPosition;
 use super::target::Target;
 use crate::base::meter::Meter;
-use crate::base::{Error, ErrorKind, Result, Stop, error, fail};
-use crate::change::pages::{Access, PageChanges};
+use crate::base::{Error, ErrorKind, IoContext, Result, Stop, error, fail, file};
+use crate::change::pages::{Access, PageChanges, SourceFile};
 use crate::change::{Change, Changes, Database, ObjectKind, Position, Seq, Transaction};
 use crate::sqlite::format::exact::JOURNAL_MODE;
-use crate::sqlite::open_any_schema;
+use crate::sqlite::format::pages::Header;
+use crate::sqlite::{open_any_schema, restrict};
 
 /// A transfer may be building many drafts.
 const DELTAS_MAX_BYTES: usize = 16 << 20;
+/// The least that a wal-index takes.
+const INDEX_BYTES: u64 = 32 << 10;
 
 /// How a copy is to be kept.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -41,9 +45,39 @@ pub(crate) enum Method {
     Exact,
 }
 
+#[derive(Clone, Copy)]
+pub(crate) struct Terms {
+    pub(crate) method: Method,
+    /// No other connection may use the copy meanwhile.
+    pub(crate) is_exclusive: bool,
+    /// The caller sets a transaction aside if it does not fit, and goes on with the next.
+    pub(crate) passes_conflicts: bool,
+}
+
 enum Kept {
     Rows(Box<Target>),
     Pages(Box<ExactTarget>),
+}
+
+impl Kept {
+    /// `None` if there is no copy yet.
+    fn open(path: &Path, is_exclusive: bool, stop: &Stop) -> Result<Option<Self>> {
+        if !path.try_exists().cannot("open", path)?
+            || Header::of_file(path).map_err(|error| error.hint("move it away"))?.is_none()
+        {
+            return Ok(None);
+        }
+        let within = |error: Error| error.within(path.display());
+        if let Some(target) = ExactTarget::open(path, is_exclusive, stop).map_err(within)? {
+            return Ok(Some(Self::Pages(Box::new(target))));
+        }
+        match Target::open(path, is_exclusive, stop) {
+            Err(_) if !beside::slots(path)?.is_empty() && AppliedPosition::of(path)?.is_none() => {
+                Err(within(changed_by_another()))
+            }
+            target => Ok(target?.map(|target| Self::Rows(Box::new(target)))),
+        }
+    }
 }
 
 /// A draft by pages.
@@ -57,8 +91,7 @@ struct Fresh {
 
 pub(crate) struct Replica {
     path: PathBuf,
-    method: Method,
-    is_exclusive: bool,
+    terms: Terms,
     stop: Stop,
     kept: Option<Kept>,
     fresh: Option<Fresh>,
@@ -66,24 +99,49 @@ pub(crate) struct Replica {
     wants_pages: bool,
     /// The first transaction that the copy lacks and could not take.
     waits_at: Option<Seq>,
+    /// Why, if that transaction had no pages to turn to.
+    refusal: Option<Error>,
     /// The tables that have gone from the source since then, in lower case.
     dropped: HashSet<String>,
+    /// The device and inode of the copy, once it has its name.
+    identity: Option<(u64, u64)>,
+    /// It has been given a transaction since it was last settled.
+    is_written: bool,
 }
 
 impl Replica {
-    pub(crate) fn open(path: &Path, method: Method, is_exclusive: bool, stop: &Stop) -> Result<Self> {
-        let kept = match ExactTarget::open(path, is_exclusive, stop).map_err(|error| error.within(path.display()))? {
-            Some(target) => Some(Kept::Pages(Box::new(target))),
-            None => match Target::open(path, is_exclusive, stop) {
-                Err(_) if !beside::slots(path)?.is_empty() && AppliedPosition::of(path)?.is_none() => {
-                    return Err(changed_by_another().within(path.display()));
-                }
-                target => target?.map(|target| Kept::Rows(Box::new(target))),
-            },
-        };
-        let wants_pages = method == Method::Exact || beside::wants_pages(path);
+    pub(crate) fn open(path: &Path, terms: Terms, stop: &Stop) -> Result<Self> {
+        let kept = Kept::open(path, terms.is_exclusive, stop).map_err(|error| {
+            // SQLite calls it an I/O error if it has no room for the log's index.
+            let is_full = file::free_space(file::folder_of(path)).is_ok_and(|(free_bytes, _)| free_bytes < INDEX_BYTES);
+            if is_full && error.kind() == ErrorKind::Failed {
+                error!(Output, "{error}; its disk is full")
+            } else {
+                error
+            }
+        });
+        let kept = kept.map_err(|error| match (error.kind(), terms.method) {
+            (ErrorKind::Foreign, Method::Exact) => {
+                error.hint("an exact copy needs its hidden position file, or must be moved away")
+            }
+            _ => error,
+        })?;
+        let identity = kept.as_ref().and_then(|_| identity_of(path));
+        let wants_pages = terms.method == Method::Exact || beside::wants_pages(path);
         let (path, stop, dropped) = (path.to_owned(), stop.clone(), HashSet::default());
-        Ok(Self { path, method, is_exclusive, stop, kept, fresh: None, wants_pages, waits_at: None, dropped })
+        Ok(Self {
+            path,
+            terms,
+            stop,
+            refusal: None,
+            kept,
+            fresh: None,
+            wants_pages,
+            waits_at: None,
+            dropped,
+            identity,
+            is_written: false,
+        })
     }
 
     /// Whether the copy at `path` is by rows, and is to be made anew by pages.
@@ -144,6 +202,13 @@ impl Replica {
     ) -> Result<bool> {
         let (pages, base) = (PageChanges::of(transaction.body)?, changes.base());
         let step = Step::of(transaction, database, &changes, pages.as_ref());
+        self.is_written = true;
+        // A snapshot only repeats the access, and the operator may have opened the copy up since.
+        match (pages.as_ref().filter(|pages| !pages.starts_snapshot()).and_then(|pages| pages.source), &mut self.kept) {
+            (Some(source), Some(Kept::Rows(target))) => target.restrict(source.access.mode),
+            (Some(source), Some(Kept::Pages(_))) => restrict(&self.path, source.access.mode),
+            _ => {}
+        }
         if let Some(chain) = self.fresh.as_ref().filter(|fresh| fresh.leads).and_then(|fresh| fresh.rebuild.chain) {
             if step.follows(chain.position, chain.state) {
                 return self.feed(transaction, &step, true);
@@ -157,20 +222,25 @@ impl Replica {
             return Ok(is_written);
         }
         let by_pages = match (&self.kept, &pages) {
-            _ if self.method == Method::Exact => true,
+            _ if self.terms.method == Method::Exact => true,
             (None, _) if base.is_none() => true,
             (Some(Kept::Pages(_)), _) => true,
-            (_, None) => self.waits_at.is_some() && base.is_none(),
-            (None, _) if self.method == Method::Pages => true,
+            _ if self.waits_at.is_some() && base.is_none() => true,
+            (_, None) => false,
+            (None, _) if self.terms.method == Method::Pages => true,
             (_, Some(pages)) => self.wants_pages || pages.needs_pages,
         };
         if !by_pages {
             match self.write_rows(transaction, database, changes.clone(), pages.is_some()) {
                 Err(cause) if pages.is_some() && self.can_turn_after(&cause) => log::info!("{cause}"),
+                // A later release may have journaled a snapshot since.
+                Err(cause) if cause.kind() == ErrorKind::Unsupported && !self.terms.passes_conflicts => {
+                    self.refusal = Some(cause)
+                }
                 outcome => return outcome,
             }
         }
-        if !self.wants_pages && self.is_by_rows() {
+        if !self.wants_pages && self.is_by_rows() && (self.refusal.is_none() || starts_snapshot) {
             log::info!(
                 "{}: rows cannot rebuild it from transaction {} on, so it is kept by pages",
                 self.path.display(),
@@ -193,7 +263,7 @@ impl Replica {
         changes: &Changes<'_>,
     ) -> Result<Option<bool>> {
         let Some(Kept::Pages(target)) = &mut self.kept else { return Ok(None) };
-        let (within, seq) = (|error: Error| error.within(self.path.display()), transaction.position.seq);
+        let within = |error: Error| error.within(self.path.display());
         target.begin().map_err(within)?;
         let Slot { applied, state, .. } = target.slot().clone();
         if !applied.needs(transaction, step.database, changes.base().as_ref()).map_err(within)? {
@@ -215,16 +285,11 @@ impl Replica {
         target.commit()?;
         match step.pages {
             Some(pages) if pages.starts_snapshot() => {}
-            None if self.method == Method::Exact => fail!(
-                Unsupported,
-                "{}: transaction {seq} has no pages, since a filter or an earlier release wrote it; leave out exact=true",
-                self.path.display()
-            ),
+            None if self.terms.method == Method::Exact => {}
             _ => {
                 self.kept = None;
                 applied.stamp(&self.path).map_err(within)?;
-                self.kept =
-                    Target::open(&self.path, self.is_exclusive, &self.stop)?.map(|target| Kept::Rows(Box::new(target)));
+                self.kept = Kept::open(&self.path, self.terms.is_exclusive, &self.stop)?;
             }
         }
         Ok(None)
@@ -241,13 +306,13 @@ impl Replica {
         if let Some(base) = changes.base() {
             self.kept.take_if(|kept| matches!(kept, Kept::Rows(target) if target.must_restart_for(&base)));
             if self.kept.is_none() {
-                let target = Target::create(&self.path, &base, self.is_exclusive, &self.stop)?;
+                let target = Target::create(&self.path, &base, self.terms.is_exclusive, &self.stop)?;
                 beside::remove(&self.path).map(|()| self.kept = Some(Kept::Rows(Box::new(target))))?;
             }
         }
         let Some(Kept::Rows(target)) = &mut self.kept else { return Ok(false) };
         target.set_has_pages(has_pages);
-        target.write(transaction, database, changes).inspect(|_| self.waits_at = None)
+        target.write(transaction, database, changes).inspect(|_| (self.waits_at, self.refusal) = (None, None))
     }
 
     /// Whether rows failed for what the source holds, and not for what somebody did to the copy.
@@ -273,29 +338,33 @@ impl Replica {
 
     /// Gives the draft a transaction, and says whether it now leads. It can once it `is_level` with the copy.
     fn feed(&mut self, transaction: &Transaction<'_>, step: &Step<'_>, is_level: bool) -> Result<bool> {
-        let access = step.pages.and_then(|pages| pages.access);
-        if let Some((source, access)) =
-            access.filter(|_| self.fresh.is_none() && step.pages.is_some_and(PageChanges::starts_snapshot))
-        {
+        let source = step.pages.and_then(|pages| pages.source);
+        let starts_snapshot = step.pages.is_some_and(PageChanges::starts_snapshot);
+        if let Some(source) = source.filter(|_| self.fresh.is_none() && starts_snapshot) {
             // A draft by rows has the name that this one needs.
             self.settle()?;
-            let applied =
-                AppliedPosition { position: transaction.position, source: source.to_owned(), time: transaction.time };
+            let applied = AppliedPosition {
+                position: transaction.position,
+                source: source.path.to_owned(),
+                time: transaction.time,
+            };
             let (draft, rebuild) =
-                (Draft::create(&self.path, access.mode)?, Rebuild::new(DELTAS_MAX_BYTES, Meter::unseen()));
+                (Draft::create(&self.path, source.access.mode)?, Rebuild::new(DELTAS_MAX_BYTES, Meter::unseen()));
             self.fresh = Some(Fresh { draft, rebuild, applied, leads: false });
         }
         let Some(fresh) = &mut self.fresh else { return Ok(false) };
-        // A copy has yet to take later transactions, so its owner may write it.
-        access
-            .into_iter()
-            .for_each(|(_, access)| fresh.draft.set_access(Access { mode: access.mode | 0o600, ..access }));
+        if let Some(SourceFile { access, folder, .. }) = source {
+            // A copy has yet to take later transactions, so its owner may write it.
+            fresh.draft.set_access(Access { mode: access.mode | 0o600, ..access }, folder);
+        }
         let outcome = fresh.rebuild.take(&fresh.draft.file, step);
         (fresh.applied.position, fresh.applied.time) = (transaction.position, transaction.time);
         fresh.leads = is_level && fresh.rebuild.chain.is_some_and(|chain| chain.is_whole());
         let leads = fresh.leads;
         self.fresh.take_if(|fresh| fresh.rebuild.chain.is_none());
-        self.waits_at.take_if(|_| leads);
+        if leads {
+            (self.waits_at, self.refusal) = (None, None);
+        }
         outcome.map(|()| leads).map_err(|error| error.within(self.path.display()))
     }
 
@@ -321,23 +390,42 @@ impl Replica {
             Some(Kept::Pages(mut target)) => target.commit().map(|()| Some(Kept::Pages(target)))?,
             None => None,
         };
+        self.check_in_place()?;
         let Some(fresh) = self.fresh.take_if(|fresh| fresh.leads) else { return Ok(()) };
         let slot = self.publish(fresh).map_err(|error| error.within(self.path.display()))?;
-        let mut target = Box::new(ExactTarget::new(&self.path, slot, self.is_exclusive, &self.stop));
-        if self.is_exclusive {
+        let mut target = Box::new(ExactTarget::new(&self.path, slot, self.terms.is_exclusive, &self.stop));
+        if self.terms.is_exclusive {
             target.begin().and_then(|()| target.commit())?;
         }
         (self.kept, self.dropped) = (Some(Kept::Pages(target)), HashSet::default());
+        self.identity = identity_of(&self.path);
+        Ok(())
+    }
+
+    /// Commits to a file that has lost its name would count as copied, and be nowhere.
+    fn check_in_place(&mut self) -> Result<()> {
+        if !std::mem::take(&mut self.is_written) || self.kept.is_none() {
+            return Ok(());
+        }
+        let now = identity_of(&self.path);
+        if std::mem::replace(&mut self.identity, now).is_some_and(|then| Some(then) != now) {
+            self.kept = None;
+            fail!(
+                Failed,
+                "{} was removed or replaced during the transfer; start the transfer again",
+                self.path.display()
+            );
+        }
         Ok(())
     }
 
     fn publish(&mut self, Fresh { draft, mut rebuild, applied, .. }: Fresh) -> Result<Slot> {
         let slot = Slot::new(applied, rebuild.finish(&draft.file)?.state);
-        if self.method != Method::Pages {
+        if self.terms.method != Method::Pages {
             draft.file.write_at(&[2, 2], JOURNAL_MODE.start as u64)?;
         }
         if self.kept.is_none() && !self.path.exists() {
-            draft.give_owner(&slot.put(&self.path)?);
+            draft.give_owner(&slot.put(&self.path)?)?;
             if draft.publish(&self.path)? {
                 return Ok(slot);
             }
@@ -353,6 +441,7 @@ impl Replica {
             None if table_names(&self.path)?.is_empty() => {}
             None => fail!(Foreign, "it was created by something else during the transfer, and was left as it is"),
         }
+        restrict(&self.path, draft.mode);
         ExactTarget::replace(&self.path, kept.flatten().as_ref(), &draft.file, slot, &self.stop)
     }
 
@@ -371,30 +460,38 @@ impl Replica {
     /// Why the copy is not where the input has got to, if it is not. Unless the input `has_ended`, a snapshot that is
     /// under way is waited for. The error is transient if it is the first time that pages are asked for.
     pub(crate) fn shortfall(&self, source: &Path, has_ended: bool) -> Result<Option<Error>> {
-        let is_waiting = self.waits_at.is_some() || (self.method == Method::Exact && self.is_by_rows());
+        let is_waiting = self.waits_at.is_some() || (self.terms.method == Method::Exact && self.is_by_rows());
         if !is_waiting || (self.fresh.is_some() && !has_ended) {
             return Ok(None);
         }
+        if self.refusal.is_some() {
+            return Ok(self.refusal.clone());
+        }
         let (path, source) = (self.path.display(), source.display());
         let before = self.waits_at.map_or_else(String::new, |seq| format!(" before transaction {seq}"));
-        let gap = match (&self.kept, self.method) {
+        let gap = match (&self.kept, self.terms.method) {
             (None, Method::Exact) => {
                 error!(Gap, "{path} does not exist, and the input has no snapshot of {source}{before}")
             }
             (None, _) => error!(Gap, "{path} does not exist, and the input has no base of {source}{before}"),
             _ => error!(Gap, "{path} must go on by pages, and the input has no whole snapshot of {source}{before}"),
         };
-        let is_first = self.wants_pages && self.method != Method::Exact && !beside::wants_pages(&self.path);
+        let is_first = self.wants_pages && self.terms.method != Method::Exact && !beside::wants_pages(&self.path);
         if is_first && !matches!(self.kept, Some(Kept::Pages(_))) {
             beside::ask_for_pages(&self.path)?;
             return Ok(Some(gap.hint("send again with set=archive").resuming_after(0).transient_if(&[ErrorKind::Gap])));
         }
+        let gap = if self.wants_pages { gap.hint("a filter by anything but PATH passes none") } else { gap };
         Ok(Some(gap.hint("start earlier with set=archive, or restore a backup first").resuming_after(0)))
     }
 
     pub(crate) fn is_waiting(&self) -> bool {
         self.waits_at.is_some()
     }
+}
+
+fn identity_of(path: &Path) -> Option<(u64, u64)> {
+    path.metadata().ok().map(|found| (found.dev(), found.ino()))
 }
 
 /// In lower case.

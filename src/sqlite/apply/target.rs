@@ -28,8 +28,6 @@ pub(crate) struct Target {
     /// Closed before the draft's file is.
     applier: Applier,
     draft: Option<Draft>,
-    /// The permission bits of the source, while the copy is a draft.
-    mode: u32,
     /// As of the last transaction applied, whether committed or not.
     pub(crate) applied: Option<AppliedPosition>,
     /// The bodies of the transactions that await a commit. If a later one fails, they are applied again.
@@ -55,18 +53,7 @@ impl Target {
         stop: &Stop,
     ) -> Self {
         let (batch, bodies, stop) = (Vec::new(), Vec::new(), stop.clone());
-        Self {
-            path: path.to_owned(),
-            applier,
-            draft,
-            mode: 0o600,
-            applied,
-            batch,
-            bodies,
-            batch_started: None,
-            is_exclusive,
-            stop,
-        }
+        Self { path: path.to_owned(), applier, draft, applied, batch, bodies, batch_started: None, is_exclusive, stop }
     }
 
     /// Opens the copy at `path`. `None` if there is no file, or only a database with nothing in it.
@@ -103,12 +90,20 @@ impl Target {
         let applier = Applier::open_for(&draft.file.path, Purpose::Copy)?;
         applier.connection.execute_batch(&format!("PRAGMA synchronous=OFF; {}", settings_of(base)))?;
         create_position_table(&applier.connection)?;
-        Ok(Self { mode: base.mode, ..Self::new(path, applier, Some(draft), None, is_exclusive, stop) })
+        Ok(Self::new(path, applier, Some(draft), None, is_exclusive, stop))
     }
 
     /// Says whether the next transactions have pages, to which the copy can turn where rows may go wrong.
     pub(super) fn set_has_pages(&mut self, has_pages: bool) {
         self.applier.computed.set_proving(has_pages);
+    }
+
+    /// Takes from the copy what `mode` does not allow the group and others.
+    pub(super) fn restrict(&mut self, mode: u32) {
+        match &mut self.draft {
+            Some(draft) => draft.mode &= mode | 0o700,
+            None => crate::sqlite::restrict(&self.path, mode),
+        }
     }
 
     /// Whether a base must start the copy again, since the encoding of a database cannot be changed.
@@ -270,9 +265,9 @@ impl Target {
     pub(crate) fn settle(mut self) -> Result<Option<Self>> {
         self.commit()?;
         let Some(draft) = self.draft.take() else { return Ok(Some(self)) };
-        let Self { path, applier, mode, applied, is_exclusive, stop, .. } = self;
+        let Self { path, applier, applied, is_exclusive, stop, .. } = self;
         if applied.is_some() {
-            publish(applier.connection, &draft, &path, mode, &stop)?;
+            publish(applier.connection, &draft, &path, &stop)?;
         }
         // The draft's descriptor is closed first, since that drops SQLite's locks on the file.
         drop(draft);
@@ -280,7 +275,7 @@ impl Target {
     }
 }
 
-fn publish(connection: Connection, draft: &Draft, path: &Path, mode: u32, stop: &Stop) -> Result<()> {
+fn publish(connection: Connection, draft: &Draft, path: &Path, stop: &Stop) -> Result<()> {
     if !path.try_exists().cannot("open", path)? {
         ensure_wal_mode(&connection)?;
         connection.close().map_err(|(_, cause)| cause)?;
@@ -294,7 +289,7 @@ fn publish(connection: Connection, draft: &Draft, path: &Path, mode: u32, stop: 
         if !is_blank(&destination)? {
             fail!(Foreign, "it was created by something else during the transfer, and was left as it is");
         }
-        crate::sqlite::restrict(path, mode);
+        crate::sqlite::restrict(path, draft.mode);
         lock::copy_pages(&source, &mut destination, Duration::MAX, stop)?;
         ensure_wal_mode(&destination).map(drop)
     };

@@ -54,7 +54,7 @@ impl Paging {
         };
         self.deferred.clear();
         self.needs_pages |= pages.needs_pages;
-        self.access = pages.access.map(|(_, access)| access).or(self.access);
+        self.access = pages.source.map(|source| source.access).or(self.access);
         self.age_bytes = self.age_bytes.filter(|_| !pages.needs_pages).map(|age_bytes| age_bytes + size_bytes);
         let (first, last) = pages.pieces?;
         let start = if first == 0 { seq } else { self.under_way?.0 };

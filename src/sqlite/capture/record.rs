@@ -2,14 +2,16 @@
 
 use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 
 use super::enrolment::Enrolment;
 use super::image::Image;
 use super::mirror::{Mirror, Progress};
+use crate::base::file::folder_of;
 use crate::base::{Error, Result, Stop};
 use crate::change::notes::Note;
-use crate::change::pages::{Access, PageChanges};
-use crate::change::{Base, Builder, Change, Changes, Database, Mark, Origin, Position, Time};
+use crate::change::pages::{Access, PageChanges, SourceFile};
+use crate::change::{Base, Builder, Change, Changes, Database, Mark, Origin, Position};
 use crate::journal::{Appender, Journal};
 use crate::sqlite::format::diff::Tracker;
 use crate::sqlite::format::exact::{differs, encode_delta};
@@ -41,6 +43,10 @@ pub(super) struct Rows {
     needs_pages: bool,
 }
 
+fn access_of(path: &Path) -> Option<Access> {
+    path.metadata().ok().map(|found| Access { mode: found.mode() & 0o777, user: found.uid(), group: found.gid() })
+}
+
 impl Recorder {
     pub(super) fn new(journal: &Journal, enrolment: &Enrolment, progress: Progress, stop: &Stop) -> Result<Self> {
         let (appender, builder) = (journal.appender(stop.clone())?, Builder::new(journal.folder()));
@@ -54,9 +60,7 @@ impl Recorder {
     }
 
     pub(super) fn look_at_access(&mut self) {
-        if let Ok(found) = self.enrolment.path.metadata() {
-            self.access = Access { mode: found.mode() & 0o777, user: found.uid(), group: found.gid() };
-        }
+        self.access = access_of(&self.enrolment.path).unwrap_or(self.access);
     }
 
     fn has_new_access(&self) -> bool {
@@ -97,7 +101,9 @@ impl Recorder {
             self.push_delta(number, None, &mirror.page(number)?)?;
         }
         if pieces.contains(&0) || self.has_new_access() {
-            self.builder.push_access(&self.enrolment.path, self.access)?;
+            let (path, access) = (&*self.enrolment.path, self.access);
+            let folder = access_of(folder_of(path)).unwrap_or(Access { mode: 0o700, ..access });
+            self.builder.push_source_file(SourceFile { path, access, folder })?;
         }
         let (state, mut run) = (mirror.state(), Vec::new());
         for index in pieces {
@@ -247,6 +253,7 @@ impl Recorder {
         let (position, progress) =
             (self.append(mirror, pieces, self.progress.paging.needs_pages)?, self.progress_now()?);
         mirror.save(&self.journal, progress)?;
-        self.journal.note_base(&self.enrolment.path, position, Some(Time::now())).map(|()| tracker)
+        let is_whole = !self.progress.paging.is_urgent();
+        self.journal.note_database_base(&self.enrolment.path, position, is_whole).map(|()| tracker)
     }
 }

@@ -12,7 +12,8 @@ use crate::change::WalMark;
 
 /// Of the index, and of the log.
 pub(super) const VERSION: u32 = 3_007_000;
-/// Where the last of the five read marks is stored.
+/// Where read mark 1 is stored, and the last of the five.
+const FIRST_MARK_OFFSET: u64 = 104;
 const MARK_OFFSET: usize = 116;
 /// The value of a read mark that holds no frame back.
 pub(crate) const MARK_UNUSED: u32 = u32::MAX;
@@ -24,6 +25,8 @@ pub(crate) enum Lock {
     Checkpoint = 121,
     /// Read mark 0. A checkpoint needs it exclusively in order to write to the database file.
     Backfill = 123,
+    /// Read mark 1, which a checkpoint never takes out of use.
+    FirstMark = 124,
     /// Read mark 4. Like marks 1 to 3, it is needed exclusively in order to start the log again.
     Mark = 127,
     /// Held shared by every process that has the index open.
@@ -111,6 +114,16 @@ impl IndexFile {
 
     pub(crate) fn release(&self, lock: Lock) -> Result<()> {
         self.file.lock(lock as u64, Mode::Unlocked)
+    }
+
+    /// Puts read mark 1 into use, as a writer's own reading would. A reader that may not write the index needs one.
+    pub(super) fn provide_mark(&self, frame: u32) -> Result<()> {
+        let mut mark = [0; 4];
+        self.file.read_at(&mut mark, FIRST_MARK_OFFSET)?;
+        if u32::from_ne_bytes(mark) != MARK_UNUSED || !self.try_take(Lock::FirstMark)? {
+            return Ok(());
+        }
+        self.file.write_at(&frame.to_ne_bytes(), FIRST_MARK_OFFSET).and(self.release(Lock::FirstMark))
     }
 
     /// Sets read mark 4 and holds it shared. False if a connection is using the mark.

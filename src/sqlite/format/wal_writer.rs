@@ -124,6 +124,7 @@ impl LogWriter {
         let (commits, end) =
             (before.commits.wrapping_add(1), WalMark { frame: self.numbers.len() as u32, checksum: self.checksum });
         let bytes = index_header(&header, commits, end, count);
+        file.provide_mark(before.end.frame)?;
         // A reader takes the first copy, and then checks it against the second.
         [INDEX_HEADER_BYTES as u64, 0].into_iter().try_for_each(|offset| file.file.write_at(&bytes, offset))?;
         self.committed = self.numbers.len();

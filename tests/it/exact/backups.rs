@@ -19,6 +19,20 @@ fn jrestore_rolls_forward_by_pages_and_seeds_an_exact_standby() {
 }
 
 #[test]
+fn a_backup_whose_schema_cannot_be_read_seeds_a_standby() {
+    let scratch = Scratch::new();
+    drop(scratch.enrolled());
+    scratch.with_extensions(
+        DB,
+        "CREATE TABLE n(a);\nPRAGMA writable_schema=ON;\nUPDATE sqlite_schema SET sql=sql || ' NEWER' WHERE name='n'",
+    );
+    scratch.ok(&format!("echo $PWD/{DB} | jbackup -W -f backup; jrestore -f backup -W -c \"$PWD/live $PWD/copy\""));
+    scratch.with_extensions(DB, "PRAGMA writable_schema=ON;\nDELETE FROM t");
+    scratch.ok("jlogdup input set=current output set=database rename=live,copy");
+    scratch.assert_exact_standby("copy/app.db");
+}
+
+#[test]
 fn a_backup_in_another_journal_mode_keeps_it() {
     let scratch = Scratch::new();
     scratch.ok(&format!(

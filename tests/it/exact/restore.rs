@@ -14,6 +14,7 @@ fn it_never_overwrites_unasked() {
     scratch.fails(0, "nothing is restored", &format!("{restore} --if-missing"));
     scratch.fails(1, "DATABASE IN USE", &format!("{restore} --force"));
     scratch.fails(2, "not a regular file", &format!("{restore} --force -o live"));
+    scratch.fails(2, "does not name", &format!("{restore} -o new/"));
     app.kill();
     scratch.fails(0, "app.db.replaced-", &format!("{restore} --force"));
     assert_eq!(scratch.query(DB, "SELECT count(*) FROM t"), "2");
@@ -51,6 +52,8 @@ fn the_file_gets_its_last_mode_and_its_owner() {
     }
     scratch.ok(&format!("chown 1234 {DB}"));
     assert_eq!(access(""), "440 1234\n");
+    let lose = format!("chown 1234 live; chmod 710 live; chmod 640 {DB}; jlogsql sync; rm -r live");
+    assert_eq!(scratch.ok(&format!("{lose}; rollforward restore {DB}; stat -c '%a %u' live")), "710 1234\n");
 }
 
 #[test]

@@ -82,6 +82,8 @@ fn pruning_keeps_a_snapshot() {
     scratch.assert_exact("got.db");
     scratch.ok(&format!("jlogdup input set=archive {EXACT}"));
     scratch.assert_exact_standby(COPY);
+    let first = &scratch.json("jlogstatus --json")["recoverable"]["first_seq"];
+    scratch.fails(0, "its checksum agrees", &format!("rollforward restore {DB} -o earliest.db --at seq:{first}"));
     scratch.fails(5, "up to seq:1", &format!("rollforward restore {DB} -o first.db --at seq:1"));
 }
 

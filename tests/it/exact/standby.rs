@@ -4,7 +4,7 @@ use rustix::process::Signal;
 
 use super::{COPY, DB, EXACT, big};
 use crate::faults::Faults;
-use crate::harness::{Scratch, seeds, wait_until};
+use crate::harness::{Scratch, seeds, skipped, wait_until};
 use crate::sql::App;
 
 const PLAIN: &str = "output set=database rename=live,copy";
@@ -92,7 +92,7 @@ fn a_power_cut_at_any_sync_leaves_a_whole_copy_that_goes_on() {
         }
         let mut states = vec![scratch.dump(DB)];
         for sql in [&big(20), "UPDATE big SET n=1;\nDELETE FROM t"] {
-            app.sql(sql);
+            app.sql(&format!("BEGIN;\n{sql};\nCOMMIT"));
             scratch.ok("jlogsql sync");
             states.push(scratch.dump(DB));
         }
@@ -248,4 +248,97 @@ fn one_databases_trouble_leaves_the_others_going() {
     wait_until("the monitor tells", || scratch.run("jlogmonitor --once 2>&1").stdout.contains("other.db"));
     follower.signal(Signal::TERM);
     follower.fails(8, "other.db");
+}
+
+#[test]
+fn copies_become_no_more_readable_than_their_source() {
+    let scratch = Scratch::new();
+    drop(scratch.enrolled());
+    let copy =
+        |terms: &str, name: &str| format!("jlogdup input set=archive output set=database {terms} rename=live,{name}");
+    let copies = [copy("exact=true", "exact"), copy("", "rows"), copy("", "turned")].join("; ");
+    scratch.ok(&format!("chmod 644 {DB}; jlogsql sync; {copies}; chmod 600 {DB}; jlogsql sync"));
+    scratch.ok(&format!("{}; {copies}; {}", copy("exact=true", "turned"), copy("", "fresh")));
+    assert_eq!(scratch.ok("stat -c %a {exact,rows,turned,fresh}/app.db"), "600\n".repeat(4));
+}
+
+#[test]
+fn a_copy_that_is_removed_under_a_follower_is_reported() {
+    for output in [PLAIN, EXACT] {
+        let scratch = Scratch::new();
+        let (mut app, _capture) = (scratch.enrolled(), scratch.capture());
+        scratch.ok(&format!("jlogdup input set=archive {output}"));
+        let follower = scratch.start(&format!("exec jlogdup input set=archive terminate=wait {output}"));
+        app.sql("INSERT INTO t VALUES(3, 3)");
+        wait_until("it follows", || scratch.query(COPY, "SELECT count(*) FROM t") == "3");
+        scratch.ok("rm copy/app.db*");
+        app.sql("INSERT INTO t VALUES(4, 4)");
+        follower.fails(1, "removed or replaced");
+    }
+}
+
+#[test]
+fn a_new_page_size_needs_the_connections_to_be_closed() {
+    let scratch = Scratch::new();
+    let (mut app, copy) = (scratch.enrolled(), format!("jlogsql sync; jlogdup input set=archive {EXACT}"));
+    scratch.ok(&copy);
+    let mut reader = App::start(&scratch, COPY, 0);
+    reader.sql("SELECT * FROM t");
+    app.sql("PRAGMA journal_mode=DELETE;\nPRAGMA page_size=512;\nVACUUM");
+    scratch.fails(1, "close every connection", &copy);
+    drop(reader);
+    scratch.ok(&copy);
+    scratch.assert_exact_standby(COPY);
+}
+
+#[test]
+fn a_transaction_without_pages_is_bridged_by_the_next_snapshot() {
+    for (output, code, cause) in [(EXACT, 5, "no whole snapshot"), (PLAIN, 11, "no such collation")] {
+        let scratch = Scratch::new();
+        drop(scratch.enrolled());
+        scratch.ok(&format!("jlogdup input set=archive {output}"));
+        scratch.with_extensions(DB, "CREATE INDEX odd ON t(v COLLATE backwards)");
+        let send = "jlogsql sync; jlogdup input set=archive where='TABLE NE \"none\"' output set=stdout";
+        scratch.fails(code, cause, &format!("{send} | jlogdup input set=stdin {output}"));
+        scratch.ok("printf x | dd of=$(echo home/mirrors/*/pages) bs=1 seek=5000 conv=notrunc; jlogsql sync");
+        let (rows, pages) = ("end=seq:2 where='TABLE NE \"none\"'", "start=seq:3");
+        let streams =
+            [rows, pages].map(|part| format!("jlogdup input set=archive {part} output set=stdout")).join("; ");
+        scratch.ok(&format!("({streams}) | jlogdup input set=stdin {output}"));
+        scratch.assert_exact_standby(COPY);
+    }
+}
+
+#[test]
+fn a_promotion_with_a_copy_in_trouble_makes_its_missing_commits_a_fork() {
+    let scratch = Scratch::new();
+    let (mut app, mut other) = (scratch.enrolled(), App::start(&scratch, "live/other.db", 0));
+    other.sql("CREATE TABLE o(a)");
+    let copy =
+        format!("jlogsql sync; jlogdup input set=archive output set=stdout | at far jlogdup input set=stdin {EXACT}");
+    scratch.ok(&format!("jlogsql add live/other.db; {copy}; sqlite3 copy/other.db 'PRAGMA user_version=1'"));
+    other.sql("INSERT INTO o VALUES('precious')");
+    scratch.ok("jlogsql sync");
+    app.sql("INSERT INTO t VALUES(3, 3)");
+    scratch.fails(8, "other.db", &copy);
+    drop((app, other));
+    let said = scratch.fails(0, "other.db lacks commits", "at far jlogadmin --promote; jlogadmin --demote").stderr;
+    assert!(said.contains("changed or damaged") && said.contains("start=seq:3"), "{said}");
+    let back = "at far jlogdup input set=archive output set=stdout | jlogdup input set=stdin output set=database exact=true rename=copy,live";
+    scratch.fails(8, "never got", back);
+    assert_eq!(scratch.query("live/other.db", "SELECT a FROM o"), "'precious'");
+}
+
+#[test]
+fn a_user_who_may_only_read_can_read_beside_a_follower() {
+    if !rustix::process::geteuid().is_root() {
+        return skipped("reading as another user, which needs root");
+    }
+    let scratch = Scratch::new();
+    let (mut app, _capture) = (scratch.enrolled(), scratch.capture());
+    scratch.ok(&format!("chmod 755 . live; chmod 644 {DB}; jlogsql sync; jlogdup input set=archive {EXACT}"));
+    let _follower = scratch.start(&format!("exec jlogdup input set=archive terminate=wait {EXACT}"));
+    app.sql("INSERT INTO t VALUES(3, 3)");
+    let read = format!("setpriv --reuid 65534 --regid 65534 --clear-groups sqlite3 {COPY} 'SELECT count(*) FROM t'");
+    wait_until("it reads the last commit", || scratch.run(&read).stdout == "3\n");
 }

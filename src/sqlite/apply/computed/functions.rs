@@ -9,6 +9,7 @@ use rusqlite::types::{Assign, ToSql};
 use super::agreement;
 use super::library::{Evaluator, Library, VARIABLE};
 use super::proof::REQUIRE;
+use crate::base::text::printable;
 use crate::base::{Result, error, locked};
 use crate::change::{Encoding, Value};
 use crate::sqlite::{Parameter, borrowed_value};
@@ -83,11 +84,16 @@ impl Slots {
                     }
                     _ => Err(error!(Failed, "{name} is not for applications")),
                 };
-                outcome.map(Output).map_err(|cause| rusqlite::Error::UserFunctionError(cause.message().into()))
+                outcome.map(Output).map_err(|cause| failure(cause.message()))
             })?;
         }
         Ok(connection.create_scalar_function(REQUIRE, -1, flags, |context| require(&arguments(context)))?)
     }
+}
+
+/// SQLite would get no message at all if a value in it had a NUL.
+fn failure(message: &str) -> rusqlite::Error {
+    rusqlite::Error::UserFunctionError(printable(message).into_owned().into())
 }
 
 fn arguments<'a>(context: &'a Context<'_>) -> Vec<Value<'a>> {
@@ -107,7 +113,7 @@ fn require(arguments: &[Value<'_>]) -> rusqlite::Result<bool> {
          set {VARIABLE} to the application's library, such as libsqlite3.so.0, and try again",
         rusqlite::version()
     );
-    Err(rusqlite::Error::UserFunctionError(message.into()))
+    Err(failure(&message))
 }
 
 fn keep(slot: &mut Slot, values: &[Value<'_>]) -> Result<Value<'static>> {

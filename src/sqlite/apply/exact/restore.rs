@@ -15,7 +15,8 @@ pub(crate) struct Reached {
     pub(crate) chain: Chain,
     /// Of the last transaction.
     pub(crate) time: Time,
-    pub(crate) access: Option<Access>,
+    /// Of the database, and of its folder.
+    pub(crate) access: Option<(Access, Access)>,
     /// How many transactions came after the snapshot's first.
     pub(crate) transactions: u64,
 }
@@ -38,7 +39,7 @@ pub(crate) fn restore(
         };
         reached = chain.map(|chain| {
             let before = reached.filter(|before| before.chain.start == chain.start);
-            let access = pages.as_ref().and_then(|pages| pages.access).map(|(_, access)| access);
+            let access = pages.as_ref().and_then(|pages| pages.source).map(|source| (source.access, source.folder));
             let transactions = before.map_or(0, |before| before.transactions + 1);
             Reached {
                 chain,

@@ -7,7 +7,7 @@ use byteorder::{BE, ByteOrder};
 
 use super::beside::{self, Slot};
 use super::page_file::{PageFile, state_of};
-use crate::base::{Error, NamedFile, Result, Stop, error};
+use crate::base::{Error, NamedFile, Result, STOP_CHECK, Stop, error, fail};
 use crate::change::delta;
 use crate::change::pages::{PageChanges, PageState};
 use crate::sqlite::apply::position::AppliedPosition;
@@ -21,6 +21,8 @@ use crate::sqlite::{ask, lock, open_any_schema};
 const BATCH_MAX_AGE: Duration = Duration::from_secs(1);
 /// The pages of a larger transaction are worked out twice: to check them, and to write them.
 const HELD_MAX_BYTES: usize = 8 << 20;
+/// How long the other copies wait for the connections to one to be closed.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(3);
 const BUSY_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(crate) struct ExactTarget {
@@ -58,7 +60,7 @@ impl ExactTarget {
 
     /// Opens the copy at `path`. `None` unless a position beside it has its checksum.
     pub(crate) fn open(path: &Path, is_exclusive: bool, stop: &Stop) -> Result<Option<Self>> {
-        if beside::slots(path)?.is_empty() || !path.exists() || Header::of_file(path)?.is_none() {
+        if beside::slots(path)?.is_empty() {
             return Ok(None);
         }
         let mut file = PageFile::open(path, is_exclusive, stop)?;
@@ -227,16 +229,19 @@ fn schema_hash(pages: &dyn Pages) -> Result<u64> {
     Ok(crate::base::stored::checksum(&bytes))
 }
 
-/// Only SQLite can do that, and only outside WAL mode. So it waits until no other connection is open.
+/// Only SQLite can do that, and only outside WAL mode, which it cannot leave while another connection is open.
 fn change_page_size(path: &Path, draft: &NamedFile, stop: &Stop) -> Result<()> {
     let (source, mut destination) = (open_any_schema(&draft.path)?, open_any_schema(path)?);
     destination.busy_timeout(BUSY_TIMEOUT)?;
-    lock::insist(path, "it", stop, || match ask::<String>(&destination, "PRAGMA journal_mode=DELETE") {
-        Err(cause) if cause.is_transient() => {
-            stop.sleep(crate::base::STOP_CHECK);
-            Ok(false)
-        }
+    let leave = || match ask::<String>(&destination, "PRAGMA journal_mode=DELETE") {
+        Err(cause) if cause.is_transient() => Ok(false),
         outcome => outcome.map(|_| true),
-    })?;
+    };
+    if !lock::wait("its readers to close it", STOP_CHECK, CLOSE_TIMEOUT, stop, leave)? {
+        fail!(
+            Failed,
+            "its source has another page size now; close every connection to it, and start the transfer again"
+        );
+    }
     lock::copy_pages(&source, &mut destination, Duration::MAX, stop).map(drop)
 }
