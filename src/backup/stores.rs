@@ -312,7 +312,7 @@ impl Restorer<'_> {
             return Ok(());
         }
         let identity = Output::database(self.options.relocation.renames()?).identity;
-        let mut received = Received { position, time: Time::now(), copies, behind: Vec::new() };
+        let mut received = Received { copies, ..Received::at(position) };
         if let Some(mut known) = Received::find(self.site, position.history, &identity) {
             known.copies.retain(|old| received.copies.iter().all(|new| new.path != old.path));
             if !known.copies.is_empty() && known.position.seq < position.seq {

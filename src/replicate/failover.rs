@@ -46,6 +46,11 @@ impl Document for Received {
 }
 
 impl Received {
+    /// With no copies yet.
+    pub(crate) fn at(position: Position) -> Self {
+        Self { position, time: Time::now(), copies: Vec::new(), behind: Vec::new() }
+    }
+
     fn slot(site: &Site, history: HistoryId, identity: &str) -> Slot {
         Slot::new(&site.journal_folder, SlotKind::Copies, &format!("{history}-{:016x}", checksum(identity.as_bytes())))
     }

@@ -11,7 +11,7 @@ use super::journal_source::{ARCHIVE_RETRY, JournalSource, Terminate};
 use super::keyring::Keyring;
 use super::select::expression::Expression;
 use super::select::filter::Selection;
-use super::sinks::isolation::Rewind;
+use super::sinks::database::isolation::Rewind;
 use super::spec::{Endpoint, Spec};
 use super::{Event, Source, Window, timespec};
 use crate::base::crypto::Key;

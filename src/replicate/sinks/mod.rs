@@ -4,6 +4,5 @@ pub(crate) mod archive;
 pub(crate) mod batch;
 pub(crate) mod database;
 pub(crate) mod dead_letter;
-pub(crate) mod isolation;
 pub(super) mod relay;
 pub(crate) mod stream;

@@ -28,6 +28,7 @@ use crate::change::{WalMark, delta};
 use crate::journal::route::{Planner, Start};
 use crate::journal::{Bound, Journal, Set};
 use crate::sqlite::apply::Applier;
+use crate::sqlite::apply::exact::beside;
 use crate::sqlite::apply::exact::restore::restore;
 use crate::sqlite::format::diff::Tracker;
 use crate::sqlite::format::pages::{FilePages, Header, Pages, differing};
@@ -54,6 +55,7 @@ impl Follower {
     /// Brings the journal up to a commit from which the database can be followed.
     pub(super) fn attach(journal: &Journal, enrolment: &Enrolment, purpose: Purpose, stop: &Stop) -> Result<Self> {
         Header::of_file(&enrolment.path)?;
+        let position = beside::slots(&enrolment.path).unwrap_or_default();
         let mut source = Kept::new(Source::open(&enrolment.path, journal.folder(), purpose == Purpose::Daemon)?);
         source.lock().look()?;
         source.set_busy(true);
@@ -106,7 +108,9 @@ impl Follower {
             }
             known => recorder.record_base(image.into_whole(known.as_ref().map(|known| &known.mirror))?)?,
         };
-        Ok(Self::new(source, mirror, tracker, recorder, stop))
+        let mut follower = Self::new(source, mirror, tracker, recorder, stop);
+        follower.position = position;
+        Ok(follower)
     }
 }
 

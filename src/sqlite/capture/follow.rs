@@ -59,8 +59,8 @@ pub(super) struct Follower {
     last_commit: Instant,
     last_save: Instant,
     last_upkeep: Option<Instant>,
-    /// The position that lay beside the database when capture attached.
-    position: Option<Slot>,
+    /// The slots that lay beside the database before capture first read it.
+    pub(super) position: Vec<Slot>,
     /// When the database was last read in full, and how long that took.
     last_read: (Instant, Duration),
     /// Since then, only the pages that rollback journals named have been.
@@ -75,7 +75,7 @@ impl Follower {
         let now = Instant::now();
         Self {
             checkpointer: Checkpointer::new(&recorder.enrolment),
-            position: beside::slots(&recorder.enrolment.path).unwrap_or_default().into_iter().next(),
+            position: Vec::new(),
             source,
             mirror,
             tracker,
@@ -249,11 +249,14 @@ impl Follower {
         Ok(())
     }
 
-    /// A database that was restored in place is a copy no longer once it has been written.
+    /// A database that was restored is a copy no longer once its application has written it. A transfer that feeds it
+    /// would have written a new position first.
     fn remove_stale_position(&mut self) {
-        let (path, history) = (&self.recorder.enrolment.path, self.recorder.progress.history);
-        let Some(slot) = self.position.take_if(|slot| slot.state != self.mirror.state()) else { return };
-        if slot.applied.position.history == history {
+        let (path, state) = (&self.recorder.enrolment.path, self.mirror.state());
+        if self.position.is_empty() || self.position.iter().any(|slot| slot.state == state) {
+            return;
+        }
+        if beside::slots(path).is_ok_and(|now| now == std::mem::take(&mut self.position)) {
             beside::remove(path).unwrap_or_else(|error| log::debug!("{error}"));
         }
     }

@@ -100,6 +100,11 @@ impl Header {
         (count > 0).then(|| Self::parse(&bytes[..count])).transpose()
     }
 
+    /// `None` also if it cannot be read, as while the file is being written.
+    pub(crate) fn peek(file: &NamedFile) -> Option<Self> {
+        Self::read(file).ok().flatten()
+    }
+
     /// The header of the file at `path`, or `None` if the file is empty.
     ///
     /// It closes a descriptor of the file, so this process must have no connection to that database.

@@ -157,12 +157,13 @@ fn a_new_page_size_journal_mode_and_a_large_commit_arrive() {
         &big(40_000),
         "UPDATE big SET n=1",
     ];
-    for sql in ["SELECT 1"].into_iter().chain(steps) {
+    for sql in ["SELECT * FROM t"].into_iter().chain(steps) {
         app.sql(sql);
         scratch.ok(&format!("jlogsql sync; jlogdup input set=archive {EXACT}"));
         scratch.assert_exact_standby(COPY);
         assert_eq!(scratch.query(COPY, "PRAGMA journal_mode"), "'wal'");
     }
+    assert_eq!(scratch.query(COPY, "PRAGMA page_size"), "512");
 }
 
 #[test]
@@ -284,7 +285,7 @@ fn a_new_page_size_needs_the_connections_to_be_closed() {
     scratch.ok(&copy);
     let mut reader = App::start(&scratch, COPY, 0);
     reader.sql("SELECT * FROM t");
-    app.sql("PRAGMA journal_mode=DELETE;\nPRAGMA page_size=512;\nVACUUM");
+    app.sql("SELECT * FROM t;\nPRAGMA journal_mode=DELETE;\nPRAGMA page_size=512;\nVACUUM");
     scratch.fails(1, "close every connection", &copy);
     drop(reader);
     scratch.ok(&copy);
@@ -341,4 +342,34 @@ fn a_user_who_may_only_read_can_read_beside_a_follower() {
     app.sql("INSERT INTO t VALUES(3, 3)");
     let read = format!("setpriv --reuid 65534 --regid 65534 --clear-groups sqlite3 {COPY} 'SELECT count(*) FROM t'");
     wait_until("it reads the last commit", || scratch.run(&read).stdout == "3\n");
+}
+
+#[test]
+fn a_database_outside_the_root_leaves_the_others_going() {
+    let scratch = Scratch::new();
+    scratch.ok("sqlite3 outside.db 'CREATE TABLE o(a)'; jlogsql add outside.db");
+    drop(scratch.enrolled());
+    scratch.fails(2, "outside root=", &format!("jlogdup input set=archive {EXACT} root=copy"));
+    scratch.assert_exact_standby(COPY);
+}
+
+#[test]
+fn a_standby_that_is_captured_in_its_turn_keeps_its_position_until_it_is_written() {
+    let scratch = Scratch::new();
+    let (mut app, _capture) = (scratch.enrolled(), scratch.capture());
+    let copy =
+        format!("jlogsql sync; jlogdup input set=archive output set=stdout | at far jlogdup input set=stdin {EXACT}");
+    scratch.ok(&format!("{copy}; at far jlogadmin --init; at far jlogsql add {COPY}"));
+    let far = scratch.start("JBCRELEASEDIR=$PWD/far exec jlogsql run");
+    far.wait_for("capture is running");
+    for id in 3..7 {
+        app.sql(&format!("INSERT INTO t VALUES({id}, 0)"));
+        scratch.ok(&format!("{copy}; at far jlogsql sync"));
+    }
+    scratch.ok(&format!("at far rollforward restore {COPY} -o got.db"));
+    scratch.assert_exact("got.db");
+    far.stop();
+    scratch.ok(&format!(
+        "sqlite3 {COPY} 'DELETE FROM t'; at far jlogsql sync; test ! -e copy/.app.db.rollforward-position"
+    ));
 }

@@ -18,7 +18,7 @@ const FORMAT: Format = Format { magic: *b"RFWDPOSN", version: 1, name: "position
 /// Room for a header and the longest path.
 const SLOT_BYTES: usize = 8192;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Slot {
     pub(crate) applied: AppliedPosition,
     pub(crate) state: PageState,

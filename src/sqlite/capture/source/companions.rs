@@ -261,7 +261,7 @@ impl Companions {
         let (number, is_open, awaits_counter) = (seen.journal_number, seen.journal.is_some(), seen.awaits_counter);
         drop(seen);
         let journal = if is_open { None } else { self.journal()? };
-        let read = |opener: &Opener| Header::read(&opener.database).ok().flatten();
+        let read = |opener: &Opener| Header::peek(&opener.database);
         let header = awaits_counter.then(|| locked(&self.opener).as_ref().and_then(read)).flatten();
         watch::take_events();
         let seen = &mut *locked(&self.seen);
@@ -277,7 +277,7 @@ impl Companions {
     /// Opens and locks the index, and makes the empty files if it `may_create` them.
     fn prepare(&self, opener: &mut Opener, may_create: bool) -> Result<()> {
         self.open_log()?;
-        let (header, model) = (Header::read(&opener.database).ok().flatten(), self.path.metadata().ok());
+        let (header, model) = (Header::peek(&opener.database), self.path.metadata().ok());
         let is_empty = |log: &NamedFile| log.size_bytes().is_ok_and(|size_bytes| size_bytes == 0);
         // Beside a log with frames, a missing index has been removed by a connection that is closing.
         let is_unused = locked(&self.seen).current.log.as_deref().is_none_or(is_empty);

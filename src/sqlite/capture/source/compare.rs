@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 
 use super::chain::{Published, Stamp};
 use super::trail::Changed;
-use super::{COMMIT_MEMORY_BYTES, HIDDEN_LOG, Source, TEND_INTERVAL, hot_journal};
+use super::{COMMIT_MEMORY_BYTES, HIDDEN_LOG, INDEX_DISAGREES, Source, TEND_INTERVAL, hot_journal};
 use crate::base::os::lock::Mode;
 use crate::base::os::process;
 use crate::base::{Error, IoContext, NamedFile, Result, Stop, error};
@@ -151,7 +151,7 @@ impl Attempt<'_> {
         loop {
             self.source.check_in_place()?;
             let chain = &mut self.source.chain;
-            let counter_before = Header::read(&chain.database).ok().flatten().map(|header| header.change_counter);
+            let counter_before = Header::peek(&chain.database).map(|header| header.change_counter);
             // A writer takes its lock and makes its journal live before it writes, so the stamp is taken last.
             let is_locked = chain.database.holder(READER_BYTE)? == Mode::Exclusive;
             let journal = chain.companions.journal()?;
@@ -181,7 +181,7 @@ impl Attempt<'_> {
                     (waits || journal.page_size != header.geometry.page_size)
                         .then(|| error!(Failed, "a change of its page size is unfinished"))
                 }
-                _ if needed.is_none() => Some(error!(Damage, "its write-ahead log and the log's index disagree")),
+                _ if needed.is_none() => Some(error!(Damage, "{INDEX_DISAGREES}")),
                 _ if is_wal && chain.has_hidden_log(Published::of(chain.latest.index.as_deref())?)? => {
                     Some(error!(Failed, "{HIDDEN_LOG}"))
                 }

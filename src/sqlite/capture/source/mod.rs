@@ -44,6 +44,7 @@ const REMOVED_LOGS_MAX: u64 = 64;
 /// A lock that is held for this long is no mere commit or checkpoint.
 const EXCLUSIVE_AFTER: Duration = Duration::from_secs(1);
 
+const INDEX_DISAGREES: &str = "its write-ahead log and the log's index disagree";
 const HIDDEN_LOG: &str = "a program has it open with a write-ahead log that is not beside it, as when the file alone is \
     mounted into a container; its commits are journaled when it closes the database; mount the folder instead";
 
@@ -187,7 +188,7 @@ impl Source {
         Ok(match self.chain.is_unsure() {
             false => None,
             true if self.chain.has_hidden_log(self.published()?)? => Some(error!(Failed, "{HIDDEN_LOG}")),
-            true => Some(error!(Damage, "its write-ahead log and the log's index disagree")),
+            true => Some(error!(Damage, "{INDEX_DISAGREES}")),
         })
     }
 
@@ -209,7 +210,7 @@ impl Source {
     }
 
     fn header(&self) -> Option<Header> {
-        Header::read(self.database()).ok().flatten()
+        Header::peek(self.database())
     }
 
     fn update_trail(&mut self) -> Result<()> {

@@ -83,7 +83,7 @@ impl Trail {
     pub(super) fn update(&mut self, companions: &Companions, database: &NamedFile) -> Result<()> {
         // A journal that has ended is judged by the events up to then.
         let live = self.open.as_ref().map(|open| JournalHeader::read(&open.file)).transpose()?.flatten();
-        let counter = Header::read(database).ok().flatten().map(|header| header.change_counter);
+        let counter = Header::peek(database).map(|header| header.change_counter);
         watch::flush();
         let Journals { removed, has_lost_one, has_closed } = companions.take_journals()?;
         let mut is_whole = !has_lost_one;

@@ -1,14 +1,16 @@
 //! The sink that applies transactions to the databases and record files that they name.
 
+pub(crate) mod isolation;
+mod progress;
+
 use std::path::{Component, Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use foldhash::HashMap;
 
-use super::isolation::{Isolation, Troubles};
-use crate::base::stored::StoredPath;
+use self::isolation::{Isolation, Troubles};
 use crate::base::{Error, ErrorKind, Result, Stop, error, fail, file, os};
-use crate::change::{Change, Changes, Database, Position, Seq, Time, Transaction, applied};
+use crate::change::{Change, Changes, Database, Position, Seq, Transaction, applied};
 use crate::journal::stream::Preamble;
 use crate::records::receive::{FileChanges, Reception};
 use crate::records::{RecordFile, Session};
@@ -24,7 +26,6 @@ use crate::sqlite::capture::enrolment::Enrolments;
 const CLOCK_EVERY: u64 = 64;
 /// Errors of one transaction, after which later ones may still apply.
 const CONFLICTS: &[ErrorKind] = &[ErrorKind::Foreign, ErrorKind::Usage, ErrorKind::Unsupported];
-const SAVE_INTERVAL: Duration = Duration::from_secs(2);
 
 /// Where copies go, and on what terms.
 pub(crate) struct Placement {
@@ -176,7 +177,10 @@ impl DatabaseSink {
         if self.routes.get(source).is_some_and(|route| route.replica.is_some() == is_database) {
             return Ok(());
         }
-        let file = self.place(source)?;
+        let file = match self.place(source) {
+            Err(error) if is_database => return self.troubles.stop(source, error.conflict_if(CONFLICTS)),
+            placed => placed?,
+        };
         let role = if is_database { self.role(file.path(), next)? } else { Role::Copy };
         let mut terms = self.placement.terms;
         if role == Role::Lost && terms.method == Method::Rows {
@@ -214,26 +218,6 @@ impl DatabaseSink {
         let outcome = self.write_routed(transaction, database, changes).map_err(|error| error.conflict_if(CONFLICTS));
         let is_written = outcome.or_else(|error| self.troubles.stop(database.path, error).map(|()| false))?;
         if is_written { Ok(true) } else { self.note_behind(database.path).map(|()| false) }
-    }
-
-    fn is_behind(&self, source: &Path) -> bool {
-        self.troubles.has(source)
-            || self.routes.get(source).is_some_and(|route| route.replica.as_ref().is_some_and(Replica::is_waiting))
-    }
-
-    /// A promotion must know of a copy that lacks a transaction before any other copy has a later one.
-    fn note_behind(&mut self, source: &Path) -> Result<()> {
-        if self.received.is_none() || !self.is_behind(source) {
-            return Ok(());
-        }
-        let path = self.sources.iter().find(|(_, other)| *other == source).map(|(path, _)| StoredPath(path.clone()));
-        match (&mut self.received, path) {
-            (Some((received, _)), Some(path)) if !received.behind.contains(&path) => {
-                received.behind.push(path);
-                received.store(&self.site, &self.placement.identity)
-            }
-            _ => Ok(()),
-        }
     }
 
     fn write_routed(
@@ -353,45 +337,6 @@ impl DatabaseSink {
         }
         Ok(())
     }
-
-    /// Notes the progress for the next connection and for a promotion. All that has been applied is durable.
-    fn remember(&mut self, is_final: bool) {
-        // One that this input has not shown may still lack its transactions.
-        let is_behind =
-            |path: &StoredPath| self.sources.get(&**path).map_or(path.exists(), |source| self.is_behind(source));
-        let behind: Vec<_> = self
-            .received
-            .iter()
-            .flat_map(|(received, _)| &received.behind)
-            .filter(|path| is_behind(path))
-            .cloned()
-            .collect();
-        let Some((received, saved_at)) = &mut self.received else { return };
-        let is_whole = behind.is_empty() && !self.routes.values().any(Route::is_waiting);
-        let mut is_news = std::mem::replace(&mut received.behind, behind) != received.behind;
-        let mut unlisted: HashMap<_, _> = self.routes.values().map(|route| (route.file.path(), route)).collect();
-        received.copies.retain_mut(|copy| {
-            let Some(route) = unlisted.remove(&*copy.path) else { return true };
-            is_news |= route.position.is_none() || route.replica.is_some() != copy.is_database;
-            (copy.position, copy.is_database) = (route.position.unwrap_or(copy.position), route.replica.is_some());
-            route.position.is_some()
-        });
-        for (path, route) in unlisted {
-            if let Some(position) = route.position {
-                let path = StoredPath(path.to_owned());
-                received.copies.push(Copy { path, is_database: route.replica.is_some(), position });
-                is_news = true;
-            }
-        }
-        let has_moved = is_whole && !self.has_lost_some && self.position.seq > received.position.seq;
-        if is_news || (has_moved && (is_final || saved_at.elapsed() >= SAVE_INTERVAL)) {
-            (received.position, received.time, *saved_at) =
-                (if has_moved { self.position } else { received.position }, Time::now(), Instant::now());
-            received
-                .store(&self.site, &self.placement.identity)
-                .unwrap_or_else(|error| log::warn!("a promotion will not know of these copies: {error}"));
-        }
-    }
 }
 
 impl Sink for DatabaseSink {
@@ -403,32 +348,12 @@ impl Sink for DatabaseSink {
             .and_then(|control| control.parent)
             .filter(|parent| Received::was_promoted(&self.site, parent.history, &self.placement.identity));
         let history = control.map(|control| control.history);
-        let fresh = Received { position: opening.start, time: Time::now(), copies: Vec::new(), behind: Vec::new() };
-        let known = Received::find(&self.site, opening.start.history, &self.placement.identity);
-        // The position is only as good as this input's start, if that is earlier.
-        let received = known.map_or(fresh.clone(), |known| Received {
-            position: if known.position.seq < fresh.position.seq { known.position } else { fresh.position },
-            ..known
-        });
-        self.received = (history != Some(opening.start.history)).then(|| (received, Instant::now()));
+        self.received = (history != Some(opening.start.history)).then(|| (self.recall(opening.start), Instant::now()));
         Ok(())
     }
 
     fn resume_point(&mut self, start: Position) -> Result<Option<Position>> {
-        let Some(received) = Received::find(&self.site, start.history, &self.placement.identity) else {
-            return Ok(None);
-        };
-        let is_intact = |copy: &Copy| {
-            let here = copy.applied(&self.site).ok().flatten();
-            here.is_some_and(|here| here.history == copy.position.history && here.seq >= copy.position.seq)
-                && !(copy.is_database && Replica::wants_snapshot(&copy.path, self.placement.terms.method))
-        };
-        // If a copy has been removed or put back, or is to turn to pages, everything is wanted again.
-        Ok(Some(if received.copies.iter().all(is_intact) {
-            received.position
-        } else {
-            Position { seq: Seq(0), checksum: 0, ..start }
-        }))
+        Ok(self.last_whole_position(start))
     }
 
     fn write(&mut self, transaction: &Transaction<'_>) -> Result<bool> {
@@ -438,10 +363,7 @@ impl Sink for DatabaseSink {
         }
         let first = transaction.origin()?.relayed_from();
         if first.is_some() && self.received.is_none() {
-            self.received = Some((
-                Received { position: self.position, time: Time::now(), copies: Vec::new(), behind: Vec::new() },
-                Instant::now(),
-            ));
+            self.received = Some((Received::at(self.position), Instant::now()));
         }
         if let Some(parent) = self.promoted_from.filter(|parent| parent.history == transaction.position.history) {
             return if transaction.position.seq > parent.seq {

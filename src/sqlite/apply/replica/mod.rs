@@ -8,29 +8,26 @@
 //! | by rows, or missing | can be applied by rows, and pages are not wanted | the rows are applied |
 //! | by rows, or missing | is any other | the copy waits until a draft from a snapshot has overtaken it |
 
+mod fresh;
+
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use foldhash::HashSet;
 
-use super::contents::definitions;
-use super::draft::Draft;
+use self::fresh::Fresh;
 use super::exact::beside::{self, Slot};
-use super::exact::rebuild::{Rebuild, Step};
+use super::exact::rebuild::Step;
 use super::exact::target::{ExactTarget, changed_by_another};
 use super::position::AppliedPosition;
 use super::target::Target;
-use crate::base::meter::Meter;
 use crate::base::{Error, ErrorKind, IoContext, Result, Stop, error, fail, file};
-use crate::change::pages::{Access, PageChanges, SourceFile};
-use crate::change::{Change, Changes, Database, ObjectKind, Position, Seq, Transaction};
-use crate::sqlite::format::exact::JOURNAL_MODE;
+use crate::change::pages::PageChanges;
+use crate::change::{Changes, Database, Position, Seq, Transaction};
 use crate::sqlite::format::pages::Header;
-use crate::sqlite::{open_any_schema, restrict};
+use crate::sqlite::restrict;
 
-/// A transfer may be building many drafts.
-const DELTAS_MAX_BYTES: usize = 16 << 20;
 /// The least that a wal-index takes.
 const INDEX_BYTES: u64 = 32 << 10;
 
@@ -78,15 +75,6 @@ impl Kept {
             target => Ok(target?.map(|target| Self::Rows(Box::new(target)))),
         }
     }
-}
-
-/// A draft by pages.
-struct Fresh {
-    draft: Draft,
-    rebuild: Rebuild,
-    applied: AppliedPosition,
-    /// It is whole, and has every transaction that the copy has.
-    leads: bool,
 }
 
 pub(crate) struct Replica {
@@ -322,52 +310,6 @@ impl Replica {
             || (is_draft && matches!(cause.kind(), ErrorKind::Fork | ErrorKind::Failed))
     }
 
-    fn note_drops(&mut self, changes: Changes<'_>) -> Result<()> {
-        for change in changes {
-            match change? {
-                Change::Drop(object) | Change::Alter { before: object, .. } => {
-                    self.dropped.extend([object.name.to_ascii_lowercase()])
-                }
-                // Rows would have emptied the copy too.
-                Change::Base(_) => return table_names(&self.path).map(|names| self.dropped.extend(names)),
-                _ => {}
-            }
-        }
-        Ok(())
-    }
-
-    /// Gives the draft a transaction, and says whether it now leads. It can once it `is_level` with the copy.
-    fn feed(&mut self, transaction: &Transaction<'_>, step: &Step<'_>, is_level: bool) -> Result<bool> {
-        let source = step.pages.and_then(|pages| pages.source);
-        let starts_snapshot = step.pages.is_some_and(PageChanges::starts_snapshot);
-        if let Some(source) = source.filter(|_| self.fresh.is_none() && starts_snapshot) {
-            // A draft by rows has the name that this one needs.
-            self.settle()?;
-            let applied = AppliedPosition {
-                position: transaction.position,
-                source: source.path.to_owned(),
-                time: transaction.time,
-            };
-            let (draft, rebuild) =
-                (Draft::create(&self.path, source.access.mode)?, Rebuild::new(DELTAS_MAX_BYTES, Meter::unseen()));
-            self.fresh = Some(Fresh { draft, rebuild, applied, leads: false });
-        }
-        let Some(fresh) = &mut self.fresh else { return Ok(false) };
-        if let Some(SourceFile { access, folder, .. }) = source {
-            // A copy has yet to take later transactions, so its owner may write it.
-            fresh.draft.set_access(Access { mode: access.mode | 0o600, ..access }, folder);
-        }
-        let outcome = fresh.rebuild.take(&fresh.draft.file, step);
-        (fresh.applied.position, fresh.applied.time) = (transaction.position, transaction.time);
-        fresh.leads = is_level && fresh.rebuild.chain.is_some_and(|chain| chain.is_whole());
-        let leads = fresh.leads;
-        self.fresh.take_if(|fresh| fresh.rebuild.chain.is_none());
-        if leads {
-            (self.waits_at, self.refusal) = (None, None);
-        }
-        outcome.map(|()| leads).map_err(|error| error.within(self.path.display()))
-    }
-
     /// Whether the copy, or what it has been given, has yet to get its name.
     pub(crate) fn is_draft(&self) -> bool {
         self.fresh.is_some() || matches!(&self.kept, Some(Kept::Rows(target)) if target.is_draft())
@@ -419,44 +361,6 @@ impl Replica {
         Ok(())
     }
 
-    fn publish(&mut self, Fresh { draft, mut rebuild, applied, .. }: Fresh) -> Result<Slot> {
-        let slot = Slot::new(applied, rebuild.finish(&draft.file)?.state);
-        if self.terms.method != Method::Pages {
-            draft.file.write_at(&[2, 2], JOURNAL_MODE.start as u64)?;
-        }
-        if self.kept.is_none() && !self.path.exists() {
-            draft.give_owner(&slot.put(&self.path)?)?;
-            if draft.publish(&self.path)? {
-                return Ok(slot);
-            }
-        }
-        let kept = self
-            .kept
-            .take()
-            .map(|kept| if let Kept::Pages(target) = kept { Some(target.slot().clone()) } else { None });
-        match &kept {
-            Some(Some(_)) => {}
-            Some(None) => self.check_no_table_is_lost(&draft)?,
-            // A reader that came early has made an empty database, and may have it open.
-            None if table_names(&self.path)?.is_empty() => {}
-            None => fail!(Foreign, "it was created by something else during the transfer, and was left as it is"),
-        }
-        restrict(&self.path, draft.mode);
-        ExactTarget::replace(&self.path, kept.flatten().as_ref(), &draft.file, slot, &self.stop)
-    }
-
-    /// A copy by rows may have been given tables of its own.
-    fn check_no_table_is_lost(&mut self, draft: &Draft) -> Result<()> {
-        self.dropped.extend(table_names(&draft.file.path)?);
-        match table_names(&self.path)?.into_iter().find(|name| !self.dropped.contains(name)) {
-            Some(name) => fail!(
-                Fork,
-                "its table {name} is not in the source, and pages would remove it; drop it, or copy it afresh"
-            ),
-            None => Ok(()),
-        }
-    }
-
     /// Why the copy is not where the input has got to, if it is not. Unless the input `has_ended`, a snapshot that is
     /// under way is waited for. The error is transient if it is the first time that pages are asked for.
     pub(crate) fn shortfall(&self, source: &Path, has_ended: bool) -> Result<Option<Error>> {
@@ -492,11 +396,4 @@ impl Replica {
 
 fn identity_of(path: &Path) -> Option<(u64, u64)> {
     path.metadata().ok().map(|found| (found.dev(), found.ino()))
-}
-
-/// In lower case.
-fn table_names(path: &Path) -> Result<Vec<String>> {
-    let all = if path.exists() { definitions(&open_any_schema(path)?)? } else { Vec::new() };
-    let tables = all.into_iter().filter(|found| found.kind == ObjectKind::Table && !found.name.starts_with("sqlite_"));
-    Ok(tables.map(|table| table.name.to_ascii_lowercase()).collect())
 }
