@@ -59,13 +59,16 @@ impl LogHeader {
         Ok(is_valid.then_some(header))
     }
 
-    /// Starts a new generation of the log.
-    pub(super) fn write(file: &NamedFile, page_size: u32, salt: [u32; 2]) -> Result<Self> {
+    /// The header of a new generation of the log, and its bytes.
+    pub(super) fn new(page_size: u32, restarts: u32, salt: [u32; 2]) -> (Self, [u8; HEADER_BYTES as usize]) {
         let mut bytes = [0; HEADER_BYTES as usize];
-        BE::write_u32_into(&[MAGIC, super::wal_index::VERSION, page_size, 0, salt[0], salt[1]], &mut bytes[..24]);
+        BE::write_u32_into(
+            &[MAGIC, super::wal_index::VERSION, page_size, restarts, salt[0], salt[1]],
+            &mut bytes[..24],
+        );
         let checksum = checksum::<LE>([0, 0], &bytes[..24]);
         BE::write_u32_into(&checksum, &mut bytes[24..]);
-        file.write_at(&bytes, 0).map(|()| Self { page_size, is_big_endian: false, restarts: 0, salt, checksum })
+        (Self { page_size, is_big_endian: false, restarts, salt, checksum }, bytes)
     }
 
     fn frame_bytes(&self) -> usize {

@@ -12,6 +12,9 @@ use crate::change::WalMark;
 
 /// Of the index, and of the log.
 pub(super) const VERSION: u32 = 3_007_000;
+/// Where the counts of backfilled frames are stored. The read marks follow the first.
+const BACKFILLED_OFFSET: usize = 96;
+const ATTEMPTED_OFFSET: usize = 128;
 /// Where read mark 1 is stored, and the last of the five.
 const FIRST_MARK_OFFSET: u64 = 104;
 const MARK_OFFSET: usize = 116;
@@ -88,8 +91,8 @@ impl IndexFile {
             end: WalMark { frame: word(16), checksum: words::<NativeEndian>(&bytes[24..]) },
             count: word(20),
             commits: word(8),
-            backfilled: word(96),
-            attempted: word(128),
+            backfilled: word(BACKFILLED_OFFSET),
+            attempted: word(ATTEMPTED_OFFSET),
             mark: word(MARK_OFFSET),
         }))
     }
@@ -124,6 +127,24 @@ impl IndexFile {
             return Ok(());
         }
         self.file.write_at(&frame.to_ne_bytes(), FIRST_MARK_OFFSET).and(self.release(Lock::FirstMark))
+    }
+
+    /// Runs `restart` and forgets all backfilling, unless a reader or a checkpoint is using the log. Says whether it did.
+    pub(super) fn try_restart(&self, restart: impl FnOnce() -> Result<()>) -> Result<bool> {
+        let bytes = || (Lock::FirstMark as u64..=Lock::Mark as u64).chain([Lock::Checkpoint as u64]);
+        let attempt = || {
+            for byte in bytes() {
+                if !self.file.try_lock(byte, Mode::Exclusive)? {
+                    return Ok(false);
+                }
+            }
+            restart()?;
+            let words = [0, 0, 0, MARK_UNUSED, MARK_UNUSED, MARK_UNUSED].map(u32::to_ne_bytes);
+            self.file.write_at(&[0; 4], ATTEMPTED_OFFSET as u64)?;
+            self.file.write_at(words.as_flattened(), BACKFILLED_OFFSET as u64).map(|()| true)
+        };
+        let outcome = attempt();
+        bytes().try_for_each(|byte| self.file.lock(byte, Mode::Unlocked)).and(outcome)
     }
 
     /// Sets read mark 4 and holds it shared. False if a connection is using the mark.

@@ -27,6 +27,8 @@ pub(crate) struct LogWriter {
     page_size: u32,
     /// `None` while the log is empty.
     header: Option<LogHeader>,
+    /// The count of restarts and the salt for the next header, after a restart through this writer.
+    restarted: Option<(u32, [u32; 2])>,
     /// The page of each frame, of which so many are committed.
     numbers: Vec<u32>,
     committed: usize,
@@ -42,7 +44,18 @@ impl LogWriter {
     pub(crate) fn new(log: NamedFile, page_size: u32) -> Self {
         let (numbers, frames, unwritten) = Default::default();
         let (header, committed, checksum) = (None, 0, [0, 0]);
-        Self { log, page_size, header, numbers, committed, frames, checksum, unwritten, is_name_synced: false }
+        Self {
+            log,
+            page_size,
+            header,
+            restarted: None,
+            numbers,
+            committed,
+            frames,
+            checksum,
+            unwritten,
+            is_name_synced: false,
+        }
     }
 
     /// Goes to the last commit that the index names, and forgets all frames after it.
@@ -66,6 +79,17 @@ impl LogWriter {
         self.frames = self.numbers.iter().copied().zip(1..).collect();
         (self.committed, self.checksum, self.unwritten) = (count, index.end.checksum, Vec::new());
         Ok(())
+    }
+
+    /// Starts the log again if all of it has been checkpointed and nobody is reading it. Says whether it did.
+    pub(crate) fn try_restart(&mut self, file: &IndexFile, index: &Index) -> Result<bool> {
+        let Some(old) = self.header.filter(|_| index.is_backfilled()) else { return Ok(false) };
+        let (restarts, salt) = (old.restarts.wrapping_add(1), [old.salt[0].wrapping_add(1), random_word()? as u32]);
+        let (header, _) = LogHeader::new(self.page_size, restarts, salt);
+        let has_restarted =
+            file.try_restart(|| write_header(file, &header, index.commits, WalMark::default(), index.count))?;
+        self.restarted = has_restarted.then_some((restarts, salt));
+        Ok(has_restarted)
     }
 
     pub(crate) fn size_bytes(&self) -> u64 {
@@ -99,8 +123,10 @@ impl LogWriter {
 
     /// The new header is synced at once. Otherwise a power cut could leave the first frames of the old log in force.
     fn start(&mut self) -> Result<LogHeader> {
-        let salt = random_word()?;
-        let header = LogHeader::write(&self.log, self.page_size, [salt as u32, (salt >> 32) as u32])?;
+        let random = random_word()?;
+        let (restarts, salt) = self.restarted.take().unwrap_or((0, [random as u32, (random >> 32) as u32]));
+        let (header, bytes) = LogHeader::new(self.page_size, restarts, salt);
+        self.log.write_at(&bytes, 0)?;
         self.log.sync()?;
         (self.header, self.checksum) = (Some(header), header.checksum);
         Ok(header)
@@ -123,10 +149,8 @@ impl LogWriter {
         (first..=last).try_for_each(|block| self.write_block(file, block))?;
         let (commits, end) =
             (before.commits.wrapping_add(1), WalMark { frame: self.numbers.len() as u32, checksum: self.checksum });
-        let bytes = index_header(&header, commits, end, count);
         file.provide_mark(before.end.frame)?;
-        // A reader takes the first copy, and then checks it against the second.
-        [INDEX_HEADER_BYTES as u64, 0].into_iter().try_for_each(|offset| file.file.write_at(&bytes, offset))?;
+        write_header(file, &header, commits, end, count)?;
         self.committed = self.numbers.len();
         Ok(commits)
     }
@@ -150,7 +174,7 @@ impl LogWriter {
     }
 }
 
-fn index_header(log: &LogHeader, commits: u32, end: WalMark, count: u32) -> [u8; INDEX_HEADER_BYTES] {
+fn write_header(file: &IndexFile, log: &LogHeader, commits: u32, end: WalMark, count: u32) -> Result<()> {
     let mut bytes = [0; INDEX_HEADER_BYTES];
     let words = [super::wal_index::VERSION, 0, commits, 0, end.frame, count, end.checksum[0], end.checksum[1]];
     NativeEndian::write_u32_into(&words, &mut bytes[..32]);
@@ -159,5 +183,6 @@ fn index_header(log: &LogHeader, commits: u32, end: WalMark, count: u32) -> [u8;
     BE::write_u32_into(&log.salt, &mut bytes[32..40]);
     let sum = checksum::<NativeEndian>([0, 0], &bytes[..40]);
     NativeEndian::write_u32_into(&sum, &mut bytes[40..]);
-    bytes
+    // A reader takes the first copy, and then checks it against the second.
+    [INDEX_HEADER_BYTES as u64, 0].into_iter().try_for_each(|offset| file.file.write_at(&bytes, offset))
 }

@@ -24,7 +24,7 @@ const LOCK_RETRY: Duration = Duration::from_millis(2);
 const PENDING_BYTE: u64 = 0x4000_0000;
 /// Changed pages beyond this go to the log before their commit.
 const DIRTY_MAX_BYTES: usize = 32 << 20;
-/// A checkpoint is tried each time the log has grown by this much. From a log of the second size on, it waits.
+/// A log of this size is checkpointed. From the second size on, that waits for readers each time it has grown as much.
 const CHECKPOINT_BYTES: u64 = 4 << 20;
 const LARGE_LOG_BYTES: u64 = 32 << 20;
 const READERS_TIMEOUT: Duration = Duration::from_millis(200);
@@ -42,7 +42,8 @@ pub(super) struct PageFile {
     locked: Option<Index>,
     /// The index's count of commits, when the pages were last known.
     commits: Option<u32>,
-    checkpointed_bytes: u64,
+    /// The size of the log when a checkpoint last waited for readers in vain.
+    waited_at_bytes: u64,
     was_wal: bool,
 }
 
@@ -67,7 +68,7 @@ impl PageFile {
         // The connection has these locks too, but loses them if this process closes the files elsewhere.
         database.lock(READER_BYTE, Mode::Shared).and_then(|()| index.try_share(Lock::Open))?;
         let (log, dirty) = (LogWriter::new(companion("-wal")?, page_size), BTreeMap::new());
-        let (count, locked, commits, checkpointed_bytes) = (0, None, None, 0);
+        let (count, locked, commits, waited_at_bytes) = (0, None, None, 0);
         Ok(Self {
             connection,
             database,
@@ -78,7 +79,7 @@ impl PageFile {
             dirty,
             locked,
             commits,
-            checkpointed_bytes,
+            waited_at_bytes,
             was_wal,
         })
     }
@@ -102,8 +103,13 @@ impl PageFile {
             Ok(found.is_some())
         };
         lock::insist(path, "it", stop, || lock::wait("it", LOCK_RETRY, BUSY_TIMEOUT, stop, &mut attempt))?;
-        let index = *self.locked.insert(found.ok_or_else(|| error!(Failed, "its log's index cannot be read"))?);
+        let unreadable = || error!(Failed, "its log's index cannot be read");
+        let mut index = *self.locked.insert(found.ok_or_else(unreadable)?);
         self.log.rewind(&self.index, &index)?;
+        if self.log.size_bytes() >= CHECKPOINT_BYTES && self.log.try_restart(&self.index, &index)? {
+            index = *self.locked.insert(self.index.read()?.ok_or_else(unreadable)?);
+            self.log.rewind(&self.index, &index)?;
+        }
         self.count = if index.end.frame > 0 { index.count } else { file_count(&self.database, self.page_size)? };
         Ok(self.commits.replace(index.commits) != Some(index.commits))
     }
@@ -151,21 +157,25 @@ impl PageFile {
         self.spill().and_then(|()| self.log.append(number, &page, Some(self.count)))?;
         self.commits = Some(self.log.publish(&self.index, &before, self.count)?);
         self.unlock()?;
-        let size_bytes = self.log.size_bytes();
-        self.checkpointed_bytes = self.checkpointed_bytes.min(size_bytes);
-        if size_bytes >= self.checkpointed_bytes + CHECKPOINT_BYTES {
-            self.connection.busy_timeout(if size_bytes < LARGE_LOG_BYTES {
-                Duration::ZERO
-            } else {
-                READERS_TIMEOUT
-            })?;
-            let is_busy = ask::<bool>(&self.connection, "PRAGMA wal_checkpoint(TRUNCATE)");
-            self.connection.busy_timeout(BUSY_TIMEOUT)?;
-            // The commit stands, whatever becomes of the checkpoint.
-            let is_busy = is_busy.inspect_err(|cause| log::warn!("{}: {cause}", self.database.path.display()));
-            self.checkpointed_bytes = if is_busy.unwrap_or(true) { size_bytes } else { 0 };
-        }
+        // The commit stands, whatever becomes of the checkpoint.
+        self.checkpoint().unwrap_or_else(|cause| log::warn!("{}: {cause}", self.database.path.display()));
         Ok(())
+    }
+
+    fn checkpoint(&mut self) -> Result<()> {
+        let size_bytes = self.log.size_bytes();
+        self.waited_at_bytes = self.waited_at_bytes.min(size_bytes);
+        if size_bytes < CHECKPOINT_BYTES {
+            return Ok(());
+        }
+        if size_bytes < LARGE_LOG_BYTES.max(self.waited_at_bytes + CHECKPOINT_BYTES) {
+            return ask::<bool>(&self.connection, "PRAGMA wal_checkpoint(PASSIVE)").map(drop);
+        }
+        self.waited_at_bytes = size_bytes;
+        self.connection.busy_timeout(READERS_TIMEOUT)?;
+        let is_busy = ask::<bool>(&self.connection, "PRAGMA wal_checkpoint(TRUNCATE)");
+        self.connection.busy_timeout(BUSY_TIMEOUT)?;
+        is_busy.map(|is_busy| self.waited_at_bytes = if is_busy { size_bytes } else { 0 })
     }
 
     /// Gives up what is not committed, and releases the lock.
