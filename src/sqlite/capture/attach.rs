@@ -156,7 +156,7 @@ fn find_known(folder: &Path, recorder: &mut Recorder) -> Result<Known> {
             _ if outcome.is_err() => {}
             (Some(pages), None) => outcome = redo(&mut mirror, &pages),
             (_, Some(applier)) => outcome = applier.apply(changes),
-            (None, None) if mirror.unsaved_bytes() > 0 => {
+            (None, None) if mirror.has_unsaved() => {
                 outcome = Err(error!(Fork, "two releases have journaled since the mirror was saved"))
             }
             (None, none) => {
@@ -226,7 +226,7 @@ fn catch_up(Known { mut mirror, redone }: Known, image: &Image, recorder: &mut R
     if recorder.record_pages(rows, &mut mirror, &image.over(None), &stale)? {
         log::info!("{}: commits that capture did not see are journaled as one", recorder.enrolment.path.display());
     }
-    if mirror.unsaved_bytes() > 0 || redone.is_some() {
+    if mirror.has_unsaved() || redone.is_some() {
         let progress = recorder.progress_now()?;
         mirror.start_save(&recorder.journal, progress)?;
     }

@@ -31,9 +31,8 @@ const AUDIT_INTERVAL: Duration = Duration::from_secs(60);
 const FREQUENT_MISSES: usize = 5;
 const MISS_WINDOW: Duration = Duration::from_secs(600);
 const UPKEEP_INTERVAL: Duration = Duration::from_secs(1);
-/// These bound what a crash leaves to be redone.
+/// It bounds the deltas that a crash leaves to be redone. A save competes with the application for the disk.
 const SAVE_INTERVAL: Duration = Duration::from_secs(60);
-const SAVE_BYTES: u64 = 256 << 20;
 
 /// What one step found.
 pub(super) struct Step {
@@ -262,14 +261,13 @@ impl Follower {
     }
 
     fn save_if_due(&mut self) -> Result<()> {
-        let unsaved_bytes = self.mirror.unsaved_bytes();
-        if self.mirror.is_saving()? || (unsaved_bytes < SAVE_BYTES && self.last_save.elapsed() < SAVE_INTERVAL) {
+        if self.mirror.is_saving()? || self.last_save.elapsed() < SAVE_INTERVAL {
             return Ok(());
         }
         self.last_save = Instant::now();
         let scanned = self.recorder.progress.scanned;
         let progress = self.recorder.progress_now()?;
-        if unsaved_bytes == 0 && progress.scanned == scanned {
+        if !self.mirror.has_unsaved() && progress.scanned == scanned {
             return Ok(());
         }
         self.mirror.start_save(&self.recorder.journal, progress)

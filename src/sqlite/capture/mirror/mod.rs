@@ -304,8 +304,8 @@ impl Mirror {
         self.layer.file.write_at(page, offset_of(slot, self.saved.state.page_size))
     }
 
-    pub(super) fn unsaved_bytes(&self) -> u64 {
-        self.layer.slots.len() as u64 * u64::from(self.saved.state.page_size)
+    pub(super) fn has_unsaved(&self) -> bool {
+        !self.layer.slots.is_empty()
     }
 
     /// Whether a save is still at work. It reports one that failed.
