@@ -254,6 +254,12 @@ impl Journal {
         lock.lock(0, Mode::Exclusive).map(|()| lock)
     }
 
+    /// Whether a full logset has yet to be archived.
+    pub(crate) fn is_archive_behind(&self) -> Result<bool> {
+        let control = self.control()?;
+        Ok(control.archive.is_some() && control.segments().iter().any(|(_, held)| held.end.is_some() && !held.archived))
+    }
+
     pub(crate) fn is_being_copied(&self, number: LogsetNumber) -> bool {
         NamedFile::read_only(&self.config_path(LOCK_FILE))
             .and_then(|lock| lock.is_locked(u8::from(number).into()))

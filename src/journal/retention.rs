@@ -59,13 +59,14 @@ impl Journal {
         let Some(horizon) = horizon(&files, Duration::from_millis(keep_ms), Time::now()) else { return Ok(0) };
         let count = prunable(&files, &catalogue, horizon, self.held_back()?.iter().map(|(after, _)| *after).min());
         let kept = files.get(count).map_or(horizon.next(), |file| file.first);
-        // New bases are worth their space only if an archive file has been started since the last round of them.
+        // New bases are worth their space only if an archive file has been started since the last round of them. A
+        // round ends with its snapshots, which would otherwise call for the next by filling files themselves.
         let living = || catalogue.databases.iter().filter(|entry| entry.ended.is_none());
         let last_bases = || living().map(|entry| entry.bases.last().map_or(entry.born, |base| base.0));
         let renewals = living()
             .filter(|entry| entry.bases.len() > 1 || entry.born < catalogue.bases_wanted_after)
-            .filter_map(|entry| entry.bases.last());
-        let last_round = renewals.map(|base| base.0).max().or(last_bases().min()).unwrap_or_default();
+            .filter_map(|entry| Some(entry.whole_at(entry.bases.last()?.0).unwrap_or(Seq(u64::MAX))));
+        let last_round = renewals.max().or(last_bases().min()).unwrap_or_default();
         let is_due = last_bases().any(|seq| seq <= horizon) && files.last().is_some_and(|file| file.first > last_round);
         let wanted_after = self.tail()?.seq.next();
         let forget = || {

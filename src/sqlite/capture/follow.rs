@@ -127,14 +127,19 @@ impl Follower {
             self.restate_if_wanted()?;
             self.remove_stale_position();
         }
-        let has_pieces_left = self.recorder.record_upkeep(&self.mirror)?;
-        if has_pieces_left {
+        let piece = match self.recorder.due_piece(&self.mirror) {
+            // A snapshot must not take the room that commits need.
+            Some(_) if !is_waiting && self.recorder.journal.is_archive_behind()? => None,
+            piece => piece,
+        };
+        self.recorder.record_upkeep(&self.mirror, piece)?;
+        if piece.is_some() {
             pace = Pace::Now;
         }
         self.recorder.appender.keep_sync_interval()?;
         self.save_if_due()?;
         self.source.set_busy(self.last_commit.elapsed() < PAUSE);
-        let snapshot = has_pieces_left.then(|| self.recorder.progress.paging.is_urgent());
+        let snapshot = self.recorder.due_piece(&self.mirror).map(|_| self.recorder.progress.paging.is_urgent());
         Ok(Step { has_commits, pace, current_at: self.source.lock().current_at, trouble, snapshot })
     }
 

@@ -210,15 +210,20 @@ impl Recorder {
         Ok(rows.has_any)
     }
 
-    /// Journals the next piece of a snapshot if one is due, or else a new mode or owner. Says whether more is due.
-    pub(super) fn record_upkeep(&mut self, mirror: &Mirror) -> Result<bool> {
-        let due = |progress: &Progress| progress.paging.due_piece(mirror.state().size_bytes());
-        let piece = due(&self.progress);
-        if piece.is_some() || self.has_new_access() {
-            self.begin(false, None)?;
-            self.append(mirror, piece.map_or(0..0, |index| index..index + 1), false)?;
+    /// The piece of a snapshot that is due.
+    pub(super) fn due_piece(&self, mirror: &Mirror) -> Option<u32> {
+        self.progress.paging.due_piece(mirror.state().size_bytes())
+    }
+
+    /// Journals a piece of a snapshot, or else a new mode or owner if there is one.
+    pub(super) fn record_upkeep(&mut self, mirror: &Mirror, piece: Option<u32>) -> Result<()> {
+        if piece.is_none() && !self.has_new_access() {
+            return Ok(());
         }
-        Ok(due(&self.progress).is_some())
+        self.begin(false, None)?;
+        let position = self.append(mirror, piece.map_or(0..0, |index| index..index + 1), false)?;
+        // Otherwise the next switch of logsets would have all pieces to sync, while commits wait.
+        self.journal.sync_through(position.seq)
     }
 
     /// Makes a new mirror of a whole image, and journals all of it.

@@ -51,13 +51,13 @@ fn a_long_journal_gets_a_snapshot_between_its_commits() {
 fn a_snapshot_goes_on_after_a_crash() {
     let (scratch, app) = enrolled_big(20_000);
     drop(app);
-    // With no archive to move full logsets to, capture has to wait in the middle of the snapshot.
+    // With no archive to move full logsets to, capture stops in the middle of the snapshot.
     scratch.ok("jlogadmin -l next; jlogadmin -l next; jlogadmin -l next");
     let capture = scratch.capture();
     scratch.ok("mv home/archive away; touch home/archive");
     let mut app = App::start(&scratch, DB, 0);
     app.sql("PRAGMA writable_schema=ON;\nUPDATE sqlite_schema SET sql=replace(sql, 'n,', 'n COLLATE odd,')");
-    wait_until("the snapshot has begun", || scratch.last_seq() > 6);
+    wait_until("the snapshot has begun", || scratch.last_seq() > 3);
     drop(capture);
     assert!(scratch.last_seq() < 20);
     scratch.ok("rm home/archive; mv away home/archive; jlogsql sync");
@@ -85,6 +85,21 @@ fn pruning_keeps_a_snapshot() {
     let first = &scratch.json("jlogstatus --json")["recoverable"]["first_seq"];
     scratch.fails(0, "its checksum agrees", &format!("rollforward restore {DB} -o earliest.db --at seq:{first}"));
     scratch.fails(5, "up to seq:1", &format!("rollforward restore {DB} -o first.db --at seq:1"));
+}
+
+#[test]
+fn a_snapshot_for_pruning_does_not_call_for_the_next() {
+    let (scratch, mut app) = enrolled_big(10_000);
+    rewrite(&mut app, 1);
+    let round = || {
+        scratch.ok("jlogsql sync; jlogadmin -l next; jlogsql sync");
+        snapshot_start(&scratch)
+    };
+    round();
+    scratch.ok("jlogadmin --keep 1ms");
+    wait_until("there is a new snapshot", || round() > 1);
+    let start = snapshot_start(&scratch);
+    assert_eq!([round(), round(), round()], [start; 3]);
 }
 
 #[test]
