@@ -57,9 +57,9 @@ fn a_snapshot_goes_on_after_a_crash() {
     scratch.ok("mv home/archive away; touch home/archive");
     let mut app = App::start(&scratch, DB, 0);
     app.sql("PRAGMA writable_schema=ON;\nUPDATE sqlite_schema SET sql=replace(sql, 'n,', 'n COLLATE odd,')");
-    wait_until("the snapshot has begun", || scratch.last_seq() > 3);
+    capture.wait_for("cannot be archived");
     drop(capture);
-    assert!(scratch.last_seq() < 20);
+    assert!((2..20).contains(&scratch.last_seq()));
     scratch.ok("rm home/archive; mv away home/archive; jlogsql sync");
     assert_eq!(snapshot_start(&scratch), 2);
     scratch.ok(&format!("rollforward restore {DB} -o got.db"));
@@ -90,14 +90,15 @@ fn pruning_keeps_a_snapshot() {
 #[test]
 fn a_snapshot_for_pruning_does_not_call_for_the_next() {
     let (scratch, mut app) = enrolled_big(10_000);
-    rewrite(&mut app, 1);
     let round = || {
         scratch.ok("jlogsql sync; jlogadmin -l next; jlogsql sync");
         snapshot_start(&scratch)
     };
-    round();
     scratch.ok("jlogadmin --keep 1ms");
-    wait_until("there is a new snapshot", || round() > 1);
+    wait_until("there is a new snapshot", || {
+        rewrite(&mut app, 1);
+        round() > 1
+    });
     let start = snapshot_start(&scratch);
     assert_eq!([round(), round(), round()], [start; 3]);
 }
