@@ -271,6 +271,8 @@ fn a_name_that_is_not_unicode_is_never_copied_as_another() {
 fn an_export_stops_at_a_table_that_is_not_decoded() {
     let net = Net::pair("CREATE TABLE t(id INTEGER PRIMARY KEY, data)", "", "");
     net.start();
+    net.sql("a", "INSERT INTO t VALUES(1, 1)");
+    net.settle();
     net.scratch.shell("a.d/app.db", &unreadable("t", "'data', CAST(x'e9' AS TEXT)"));
     assert!(net.failure("a", "exports").contains("table t has changes that could not be decoded"));
 }

@@ -6,15 +6,14 @@ use super::{Kept, Method, Replica};
 use crate::base::meter::Meter;
 use crate::base::{Result, fail};
 use crate::change::pages::{Access, PageChanges, SourceFile};
-use crate::change::{Change, Changes, ObjectKind, Transaction};
-use crate::sqlite::apply::contents::definitions;
+use crate::change::{Change, Changes, Transaction};
 use crate::sqlite::apply::draft::Draft;
 use crate::sqlite::apply::exact::beside::Slot;
 use crate::sqlite::apply::exact::rebuild::{Rebuild, Step};
 use crate::sqlite::apply::exact::target::ExactTarget;
 use crate::sqlite::apply::position::AppliedPosition;
 use crate::sqlite::format::exact::JOURNAL_MODE;
-use crate::sqlite::{open_any_schema, restrict};
+use crate::sqlite::{OWN_PREFIX, ask_all, open_any_schema, restrict};
 
 /// A transfer may be building many drafts.
 const DELTAS_MAX_BYTES: usize = 16 << 20;
@@ -113,9 +112,15 @@ impl Replica {
     }
 }
 
-/// In lower case.
+/// In lower case. The definitions are not read, since pages copy those that cannot be.
 fn table_names(path: &Path) -> Result<Vec<String>> {
-    let all = if path.exists() { definitions(&open_any_schema(path)?)? } else { Vec::new() };
-    let tables = all.into_iter().filter(|found| found.kind == ObjectKind::Table && !found.name.starts_with("sqlite_"));
-    Ok(tables.map(|table| table.name.to_ascii_lowercase()).collect())
+    if !path.exists() {
+        return Ok(Vec::new());
+    }
+    let query = "SELECT name FROM sqlite_schema WHERE type = 'table' AND rootpage > 0";
+    let mut names = ask_all(&open_any_schema(path)?, query, [], |row| {
+        Ok(String::from_utf8_lossy(row.get_ref(0)?.as_bytes()?).to_ascii_lowercase())
+    })?;
+    names.retain(|name| !name.starts_with("sqlite_") && !name.starts_with(OWN_PREFIX));
+    Ok(names)
 }
