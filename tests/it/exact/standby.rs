@@ -67,7 +67,7 @@ fn readers_see_whole_transactions_throughout_even_while_rows_give_way_to_pages()
 #[test]
 fn a_standby_that_is_killed_goes_on_exactly_once() {
     let scratch = Scratch::new();
-    let (mut app, _capture) = (bank(&scratch), scratch.capture());
+    let (mut app, capture) = (bank(&scratch), scratch.capture());
     for seed in seeds(12) {
         let follower = scratch.start(&format!("exec jlogdup input set=archive terminate=wait {EXACT}"));
         transfers(&mut app, 300 * seed as u32, fastrand::Rng::with_seed(seed).u32(1..300));
@@ -77,6 +77,8 @@ fn a_standby_that_is_killed_goes_on_exactly_once() {
             assert_eq!(scratch.ok(&format!("sqlite3 {COPY} 'SELECT sum(n) FROM big; PRAGMA quick_check'")), "0\nok\n");
         }
     }
+    // A running capture may still be adding the pieces of a snapshot, which the last transfer would count.
+    capture.stop();
     scratch.ok(&format!("jlogsql sync; jlogdup input set=archive {EXACT}"));
     scratch.assert_exact_standby(COPY);
     scratch.fails(0, "OUTPUT: 0 records", &format!("jlogdup input set=archive {EXACT}"));
