@@ -164,6 +164,18 @@ impl Scratch {
     }
 }
 
+/// Whether any thread of a process group has yet to end.
+fn has_living_member(group: Pid) -> bool {
+    let is_living = |stat: String| {
+        let fields: Vec<_> = stat.rsplit(") ").next().unwrap_or_default().split(' ').collect();
+        let field = |number: usize| fields.get(number - 3).copied().unwrap_or_default();
+        let (state, own_group, threads) = (field(3), field(5), field(20));
+        own_group.parse() == Ok(group.as_raw_pid()) && (state != "Z" || threads != "1")
+    };
+    let processes = std::fs::read_dir("/proc").unwrap().flatten();
+    processes.filter_map(|entry| std::fs::read_to_string(entry.path().join("stat")).ok()).any(is_living)
+}
+
 /// A line that runs in the background. Dropping it kills all that it started.
 pub struct Running {
     line: String,
@@ -198,7 +210,14 @@ impl Running {
 
     /// Signals all that the line started, unless it has ended. Says whether it did.
     pub fn signal_all(&mut self, signal: Signal) -> bool {
-        !self.has_ended() && kill_process_group(Pid::from_child(&self.child), signal).is_ok()
+        let group = Pid::from_child(&self.child);
+        let is_sent = !self.has_ended() && kill_process_group(group, signal).is_ok();
+        // The line's first process may end before the others have let go of their files and locks.
+        while is_sent && signal == Signal::KILL && has_living_member(group) {
+            let _ = kill_process_group(group, signal);
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        is_sent
     }
 
     pub fn has_ended(&mut self) -> bool {
@@ -240,8 +259,7 @@ impl Running {
 
 impl Drop for Running {
     fn drop(&mut self) {
-        if !self.has_ended() {
-            kill_process_group(Pid::from_child(&self.child), Signal::KILL).unwrap();
+        if self.signal_all(Signal::KILL) {
             self.child.wait().unwrap();
         }
         if std::thread::panicking() {
