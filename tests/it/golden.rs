@@ -4,6 +4,7 @@
 //! gets a new one. The samples that need a server are opened in `remote`.
 
 use crate::harness::{Scratch, project, skipped};
+use crate::network::free_port;
 
 pub fn unpacked() -> Scratch {
     let scratch = Scratch::empty();
@@ -185,8 +186,7 @@ fn shadowing_of_version_1_goes_on_with_no_echo() {
         await() { until [ -n "$(sql "$@")" ]; do sleep 0.02; done; }
         at a nbdir LIST
         at b nbctrl SHOW CONFLICTS --json | grep -o '"lost":{[^}]*}'
-        free_port() { python3 -c 'import socket; print(socket.create_server(("127.0.0.1", 0)).getsockname()[1])'; }
-        nodes=("node modify 1 A 127.0.0.1:$(free_port)" "node modify 2 B 127.0.0.1:$(free_port)")
+        nodes=("node modify 1 A 127.0.0.1:PORT_A" "node modify 2 B 127.0.0.1:PORT_B")
         for site in a b; do at $site nbctrl "${nodes[@]}"; done
         at a nbdir 'SQLIN a.d/app.db,B;CONFLICT=OVERWRITE'
         at b nbdir 'SQLOUT b.d/app.db,A;HOME=2' 'SQLIN b.d/app.db,A'
@@ -207,7 +207,7 @@ fn shadowing_of_version_1_goes_on_with_no_echo() {
         at b nbsqlsyn UPDATE,b.d/app.db
         sql b 'SELECT partition, node, id, seq FROM _rollforward_scr'"#;
     assert_prints_in_place(
-        script,
+        &script.replace("PORT_A", &free_port().to_string()).replace("PORT_B", &free_port().to_string()),
         "SQLOUT /mnt/a.d/app.db,B;HOME=1;EXCLUDE SQLOUT /mnt/a.d/app.db,@;PART=1;USEREXIT TABLE /mnt/a.d/app.db,B,own \
          \"lost\":{\"id\":1,\"v\":\"of a\"} 0 0 1 of b,in a catch-up,of b,in the ledger,new,last id=1 1|A|shop1|3",
     );

@@ -30,6 +30,18 @@ pub struct Link {
     pub state: Arc<LinkState>,
 }
 
+/// A port for a server that is started later, or more than once. A connection that is never closed keeps the system
+/// from giving it to anyone else. A listener can still have it, since all of them set `SO_REUSEADDR`.
+pub fn free_port() -> u16 {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap();
+    let _caller = TcpStream::connect(address).unwrap();
+    std::mem::forget(listener.accept().unwrap());
+    // A child that another test is starting may have a copy of the descriptor. This ends the listening for that too.
+    TcpStream::from(OwnedFd::from(listener)).shutdown(Shutdown::Read).unwrap();
+    address.port()
+}
+
 /// Gives each connection to `serve`, for as long as the tests run.
 pub fn serve_on_loopback(serve: impl Fn(TcpStream) + Send + 'static) -> u16 {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();

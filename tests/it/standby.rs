@@ -37,7 +37,7 @@ fn chinook_arrives_through_a_pipe_and_can_be_queried_throughout() {
     }
     scratch.ok("jlogsql sync");
     let last = scratch.last_seq();
-    wait_until("the standby has caught up", || scratch.copied_seq("copy/app.db") == last);
+    wait_until("the standby has caught up", || scratch.copied_seq("copy/app.db") >= last);
     scratch.assert_same("copy/app.db", "live/app.db");
 }
 

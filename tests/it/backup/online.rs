@@ -288,7 +288,7 @@ fn a_seeded_standby_tells_a_sender_where_to_resume() {
     scratch.ok("find live | jbackup -W -f saved; at standby jrestore -f saved -W -c 'live copy'");
     commit(&scratch, 1);
     scratch.ok("jlogadmin -l next; jlogadmin -l next; jlogadmin -l next; jlogadmin -l next");
-    let port = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+    let port = crate::network::free_port();
     let socket = format!("set=socket hostname=127.0.0.1 port={port}");
     let listener = scratch.start(&format!(
         "at standby jlogdup input {socket} keyfile=home/config/site.key output set=database rename=live,copy"

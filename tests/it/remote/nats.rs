@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::servers::{free_port, program};
+use super::servers::program;
 use crate::harness::{Running, Scratch, wait_until};
+use crate::network::free_port;
 use crate::sql::App;
 
 struct Server {

@@ -3,8 +3,9 @@
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::proxy::Proxy;
-use super::servers::{free_port, program};
+use super::servers::program;
 use crate::harness::{Running, Scratch, wait_until};
+use crate::network::free_port;
 use crate::sql::App;
 
 const UPLOAD: &str = "jlogdup input set=archive output set=archive location=s3://vault/site";

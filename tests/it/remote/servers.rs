@@ -1,6 +1,6 @@
 //! What the tests that need a server share. Each starts its own, on loopback, in a scratch folder.
 
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpStream;
 use std::path::PathBuf;
 
 use crate::harness::{Running, Scratch, skipped, wait_until};
@@ -15,10 +15,6 @@ pub fn program(name: &str) -> Option<PathBuf> {
         skipped(&format!("all of it, since {name} is not installed; scripts/test installs it"));
     }
     found
-}
-
-pub fn free_port() -> u16 {
-    TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
 }
 
 impl Scratch {

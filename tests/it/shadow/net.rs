@@ -1,12 +1,10 @@
 //! A network of nodes. Node `a` has the home `a`, the number and partition 1, and the database `a.d/app.db`.
 
-use std::net::TcpListener;
-
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
 use crate::harness::{Outcome, Scratch, wait_until};
-use crate::network::Link;
+use crate::network::{Link, free_port};
 use crate::sql::{connect, rows};
 
 pub const SMALL: &str =
@@ -28,13 +26,12 @@ pub fn kill(process: &Value) {
 impl Net {
     /// Configured nodes, with no databases yet.
     pub fn bare(nodes: &[&'static str]) -> Self {
-        let own: Vec<_> = nodes.iter().map(|_| TcpListener::bind("127.0.0.1:0").unwrap()).collect();
-        let port = |listener: &TcpListener| listener.local_addr().unwrap().port();
-        let relays = own.iter().map(|listener| Link::to(port(listener))).collect();
+        let own: Vec<_> = nodes.iter().map(|_| free_port()).collect();
+        let relays = own.iter().copied().map(Link::to).collect();
         let net = Self { scratch: Scratch::empty(), nodes: nodes.to_vec(), relays };
         for (here, node) in nodes.iter().enumerate() {
             let add = |(index, other): (usize, &&str)| match index == here {
-                true => format!("'node add {} {other} 127.0.0.1:{} --local' ", index + 1, port(&own[index])),
+                true => format!("'node add {} {other} 127.0.0.1:{} --local' ", index + 1, own[index]),
                 false => format!("'node add {} {other} 127.0.0.1:{}' ", index + 1, net.relays[index].port),
             };
             let commands: String = nodes.iter().enumerate().map(add).collect();

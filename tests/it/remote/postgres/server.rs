@@ -7,7 +7,8 @@ use rusqlite::types::ValueRef;
 use rustix::process::Signal;
 
 use crate::harness::{Running, Scratch, wait_until};
-use crate::remote::servers::{free_port, program};
+use crate::network::free_port;
+use crate::remote::servers::program;
 use crate::sql::connect;
 
 pub const PASSWORD: &str = "s3cr@t/pw";
