@@ -147,8 +147,8 @@ impl Hold {
         match self.state {
             State::LettingGo if is_backfilling && self.entered.1.is_some_and(|then| then.end == index.end) => {}
             State::Yielding if is_waiting && index.mark != MARK_UNUSED && self.entered.0.elapsed() < YIELD_MAX => {}
-            State::Following if is_waiting => self.yield_mark(index)?,
-            State::HandingOver if is_stuck => self.yield_mark(index)?,
+            State::Following if is_waiting => self.yield_mark(index, is_read)?,
+            State::HandingOver if is_stuck => self.yield_mark(index, is_read)?,
             State::Following if !is_due => {}
             State::HandingOver if !is_due && !is_checkpointing && FOLLOW_FRAMES.contains(&index.end.frame) => {
                 self.follow(index)?
@@ -231,8 +231,7 @@ impl Hold {
         if !is_read(&index) || !self.file.try_share(Lock::Backfill)? {
             return Ok(Pace::Soon);
         }
-        // Before the lock was taken, more may have been both committed and backfilled.
-        if self.file.read()?.is_some_and(|index| !index.is_backfilled() || is_read(&index)) {
+        if self.is_mark_0_enough(is_read)? {
             self.rest(Some(index))?;
         } else if self.state != State::Yielding {
             self.file.release(Lock::Backfill)?;
@@ -263,14 +262,24 @@ impl Hold {
 
     /// A checkpoint that has found mark 4 in its way waits for the lock, whatever the mark becomes. Having had the
     /// lock, it sets the mark to unused.
-    fn yield_mark(&mut self, index: Index) -> Result<()> {
-        if self.file.try_share(Lock::Backfill)? {
-            self.file.try_set_mark(index.backfilled)?;
-            self.file.release(Lock::Mark)?;
-            self.enter(State::Yielding, Some(index));
-        }
+    fn yield_mark(&mut self, index: Index, is_read: &dyn Fn(&Index) -> bool) -> Result<()> {
         self.stuck = None;
+        if !self.file.try_share(Lock::Backfill)? {
+            return Ok(());
+        }
+        if !self.is_mark_0_enough(is_read)? {
+            return self.file.release(Lock::Backfill);
+        }
+        self.file.try_set_mark(index.backfilled)?;
+        self.file.release(Lock::Mark)?;
+        self.enter(State::Yielding, Some(index));
         Ok(())
+    }
+
+    /// Mark 0 keeps a log from being backfilled, and not from starting again once it has been. That may have happened
+    /// between the last look at the index and the taking of the lock.
+    fn is_mark_0_enough(&self, is_read: &dyn Fn(&Index) -> bool) -> Result<bool> {
+        Ok(self.file.read()?.is_some_and(|index| !index.is_backfilled() || is_read(&index)))
     }
 
     /// A checkpoint is writing all of the log, and all of it has been read.
@@ -287,5 +296,30 @@ impl Hold {
             thread::yield_now();
         }
         Ok(if self.may_spin() { Pace::Now } else { Pace::Soon })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::NamedFile;
+
+    #[test]
+    fn a_log_that_was_backfilled_since_the_last_look_is_not_yielded_unread() {
+        let folder = tempfile::tempdir().unwrap();
+        let application = rusqlite::Connection::open(folder.path().join("db")).unwrap();
+        application.execute_batch("PRAGMA journal_mode=WAL; PRAGMA busy_timeout=0; CREATE TABLE t(a)").unwrap();
+        let is_busy = |mode: &str| {
+            application.query_row(&format!("PRAGMA wal_checkpoint({mode})"), [], |row| row.get::<_, bool>(0)).unwrap()
+        };
+        let file = NamedFile::read_write(&folder.path().join("db-shm")).unwrap();
+        let mut hold = Hold::new(Arc::new(IndexFile { file, is_writable: true }));
+        let seen = hold.file.read().unwrap().unwrap();
+        hold.hand_over(seen).unwrap();
+        assert!(!is_busy("FULL"));
+        hold.yield_mark(seen, &|_| false).unwrap();
+        assert!(is_busy("TRUNCATE"));
+        hold.yield_mark(seen, &|_| true).unwrap();
+        assert!(!is_busy("TRUNCATE"));
     }
 }
