@@ -293,15 +293,13 @@ fn a_killed_application_loses_no_commit() {
 #[test]
 fn checkpoints_that_wait_succeed_even_while_the_journal_is_suspended() {
     let site = Site::new("");
-    for status in ["active", "suspend"] {
-        site.scratch.ok(&format!("jlogadmin -a {status}"));
-        for mode in ["FULL", "RESTART", "TRUNCATE"] {
-            let twice = format!("{}; PRAGMA wal_checkpoint({mode}); ", bumps(3)).repeat(2);
-            let said = site.sql(&format!("PRAGMA busy_timeout=100000; {twice}"));
-            assert!(said.lines().skip(1).all(|line| line.starts_with("0|")), "{mode}: {said}");
-        }
-    }
-    site.scratch.ok("jlogadmin -a active");
+    // It is one connection, since one that checkpoints and closes before capture has looked is taken for a miss.
+    let twice = |mode| format!("{}; PRAGMA wal_checkpoint({mode});\n", bumps(3)).repeat(2);
+    let round = ["FULL", "RESTART", "TRUNCATE"].map(twice).concat();
+    let (suspend, resume) = (".shell jlogadmin -a suspend", ".shell jlogadmin -a active && jlogsql sync");
+    site.scratch.write("script", format!(".timeout 100000\n{round}{suspend}\n{round}{resume}\n"));
+    let said = site.scratch.ok(&format!("sqlite3 {DB} < script"));
+    assert_eq!(said.lines().filter(|line| line.starts_with("0|")).count(), 12, "{said}");
     assert_eq!((site.journaled().as_str(), site.counts()), ("36", (36, 0)));
 }
 
